@@ -1,0 +1,55 @@
+"""What the benchmarks share: fresh processes, peers' interpreters and Markdown tables."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+PEERS = Path(__file__).parent / "peers"
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def run_json(command: Sequence[str | Path], env: Mapping[str, str] | None = None) -> Any:
+    """Run a command, with `env` added to the environment, and parse its last line as JSON."""
+    done = subprocess.run(command, env={**os.environ, **(env or {})}, stdout=subprocess.PIPE)
+    if done.returncode:
+        sys.exit(f"{command[0]} failed with status {done.returncode}; its error is above.")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def require(python: str, module: str, flag: str) -> None:
+    """Stop before any long work if the interpreter `python` lacks a peer."""
+    probe = f"import importlib.util as u, sys; sys.exit(u.find_spec({module!r}) is None)"
+    try:
+        found = subprocess.run([python, "-c", probe]).returncode == 0
+    except OSError as error:
+        sys.exit(f"{flag}: {error}")
+    if not found:
+        sys.exit(f"{python} has no {module}. Give {flag} one that has: see docs/benchmarks.md.")
+
+
+def run_peer(python: str, script: str, **arrays: Any) -> Any:
+    """Run `peers/script` on one thread, on an .npz file of `arrays`, and return its JSON."""
+    with tempfile.TemporaryDirectory() as folder:
+        workload = Path(folder) / "workload.npz"
+        np.savez(workload, **arrays)
+        return run_json([python, PEERS / script, workload], ONE_THREAD)
+
+
+def spread(values: Sequence[float], digits: int = 2) -> str:
+    """Format repeated measurements as `median (least-greatest)`."""
+    return f"{median(values):.{digits}f} ({min(values):.{digits}f}-{max(values):.{digits}f})"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table and a blank line."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)

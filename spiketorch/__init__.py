@@ -1,1 +1,79 @@
-__version__ = "0.1.0"
+"""Spiking neurons, synapses and plasticity as PyTorch modules, with generated kernels."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from spiketorch import functional
+from spiketorch._backend import BackendError, backend
+from spiketorch._dynamics import State
+from spiketorch.layers.carry import CarriedState, carry
+from spiketorch.network.connectors import AllButSelf, Dense, OneToOne
+from spiketorch.network.inputs import Schedule
+from spiketorch.network.network import Network
+from spiketorch.network.population import Population
+from spiketorch.network.projection import Projection
+from spiketorch.network.recording import Recording
+from spiketorch.neurons.base import Neuron
+from spiketorch.neurons.lif import LI, LIF, HomeostaticLIF
+from spiketorch.neurons.sources import Input, Poisson
+from spiketorch.plasticity.base import Rule
+from spiketorch.plasticity.normalize import Normalize
+from spiketorch.plasticity.stdp import (
+    ExponentialSTDP,
+    PairSTDP,
+    PowerLawSTDP,
+    PrePostSTDP,
+    TripletSTDP,
+)
+from spiketorch.synapses.base import Drive, Synapse
+from spiketorch.synapses.exponential import Conductance, Current, Jump
+from spiketorch_kernels import __version__
+
+if TYPE_CHECKING:
+    from spiketorch import data as data
+    from spiketorch import experiment as experiment
+    from spiketorch import models as models
+
+__all__ = [
+    "LI",
+    "LIF",
+    "AllButSelf",
+    "BackendError",
+    "CarriedState",
+    "Conductance",
+    "Current",
+    "Dense",
+    "Drive",
+    "ExponentialSTDP",
+    "HomeostaticLIF",
+    "Input",
+    "Jump",
+    "Network",
+    "Neuron",
+    "Normalize",
+    "OneToOne",
+    "PairSTDP",
+    "Poisson",
+    "Population",
+    "PowerLawSTDP",
+    "PrePostSTDP",
+    "Projection",
+    "Recording",
+    "Rule",
+    "Schedule",
+    "State",
+    "Synapse",
+    "TripletSTDP",
+    "__version__",
+    "backend",
+    "carry",
+    "functional",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These pull in data, plotting and logging libraries, so they load on first use.
+    if name in ("data", "experiment", "models"):
+        return importlib.import_module(f"spiketorch.{name}")
+    raise AttributeError(f"module 'spiketorch' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Modules over sequences, and the state that they carry from call to call."""

@@ -1,0 +1,1 @@
+"""Networks: populations, projections, recording, and the engines that run them."""

@@ -1,0 +1,1 @@
+"""Local learning rules and weight normalisation."""

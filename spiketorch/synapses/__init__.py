@@ -1,0 +1,1 @@
+"""Synapses: from arriving weight to a jump, a current and a conductance."""

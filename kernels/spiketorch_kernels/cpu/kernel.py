@@ -1,0 +1,78 @@
+"""The calling convention: a kernel takes one table of 64-bit addresses, sizes and numbers."""
+
+from __future__ import annotations
+
+import ctypes
+import re
+import struct
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from spiketorch_kernels.cpu import LANES, native, threads
+from spiketorch_kernels.source import Source
+
+Argument = Tensor | int | float
+
+
+def padded(size: int) -> int:
+    """`size`, rounded up to whole vectors."""
+    return -(-size // LANES) * LANES
+
+
+def _type_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+class Kernel:
+    """Compiles `body`, in which any of `arguments` may be named. Only their types matter here."""
+
+    def __init__(self, body: Source, arguments: Mapping[str, Argument], dtype: torch.dtype) -> None:
+        text = str(body)
+        used = [name for name in dict.fromkeys(re.findall(r"\w+", text)) if name in arguments]
+        # Entry 0 counts the pieces of work that threads have claimed.
+        self.positions = {name: position for position, name in enumerate(used, start=1)}
+        source = Source()
+        with source.block("def kernel(table)"):
+            for name, position in self.positions.items():
+                value, entry = arguments[name], f"table[{position}]"
+                if isinstance(value, Tensor):
+                    entry = f"{_type_name(value.dtype)}s({entry})"
+                elif isinstance(value, float):
+                    entry = f"float_from_bits({entry})"
+                source.add(f"{name} = {entry}")
+            source.add("float_mode = flush_denormals()")
+            source.add(text)
+            source.add("restore_float_mode(float_mode)")
+        self.function = threads.KernelFunction(native.address(str(source), _type_name(dtype)))
+
+
+class Call:
+    """A kernel with its arguments, which it keeps alive. Tensors must be on the CPU."""
+
+    def __init__(self, kernel: Kernel, arguments: Mapping[str, Argument]) -> None:
+        missing = kernel.positions.keys() - arguments.keys()
+        if missing:
+            raise KeyError(f"kernel arguments are missing: {sorted(missing)}")
+        self._kernel = kernel
+        self._table = (ctypes.c_int64 * (len(kernel.positions) + 1))()
+        self._alive: dict[str, Tensor] = {}
+        self.update(arguments)
+
+    def update(self, arguments: Mapping[str, Argument]) -> None:
+        for name, value in arguments.items():
+            position = self._kernel.positions.get(name)
+            if position is None:
+                continue
+            if isinstance(value, int):
+                self._table[position] = value
+            elif isinstance(value, float):
+                struct.pack_into("d", self._table, 8 * position, value)
+            else:
+                self._alive[name] = value
+                self._table[position] = value.data_ptr()
+
+    def launch(self, thread_count: int = 1) -> None:
+        self._table[0] = 0
+        threads.launch(self._kernel.function, ctypes.addressof(self._table), thread_count)

@@ -1,0 +1,168 @@
+"""The working memory of a network kernel, and its exchange with plain tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from spiketorch_kernels.cpu.kernel import Argument, padded
+from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
+from spiketorch_kernels.network import Network, Population, Projection, Synapses
+
+_CACHE_LINE = 16
+"""In 4-byte elements."""
+
+
+def wiring(network: Network) -> dict[str, Argument]:
+    """Sizes, delays and synapse indices: the arguments that all runs of a network share."""
+    arguments: dict[str, Argument] = {}
+    for population in network.populations:
+        p = population.name
+        arguments[f"size_{p}"] = population.size
+        arguments[f"padded_{p}"] = padded(population.size)
+        arguments[f"ring_{p}"] = _ring(population)
+        arguments[f"row_{p}"] = _row(population)
+    for projection in network.projections:
+        c = projection.name
+        arguments[f"delays_{c}"] = torch.tensor(projection.delays, dtype=torch.int64, device="cpu")
+        arguments[f"lanes_{c}"] = len(projection.delays)
+        arguments[f"axons_{c}"] = projection.axons
+        if projection.synapses is not None:
+            arguments.update(_index(projection, projection.synapses))
+    return arguments
+
+
+def _index(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
+    """The synapses grouped by axon and, if the rule needs it, by target."""
+    c, arrays = projection.name, {}
+    groupings = [("out", synapses.axon, projection.axons, "target", synapses.target)]
+    if projection.on_post:
+        groupings.append(("in", synapses.target, projection.post.size, "axon", synapses.axon))
+    for direction, group, groups, other_name, other in groupings:
+        order = group.argsort(stable=True)
+        ends = group.bincount(minlength=groups).cumsum(0)
+        arrays[f"{direction}_start_{c}"] = torch.cat([ends.new_zeros(1), ends])
+        arrays[f"{direction}_{other_name}_{c}"] = other[order].int()
+        arrays[f"{direction}_place_{c}"] = synapses.place[order].long()
+    return arrays
+
+
+def _ring(population: Population) -> int:
+    """Steps of spikes kept: a power of two, so that finding one needs no division."""
+    return 1 << (max(population.history, 1) - 1).bit_length()
+
+
+def _row(population: Population) -> int:
+    """Room for a count and for every neuron, and a gap between different threads' samples."""
+    return population.size + _CACHE_LINE
+
+
+class Memory:
+    """Transient state and scratch space for `batch` samples."""
+
+    def __init__(self, network: Network, batch: int, dtype: torch.dtype) -> None:
+        self.network, self.batch, self.dtype = network, batch, dtype
+        self.clock = 0
+        self.arrays: dict[str, Tensor] = {}
+        self.lengths: dict[str, int] = {}
+        self.sizes: dict[str, int] = {}
+        """The variables that hold transient state, each with its length without padding."""
+        shapes: dict[str, tuple[int, int]] = {}
+        for population in network.populations:
+            shapes.update(self._lay_out_population(population))
+        for projection in network.projections:
+            shapes.update(self._lay_out_projection(projection))
+        self._allocate(shapes)
+
+    def _lay_out_population(self, population: Population) -> dict[str, tuple[int, int]]:
+        p, length = population.name, padded(population.size)
+        rows = (self.batch, _ring(population), _row(population))
+        self.arrays[f"fired_{p}"] = self._empty(rows, torch.int32)
+        self.arrays[f"fired_{p}"][..., 0] = 0
+        if population.kind == "given":
+            self.arrays[f"amplitude_{p}"] = self._empty(rows, self.dtype)
+        if population.kind == "poisson":
+            for name, dtype in (
+                ("hazard", torch.float64),
+                ("source", torch.int32),
+                ("guide", torch.int32),
+            ):
+                self.arrays[f"{name}_{p}"] = self._empty((self.batch, _row(population)), dtype)
+            self.arrays[f"loaded_{p}"] = self._empty((self.batch,), torch.int64)
+        shapes = dict.fromkeys(population.state, (self.batch, length))
+        self.sizes.update(dict.fromkeys(population.state, population.size))
+        for name in population.learned:
+            shapes[name] = shapes[f"pending_{name}"] = (1, length)
+            self._add_scale(name, 1, length)
+        return shapes
+
+    def _lay_out_projection(self, projection: Projection) -> dict[str, tuple[int, int]]:
+        targets = projection.post.size
+        shapes = {
+            projection.inbox: (self.batch, padded(targets)),
+            projection.total: (1, padded(targets)),
+        }
+        if projection.rule_learns:
+            shapes[f"pending_{projection.weight}"] = (int(self.batch > 1), projection.weights)
+        sizes = {"pre": projection.axons, "post": targets, "synapse": projection.weights}
+        for name, trace in projection.traces.items():
+            self.sizes[name] = sizes[trace.side]
+            shapes[name] = (self.batch, padded(sizes[trace.side]))
+            self._add_scale(name, *shapes[name])
+        return shapes
+
+    def _add_scale(self, name: str, samples: int, length: int) -> None:
+        self.arrays[f"scale_{name}"] = self._empty((samples, SCALE_STRIDE), torch.float64).fill_(1)
+        self.lengths[f"length_{name}"] = length
+
+    def _allocate(self, shapes: Mapping[str, tuple[int, int]]) -> None:
+        """Reals share one block, so that one sum finds any NaN."""
+        # The spare line keeps arrays of round sizes out of each other's cache sets.
+        spans = [(rows * n // _CACHE_LINE + 2) * _CACHE_LINE for rows, n in shapes.values()]
+        self._reals = self._empty((sum(spans),), self.dtype).zero_()
+        for (name, (rows, n)), span in zip(shapes.items(), self._reals.split(spans), strict=False):
+            self.arrays[name] = span[: rows * n].view(rows, n)
+
+    @staticmethod
+    def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+
+    def write(self, name: str, value: Tensor) -> None:
+        """Set a variable of fresh memory from a tensor that broadcasts to [batch, size]."""
+        self.arrays[name][:, : self.sizes[name]] = value
+
+    def read(self, name: str, size: int | None = None) -> Tensor:
+        """A copy of a variable, [samples, size]."""
+        values = self.arrays[name][:, : self.sizes[name] if size is None else size]
+        scale = self.arrays.get(f"scale_{name}")
+        return values.clone() if scale is None else (values * scale[:, :1]).to(self.dtype)
+
+    def write_history(self, population: Population, spikes: Tensor) -> None:
+        """`spikes[k]`, [batch, size], was fired k + 1 steps before `clock`."""
+        fired = self.arrays[f"fired_{population.name}"]
+        for age, raster in enumerate(spikes[: population.history], start=1):
+            slot, size = (self.clock - age) % _ring(population), population.size
+            order = (raster == 0).argsort(dim=1, stable=True)
+            fired[:, slot, 0] = raster.count_nonzero(dim=1)
+            fired[:, slot, 1 : size + 1] = order
+            if population.kind == "given":
+                amplitude = self.arrays[f"amplitude_{population.name}"]
+                amplitude[:, slot, 1 : size + 1] = raster.gather(1, order)
+
+    def read_history(self, population: Population) -> Tensor:
+        ages = torch.arange(1, population.history + 1, device="cpu")
+        slots = (self.clock - ages) % _ring(population)
+        fired = self.arrays[f"fired_{population.name}"]
+        is_listed = torch.arange(population.size, device="cpu") < fired[:, slots, :1]
+        sample, age, event = is_listed.nonzero(as_tuple=True)
+        entries = sample, slots[age], event + 1
+        spikes = self._empty((population.history, self.batch, population.size), self.dtype).zero_()
+        amplitude = self.arrays.get(f"amplitude_{population.name}")
+        spikes[age, sample, fired[entries]] = 1.0 if amplitude is None else amplitude[entries]
+        return spikes
+
+    def may_hold_nan(self) -> bool:
+        """Cheap, and true also for a NaN in padding or for infinities of both signs."""
+        return bool(self._reals.sum().isnan())

@@ -1,0 +1,113 @@
+"""Writes the step of a neuron population: one vector pass, then work per spike."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from spiketorch_kernels import graph
+from spiketorch_kernels.cpu import LANES
+from spiketorch_kernels.cpu.expressions import Printer
+from spiketorch_kernels.cpu.network.writer import Writer, batch_share
+from spiketorch_kernels.graph import Node
+from spiketorch_kernels.network import Population, Updates
+
+
+class Neurons:
+    """Reads and writes the variables of neuron `i` of sample `b`, or of the vector from there."""
+
+    def __init__(self, code: Writer, population: Population, suffix: str) -> None:
+        self._code, self._population, self._suffix = code, population, suffix
+        self._place = code.let(f"b * padded_{population.name}", "base") + " + i"
+        self._scales = {name: code.scale(name, "0") for name in population.learned}
+
+    def read(self, name: str) -> str:
+        if name in self._scales:
+            return f"(load{self._suffix}({name}, i) * {self._scales[name]})"
+        place = "i" if name in self._code.hoisted.arrays else self._place
+        return f"load{self._suffix}({name}, {place})"
+
+    def printer(self, known: Mapping[Node, str] | None = None) -> Printer:
+        return self._code.printer(self.read, self._suffix, "i", known)
+
+    def write(self, name: str, value: str) -> None:
+        load, store = f"load{self._suffix}", f"store{self._suffix}"
+        if name not in self._scales:
+            self._code.add(f"{store}({name}, {self._place}, {value})")
+            return
+        stored = self._code.let(f"{value} / {self._scales[name]}")
+        self._code.add(f"""
+            if batch == 1:
+                {store}({name}, i, {stored})
+            else:
+                {store}(pending_{name}, i, {load}(pending_{name}, i) + ({stored} - {load}({name}, i)))
+        """)  # noqa: E501
+
+
+def advance(code: Writer, population: Population) -> None:
+    p = population.name
+    neurons = Neurons(code, population, "")
+    updates = dict(population.advance)
+    updates.update({c.inbox: graph.ZERO for c in code.network.projections if c.post is population})
+    nodes = list(updates.values())
+    if population.margin is not None:
+        nodes.append(graph.apply("le", graph.ZERO, population.margin))
+    reduced = _reduce(code, p, neurons, nodes)
+
+    row = code.spike_row(population)
+    code.add("count = 0")
+    with code.block(f"for i in range(0, size_{p}, {LANES})"):
+        values = neurons.printer(reduced).values(nodes)
+        for name, value in zip(updates, values, strict=False):
+            neurons.write(name, value)
+        if population.margin is not None:
+            code.add(f"""
+                bits = lane_bits({values[-1]})
+                while bits:
+                    n = i + lowest_bit(bits)
+                    bits &= bits - 1
+                    if n < size_{p}:
+                        count += 1
+                        fired_{p}[{row} + count] = n
+            """)
+    code.add(f"fired_{p}[{row}] = count")
+
+
+def _reduce(code: Writer, p: str, neurons: Neurons, nodes: list[Node]) -> dict[Node, str]:
+    """One extra pass for each sum or maximum over the population."""
+    reduced: dict[Node, str] = {}
+    for node in graph.walk(nodes):
+        if node.op in graph.REDUCTION_OPS:
+            neutral = "real(0.0)" if node.op == "sum" else "real(-inf)"
+            running = code.let(f"widen({neutral})")
+            with code.block(f"for i in range(0, size_{p}, {LANES})"):
+                (value,) = neurons.printer(reduced).values(node.args)
+                term = f"where(lanes_below(size_{p} - i), {value}, {neutral})"
+                combined = (
+                    f"{running} + {term}" if node.op == "sum" else f"maximum({running}, {term})"
+                )
+                code.add(f"{running} = {combined}")
+            reduced[node] = code.let(f"{node.op}_of_lanes({running})")
+    return reduced
+
+
+def reset(code: Writer, population: Population) -> None:
+    if not population.on_spike:
+        return
+    neurons = Neurons(code, population, "_one")
+    with code.each_spike(population, code.spike_row(population), "i"):
+        values = neurons.printer().values(list(population.on_spike.values()))
+        for name, value in zip(population.on_spike, values, strict=True):
+            neurons.write(name, value)
+
+
+def commit(code: Writer, population: Population, updates: Updates) -> None:
+    """Apply what the samples of a batch asked of the learned variables in `updates`."""
+    loop = f"for i in range(0, size_{population.name}, {LANES})"
+    with code.block("if batch > 1"), code.block(loop):
+        for name in population.learned:
+            if name in updates:
+                change = f"load(pending_{name}, i) * {batch_share(population.sums_batch)}"
+                code.add(f"""
+                    store({name}, i, load({name}, i) + {change})
+                    store(pending_{name}, i, real(0.0))
+                """)

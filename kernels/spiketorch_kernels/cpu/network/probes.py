@@ -1,0 +1,69 @@
+"""Recording. Probes are rows of a run-time table, so a new recording compiles nothing."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from spiketorch_kernels.cpu.network.writer import Writer
+
+
+class SpikeProbe(NamedTuple):
+    """Adds spikes into `out[t // window, b, neuron]`, or lists them if there is a `cursor`."""
+
+    fired: int
+    amplitude: int
+    ring: int
+    row: int
+    size: int
+    out: int
+    window: int = 1
+    cursor: int = 0
+    capacity: int = 0
+
+
+class ValueProbe(NamedTuple):
+    """Copies a variable into `out[t // every, b]`; one that the batch shares has one sample."""
+
+    values: int
+    stride: int
+    size: int
+    scale: int
+    scale_stride: int
+    samples: int
+    out: int
+
+
+def _unpack(fields: tuple[str, ...], table: str) -> str:
+    return "\n".join(
+        f"probe_{name} = {table}[probe * {len(fields)} + {column}]"
+        for column, name in enumerate(fields)
+    )
+
+
+def emit(code: Writer) -> None:
+    with code.block("for probe in range(spike_probe_count)"):
+        code.add(_unpack(SpikeProbe._fields, "spike_probes"))
+        code.add("""
+            listed = int32s(probe_fired)
+            start = (b * probe_ring + (now & (probe_ring - 1))) * probe_row
+            for event in range(start + 1, start + 1 + listed[start]):
+                if probe_cursor:
+                    n = int64s(probe_cursor)[b]
+                    int64s(probe_out)[b * probe_capacity + n] = t * probe_size + listed[event]
+                    int64s(probe_cursor)[b] = n + 1
+                else:
+                    n = (t // probe_window * batch + b) * probe_size + listed[event]
+                    reals(probe_out)[n] += reals(probe_amplitude)[event] if probe_amplitude else 1.0
+        """)
+    with (
+        code.block("if value_probe_count and (t + 1) % every == 0"),
+        code.block("for probe in range(value_probe_count)"),
+    ):
+        code.add(_unpack(ValueProbe._fields, "value_probes"))
+        code.add("""
+            if b < probe_samples:
+                gain = float64s(probe_scale)[b * probe_scale_stride] if probe_scale else 1.0
+                start = (t // every * probe_samples + b) * probe_size
+                for n in range(probe_size):
+                    reals(probe_out)[start + n] = reals(probe_values)[b * probe_stride + n] * gain
+        """)

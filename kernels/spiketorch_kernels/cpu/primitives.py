@@ -1,0 +1,203 @@
+"""Everything that generated source may call: memory access, lane tests and the float mode.
+
+Kernels work on raw pointers with no bounds checks, so callers validate every size and index.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from spiketorch_kernels.cpu import LANES, lanes_math, lanes_random
+from spiketorch_kernels.cpu.lanes import INT32, Lanes, Vector, call, splat
+
+_INT64 = ir.IntType(64)
+_FLUSH_DENORMALS = 0x8040  # The FTZ and DAZ bits of MXCSR.
+_HAS_MXCSR = binding.get_process_triple().startswith("x86_64")
+
+
+def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Expose `emit(builder, *values)` to kernels. A parameter of None takes any type."""
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def lower(context: Any, builder: ir.IRBuilder, _signature: Any, args: Any) -> ir.Value:
+            value = emit(builder, *args)
+            return context.get_dummy_value() if result is types.void else value
+
+        def typed(*given: Any) -> Any:
+            return result(
+                *(want or got for want, got in zip(parameters, given, strict=True))
+            ), lower
+
+        # Numba binds arguments by the definition's own signature.
+        definitions = [
+            lambda _context: typed(),
+            lambda _context, a: typed(a),
+            lambda _context, a, b: typed(a, b),
+            lambda _context, a, b, c: typed(a, b, c),
+            lambda _context, a, b, c, d: typed(a, b, c, d),
+        ]
+        return intrinsic(definitions[len(parameters)])
+
+    return decorate
+
+
+def _pointer_to(dtype: Any, element: ir.Type) -> Any:
+    return _primitive(types.CPointer(dtype), types.int64)(
+        lambda builder, address: builder.inttoptr(address, element.as_pointer())
+    )
+
+
+@_primitive(types.float64, types.int64)
+def _float_from_bits(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
+    return builder.bitcast(bits, ir.DoubleType())
+
+
+@_primitive(types.int64, types.CPointer(types.int64))
+def _claim(builder: ir.IRBuilder, counter: ir.Value) -> ir.Value:
+    """The next piece of work that no thread has taken."""
+    return builder.atomic_rmw("add", counter, _INT64(1), "monotonic")
+
+
+@_primitive(types.int64, None)
+def _lane_bits(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    return builder.zext(Vector(builder, splat(builder, mask, LANES)).lane_bits(), _INT64)
+
+
+@_primitive(types.boolean, None)
+def _any_nan(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    vector = Vector(builder, value)
+    return vector.compare("!=", vector).any()
+
+
+@_primitive(types.int64, types.int64)
+def _lowest_bit(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
+    return call(builder, "llvm.cttz.i64", _INT64, bits, cgutils.true_bit)
+
+
+def _lane_test(builder: ir.IRBuilder, relation: str, number: ir.Value) -> ir.Value:
+    # Clamped, since 32-bit lanes compare in one instruction and offsets may not fit them.
+    limited = call(builder, "llvm.smin.i64", _INT64, number, _INT64(LANES))
+    limited = call(builder, "llvm.smax.i64", _INT64, limited, _INT64(-1))
+    bound = Vector(builder, splat(builder, builder.trunc(limited, INT32), LANES))
+    return bound.like(range(LANES)).compare(relation, bound).value
+
+
+def _lanes_where(relation: str) -> Any:
+    return _primitive(Lanes(types.boolean, LANES), types.int64)(
+        lambda builder, number: _lane_test(builder, relation, number)
+    )
+
+
+@_primitive(types.void, types.int32)
+def _restore_float_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
+    _set_float_mode(builder, mode)
+
+
+def _set_float_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
+    if _HAS_MXCSR:
+        cell = cgutils.alloca_once_value(builder, mode)
+        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), cell)
+
+
+@_primitive(types.int32)
+def _flush_denormals(builder: ir.IRBuilder) -> ir.Value:
+    """Treat denormals as zero, and return the mode to restore. They are slow only on x86."""
+    cell = cgutils.alloca_once_value(builder, INT32(0))
+    if _HAS_MXCSR:
+        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), cell)
+    mode = builder.load(cell)
+    _set_float_mode(builder, builder.or_(mode, INT32(_FLUSH_DENORMALS)))
+    return mode
+
+
+def _memory_access(real: Any, element: ir.Type, width: int, suffix: str) -> dict[str, Any]:
+    """`load(array, index)` and `store(array, index, value)`, for `width` lanes."""
+    vector, align = ir.VectorType(element, width), real.bitwidth // 8
+
+    def place(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
+        return builder.bitcast(builder.gep(array, [index], inbounds=True), vector.as_pointer())
+
+    def load(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
+        return builder.load(place(builder, array, index), align=align)
+
+    def store(builder: ir.IRBuilder, array: ir.Value, index: ir.Value, value: ir.Value) -> None:
+        builder.store(splat(builder, value, width), place(builder, array, index), align=align)
+
+    def masked(kind: str) -> str:
+        return f"llvm.masked.{kind}.v{width}f{real.bitwidth}.p0"
+
+    def load_part(builder: ir.IRBuilder, array: Any, index: Any, left: Any) -> ir.Value:
+        mask, zeros = _lane_test(builder, "<", left), ir.Constant(vector, None)
+        address = place(builder, array, index)
+        return call(builder, masked("load"), vector, address, INT32(align), mask, zeros)
+
+    def store_part(builder: ir.IRBuilder, array: Any, index: Any, value: Any, left: Any) -> None:
+        mask, value = _lane_test(builder, "<", left), splat(builder, value, width)
+        address = place(builder, array, index)
+        call(builder, masked("store"), ir.VoidType(), value, address, INT32(align), mask)
+
+    lanes, where = Lanes(real, width), (types.CPointer(real), types.int64)
+    access = {
+        f"load{suffix}": _primitive(lanes, *where)(load),
+        f"store{suffix}": _primitive(types.void, *where, None)(store),
+    }
+    if width > 1:
+        access["load_part"] = _primitive(lanes, *where, types.int64)(load_part)
+        access["store_part"] = _primitive(types.void, *where, None, types.int64)(store_part)
+    return access
+
+
+def _across_lanes(real: Any, combine: Callable[[Vector, Vector], Vector]) -> Any:
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        lanes = [builder.extract_element(value, INT32(lane)) for lane in range(LANES)]
+        result, *others = (Vector(builder, splat(builder, lane, 1)) for lane in lanes)
+        for other in others:
+            result = combine(result, other)
+        return result.value
+
+    return _primitive(Lanes(real, 1), Lanes(real, LANES))(emit)
+
+
+@cache
+def namespace(dtype: str) -> dict[str, Any]:
+    """The globals of a kernel whose reals are `dtype`, "float32" or "float64"."""
+    real = getattr(types, dtype)
+    element = ir.DoubleType() if dtype == "float64" else ir.FloatType()
+    return {
+        "math": math,
+        "inf": math.inf,
+        "nan": math.nan,
+        "reals": _pointer_to(real, element),
+        "float32s": _pointer_to(types.float32, ir.FloatType()),
+        "float64s": _pointer_to(types.float64, ir.DoubleType()),
+        "int32s": _pointer_to(types.int32, INT32),
+        "int64s": _pointer_to(types.int64, _INT64),
+        "float_from_bits": _float_from_bits,
+        "claim": _claim,
+        "real": _primitive(Lanes(real, 1), real)(lambda builder, x: splat(builder, x, 1)),
+        "widen": _primitive(Lanes(real, LANES), None)(lambda builder, x: splat(builder, x, LANES)),
+        "lane_bits": _lane_bits,
+        "lowest_bit": _lowest_bit,
+        "any_nan": _any_nan,
+        "lanes_below": _lanes_where("<"),
+        "lanes_except": _lanes_where("!="),
+        "sum_of_lanes": _across_lanes(real, lambda a, b: a + b),
+        "amax_of_lanes": _across_lanes(real, lambda a, b: a.llvm("maximum", b)),
+        "flush_denormals": _flush_denormals,
+        "restore_float_mode": _restore_float_mode,
+        "split": lanes_random.split,
+        "exponential": lanes_random.exponential,
+        **_memory_access(real, element, LANES, ""),
+        **_memory_access(real, element, 1, "_one"),
+        **lanes_random.samplers(real, LANES, ""),
+        **lanes_random.samplers(real, 1, "_one"),
+        **lanes_math.FUNCTIONS,
+    }

@@ -1,0 +1,40 @@
+"""Builds indented Python source."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Source:
+    def __init__(self, depth: int = 0) -> None:
+        self._lines: list[str] = []
+        self._depth = depth
+        self._temporaries = 0
+
+    def add(self, text: str) -> None:
+        """Append one line, or several whose common indentation is dropped."""
+        for line in textwrap.dedent(text).strip("\n").splitlines():
+            self._lines.append("    " * self._depth + line)
+
+    @contextmanager
+    def block(self, header: str) -> Iterator[None]:
+        """Indent under `header:`. A block that stays empty is left out."""
+        start = len(self._lines)
+        self.add(f"{header}:")
+        self._depth += 1
+        yield
+        self._depth -= 1
+        if all(line.lstrip().startswith("#") for line in self._lines[start + 1 :]):
+            del self._lines[start:]
+
+    def let(self, expression: str, hint: str = "x") -> str:
+        """Give `expression` a name that is assigned nowhere else, and so has one type."""
+        self._temporaries += 1
+        name = f"{hint}{self._temporaries}"
+        self.add(f"{name} = {expression}")
+        return name
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines) + "\n"

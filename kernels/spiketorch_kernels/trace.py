@@ -1,0 +1,213 @@
+"""Stand-ins for tensors that record elementwise PyTorch code as a graph."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from numbers import Real
+from typing import Any, NoReturn
+
+import torch
+
+from spiketorch_kernels import graph
+from spiketorch_kernels.graph import ONE, ZERO, Node, apply
+
+
+class UntraceableError(Exception):
+    """The code does something that a kernel cannot; the message names it."""
+
+
+_draws: ContextVar[Iterator[int]] = ContextVar("draws")
+
+
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Number random draws from zero, so that one model always gives one graph."""
+    token = _draws.set(itertools.count())
+    try:
+        yield
+    finally:
+        _draws.reset(token)
+
+
+def to_node(value: object) -> Node:
+    if isinstance(value, Symbol):
+        return value.node
+    if isinstance(value, Real):
+        return graph.literal(float(value))
+    if isinstance(value, torch.Tensor):
+        if value.ndim == 0 and not value.requires_grad:
+            return graph.literal(value.item())
+        raise UntraceableError(
+            "it uses a tensor that is not one of the module's constants; "
+            "declare the tensor with self.constant(name, tensor)"
+        )
+    raise UntraceableError(f"it computes with a {type(value).__name__}, which is not a number")
+
+
+def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
+    x = x if min is None else apply("maximum", x, min)
+    return x if max is None else apply("minimum", x, max)
+
+
+def _cast(x: Node, *targets: object, **named: object) -> Node:
+    for target in (*targets, *named.values()):
+        if target is torch.bool:
+            return graph.as_boolean(x)
+        if isinstance(target, torch.dtype) and not target.is_floating_point:
+            raise UntraceableError(f"it converts to {target}; use torch.floor or torch.round")
+    return graph.as_real(x)
+
+
+def _reduce(op: str, x: Node, dim: Node | None = None, keepdim: Node | None = None) -> Node:
+    if dim is not graph.literal(-1) or keepdim is not ONE:
+        raise UntraceableError(f"it calls {op} other than as x.{op}(-1, keepdim=True)")
+    return apply(op, x)
+
+
+def _draw(op: str, _like: Node) -> Node:
+    return Node(op, value=next(_draws.get()))
+
+
+def _softplus(x: Node) -> Node:
+    tail = apply("log1p", apply("exp", apply("neg", apply("abs", x))))
+    return apply("add", _relu(x), tail)
+
+
+def _relu(x: Node) -> Node:
+    return apply("where", apply("le", x, ZERO), ZERO, x)
+
+
+def _unary(op: str) -> Callable[[Node], Node]:
+    return lambda x: apply(op, x)
+
+
+def _binary(op: str) -> Callable[[Node, Node], Node]:
+    return lambda x, other: apply(op, x, other)
+
+
+def _swapped(op: str) -> Callable[[Node, Node], Node]:
+    return lambda x, other: apply(op, other, x)
+
+
+_UNARY = (
+    *("neg", "abs", "sqrt", "exp", "expm1", "exprel", "log", "log1p", "tanh", "sigmoid"),
+    *("sin", "cos", "atan", "erf", "floor", "round", "detach"),
+)
+_BINARY = ("add", "sub", "mul", "div", "pow", "minimum", "maximum", "lt", "le", "eq", "ne")
+
+# By the name of the torch function, tensor method or operator.
+_OPERATIONS: dict[str, Callable[..., Node]] = {
+    **{name: _unary(name) for name in _UNARY},
+    **{name: _binary(name) for name in (*_BINARY, "and", "or")},
+    **{f"r{name}": _swapped(name) for name in ("add", "sub", "mul", "div", "pow", "and", "or")},
+    **dict.fromkeys(("to", "type", "type_as", "float", "double"), _cast),
+    **dict.fromkeys(("clamp", "clip"), _clamp),
+    **dict.fromkeys(("invert", "logical_not"), _unary("not")),
+    **dict.fromkeys(("clone", "pos", "contiguous"), lambda x: x),
+    "truediv": _binary("div"),
+    "rtruediv": _swapped("div"),
+    "gt": _swapped("lt"),
+    "ge": _swapped("le"),
+    "min": _binary("minimum"),
+    "max": _binary("maximum"),
+    "logical_and": _binary("and"),
+    "logical_or": _binary("or"),
+    "bool": graph.as_boolean,
+    "clamp_min": lambda x, min: _clamp(x, min=min),
+    "clamp_max": lambda x, max: _clamp(x, max=max),
+    "where": lambda condition, input, other: apply("where", condition, input, other),
+    "masked_fill": lambda x, mask, value: apply("where", mask, value, x),
+    "relu": lambda x, inplace=None: _relu(x),
+    "softplus": _softplus,
+    "square": lambda x: apply("mul", x, x),
+    "reciprocal": lambda x: apply("div", ONE, x),
+    "rsqrt": lambda x: apply("div", ONE, apply("sqrt", x)),
+    "ceil": lambda x: apply("neg", apply("floor", apply("neg", x))),
+    "sign": lambda x: apply("sub", apply("lt", ZERO, x), apply("lt", x, ZERO)),
+    "lerp": lambda x, end, weight: apply("add", x, apply("mul", weight, apply("sub", end, x))),
+    "zeros_like": lambda x: ZERO,
+    "ones_like": lambda x: ONE,
+    "full_like": lambda x, fill_value: fill_value,
+    "rand_like": partial(_draw, "uniform"),
+    "randn_like": partial(_draw, "normal"),
+    "bernoulli": lambda p: graph.as_real(apply("lt", _draw("uniform", p), p)),
+    "sum": partial(_reduce, "sum"),
+    "amax": partial(_reduce, "amax"),
+}
+
+
+def _record(name: str, /, *args: object, **kwargs: object) -> Symbol:
+    operation = _OPERATIONS.get(name)
+    if operation is None:
+        raise UntraceableError(f"it calls {name}, which kernels do not support")
+
+    def convert(value: object) -> object:
+        passes = value is None or isinstance(value, torch.dtype | torch.device)
+        return value if passes else to_node(value)
+
+    try:
+        return Symbol(operation(*map(convert, args), **{k: convert(v) for k, v in kwargs.items()}))
+    except TypeError:
+        raise UntraceableError(
+            f"it calls {name} with arguments that kernels do not support"
+        ) from None
+
+
+class Symbol:
+    """Acts like a tensor under elementwise operations, and remembers them in `node`."""
+
+    # Kernels choose the real type and device; these let `x.to(v.dtype)` be written.
+    dtype = torch.float64
+    device = torch.device("cpu")
+    __array_ufunc__ = None
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+
+    @classmethod
+    def __torch_function__(
+        cls,
+        function: Callable[..., Any],
+        _types: object,
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> Symbol:
+        name = function.__name__.removeprefix("special_")
+        return _record(name[2:-2] if name.startswith("__") else name, *args, **(kwargs or {}))
+
+    def where(self, condition: object, other: object) -> Symbol:
+        return _record("where", condition, self, other)
+
+    def __getattr__(self, name: str) -> Callable[..., Symbol]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in _OPERATIONS:
+            raise UntraceableError(f"it uses .{name}, which kernels do not support")
+        return partial(_record, name, self)
+
+    def __bool__(self) -> NoReturn:
+        raise UntraceableError("it branches on a value with if, and or or; use torch.where")
+
+    def __float__(self) -> NoReturn:
+        raise UntraceableError(
+            "it turns a value into a Python number, as math.exp does; use torch.exp and its like"
+        )
+
+    __int__ = __index__ = __float__
+
+
+def _operator(name: str) -> Callable[..., Symbol]:
+    return lambda *args: _record(name, *args)
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or", "xor", "mod", "floordiv"):
+    setattr(Symbol, f"__{_name}__", _operator(_name))
+    setattr(Symbol, f"__r{_name}__", _operator(f"r{_name}"))
+for _name in ("neg", "pos", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(Symbol, f"__{_name}__", _operator(_name))
+for _name in ("getitem", "setitem", "len", "matmul", "rmatmul"):
+    setattr(Symbol, f"__{_name}__", _operator(_name))

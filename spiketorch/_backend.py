@@ -1,0 +1,52 @@
+"""Choosing the backend."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_NAMES = ("reference", "cpu")
+_requested: ContextVar[str | None] = ContextVar("backend", default=None)
+_already_warned: set[str] = set()
+
+
+class BackendError(RuntimeError):
+    """The backend that was asked for cannot run this model; the message says why."""
+
+
+@contextmanager
+def backend(name: str | None) -> Iterator[None]:
+    """Run on the named backend inside this block, or raise `BackendError`.
+
+    Args:
+        name: "reference" (a Python loop, on any device), "cpu" (generated Numba kernels),
+            or None to choose by device.
+    """
+    if name is not None and name not in _NAMES:
+        raise ValueError(f"there is no backend {name!r}; choose one of: {', '.join(_NAMES)}")
+    token = _requested.set(name)
+    try:
+        yield
+    finally:
+        _requested.reset(token)
+
+
+def requested() -> str | None:
+    return _requested.get()
+
+
+def fall_back(name: str, reason: str) -> None:
+    """Backend `name` cannot run: an error if it was asked for, and otherwise one warning."""
+    problem = f"The {name} backend cannot run {reason}"
+    if requested() is not None:
+        raise BackendError(f"{problem}. The reference backend can, more slowly.")
+    if problem not in _already_warned:
+        _already_warned.add(problem)
+        warnings.warn(
+            f"{problem}. Using the much slower reference backend; "
+            "ask for it with st.backend('reference') to silence this.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,194 @@
+"""Modules with named constants: checked when set, saved, and replaceable by stand-ins."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+Constant = float | Tensor
+"""A number, a tensor that broadcasts over the neurons, or an `nn.Parameter` to learn it."""
+
+
+@dataclass(frozen=True)
+class _Range:
+    above: float | None
+    at_least: float | None
+    finite: bool
+    single: bool
+
+    def violation(self, lowest: float, highest: float) -> str | None:
+        if math.isnan(lowest) or math.isnan(highest):
+            return "a number, but is NaN"
+        if self.above is not None and lowest <= self.above:
+            return f"above {self.above:g}, but is {lowest:g}"
+        if self.at_least is not None and lowest < self.at_least:
+            return f"at least {self.at_least:g}, but is {lowest:g}"
+        if self.finite and (math.isinf(lowest) or math.isinf(highest)):
+            return "finite, but is infinite"
+        return None
+
+
+def as_float_tensor(name: str, value: object) -> Tensor:
+    """`value` as a floating-point tensor; a Parameter stays itself."""
+    try:
+        tensor = torch.as_tensor(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"{name} must be a number or a tensor, not {type(value).__name__}"
+        ) from None
+    if tensor.is_complex() or tensor.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor of real numbers")
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def broadcasts(shape: torch.Size, target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
+
+
+class HasConstants(nn.Module):
+    """Numbers stay Python floats, so they are exact in every float type, yet are saved too."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Engines watch these: the first for a new kernel, the second for new arguments.
+        self.__dict__.update(_ranges={}, _structure_edits=0, _number_edits=0)
+
+    def constant(
+        self,
+        name: str,
+        value: Constant,
+        *,
+        above: float | None = None,
+        at_least: float | None = None,
+        finite: bool = True,
+        single: bool = False,
+    ) -> None:
+        """Declare `self.<name>` as a constant: a run-time argument of kernels, and saved.
+
+        Args:
+            above: a lower limit that the value may not reach.
+            at_least: a lower limit that it may reach.
+            finite: whether to refuse infinity.
+            single: whether to refuse anything but one number.
+        """
+        self._ranges[name] = _Range(above, at_least, finite, single)
+        setattr(self, name, value)
+
+    _ranges: dict[str, _Range]
+    _structure_edits: int
+    _number_edits: int
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        own = self.__dict__
+        if name not in own.get("_ranges", ()):
+            super().__setattr__(name, value)
+            if name != "training" and not name.startswith("_") and "_ranges" in own:
+                own["_structure_edits"] += 1
+            return
+        value = self._checked(name, value)
+        stays_a_number = isinstance(value, float) and isinstance(own.get(name), float)
+        own["_number_edits" if stays_a_number else "_structure_edits"] += 1
+        for store in (own, self._parameters, self._buffers):
+            store.pop(name, None)
+        if isinstance(value, float | nn.Parameter):
+            super().__setattr__(name, value)
+        else:
+            self.register_buffer(name, value if value.requires_grad else value.clone())
+
+    def _checked(self, name: str, value: object) -> Constant:
+        label, limits = f"{type(self).__name__}'s {name}", self._ranges[name]
+        checked = float(value) if isinstance(value, Real) else as_float_tensor(label, value)
+        if isinstance(checked, float):
+            lowest = highest = checked
+        elif checked.numel() == 0 or (limits.single and checked.numel() > 1):
+            raise ValueError(f"{label} must be one number, but has shape {list(checked.shape)}")
+        elif checked.is_meta:
+            return checked
+        else:
+            lowest, highest = map(float, checked.detach().aminmax())
+            if limits.single and not checked.requires_grad:
+                checked = lowest
+        violation = limits.violation(lowest, highest)
+        if violation:
+            raise ValueError(f"{label} must be {violation}")
+        return checked
+
+    def _constant_values(self) -> dict[str, Constant]:
+        """The declared constants, and every other tensor that the module holds itself."""
+        values: dict[str, Any] = {**self._parameters, **self._buffers}
+        for name, value in self.__dict__.items():
+            if name in self._ranges or isinstance(value, Tensor):
+                values[name] = value
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _with(self, values: Mapping[str, Any]) -> Self:
+        """A shallow copy whose methods see `values` in place of these attributes."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin.__dict__.update(values)
+        return twin
+
+    def _numbers(self) -> dict[str, float]:
+        return {name: self.__dict__[name] for name in self._ranges if name in self.__dict__}
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, number in self._numbers().items():
+            destination[prefix + name] = torch.tensor(number, dtype=torch.float64, device="cpu")
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        if local_metadata.get("version", 1) > self._version:
+            error_msgs.append(f"{prefix or 'the module'} was saved by a newer spiketorch; upgrade")
+            return
+        rest = dict(state_dict)
+        for name in self._ranges:
+            key = prefix + name
+            if key not in rest:
+                if strict and name in self.__dict__:
+                    missing_keys.append(key)
+                continue
+            try:
+                saved = self._checked(name, rest[key])
+            except (TypeError, ValueError) as error:
+                error_msgs.append(f"{key}: {error}")
+                return
+            # A Parameter is filled in place, as torch does. Other constants take the saved form.
+            if name not in self._parameters:
+                rest[key] = self._adopt(name, saved)
+                if name in self.__dict__:
+                    del rest[key]
+        super()._load_from_state_dict(
+            rest, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+
+    def _adopt(self, name: str, saved: Constant) -> Constant:
+        current = getattr(self, name)
+        if isinstance(saved, float):
+            setattr(self, name, saved)
+        elif isinstance(current, float):
+            setattr(self, name, float(saved.detach()) if saved.ndim == 0 else saved.detach())
+        elif current.shape != saved.shape:
+            setattr(self, name, saved.detach().to(current))
+        return saved
+
+    def extra_repr(self) -> str:
+        def describe(value: Constant) -> str:
+            return f"{value:g}" if isinstance(value, float) else f"<{list(value.shape)}>"
+
+        return ", ".join(f"{name}={describe(getattr(self, name))}" for name in self._ranges)

@@ -1,0 +1,110 @@
+"""What neurons, synapses and rules share: named state, and pure methods that update it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from spiketorch._constants import Constant, HasConstants
+
+Updates = dict[str, Any]
+"""New values by variable name. Variables that are left out keep theirs."""
+
+Reduction = Literal["mean", "sum"]
+
+# These name recordings and parts of the saved state.
+_RESERVED = frozenset({"spikes", "count", "binned", "events", "history", "weight", "w", "post"})
+
+
+class State:
+    """The variables that a method may read, as attributes."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"there is no state variable {name!r}; there are: {', '.join(self.__dict__)}"
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"state is read-only; return {{{name!r}: ...}} from the method")
+
+
+class Dynamics(HasConstants):
+    """Inside its methods, constants and `self.dt` (ms) are tensors."""
+
+    dt: Any
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._initial: dict[str, float | str] = {}
+        self._decay_times: dict[str, str | None] = {}
+
+    def transient(self, name: str, initial: float | str = 0.0) -> None:
+        """Declare a variable that each sample has for itself, and that is never saved.
+
+        Args:
+            initial: its value at rest: a number, or the name of a constant.
+        """
+        self._check_new_variable(name)
+        self._initial[name] = initial
+
+    def initial_state(self) -> Updates:
+        """The transient variables at rest. Override this where they follow from a formula."""
+        return {
+            name: getattr(self, initial) if isinstance(initial, str) else initial
+            for name, initial in self._initial.items()
+        }
+
+    def _check_new_variable(self, name: str) -> None:
+        if not (name.isidentifier() and name.isascii()) or name.startswith("_"):
+            raise ValueError(f"{name!r} cannot name a variable: use ASCII letters, digits and _")
+        if name in _RESERVED or name in self._initial or name in self._decay_times:
+            raise ValueError(f"{type(self).__name__} cannot add a variable {name!r}: it is taken")
+
+    def _declare_decay(self, name: str, tau: str | None) -> None:
+        if tau is not None and not (tau in self._ranges and self._ranges[tau].single):
+            raise ValueError(
+                f"the time constant of {name!r} must be the name of a constant, declared earlier "
+                f"by self.constant(name, value, above=0, single=True); got {tau!r}"
+            )
+        self._decay_times[name] = tau
+
+    def _decay_factor(self, name: str) -> Any:
+        tau = self._decay_times[name]
+        return 1.0 if tau is None else torch.exp(-self.dt / getattr(self, tau))
+
+    def _checked_updates(self, method: str, updates: object, allowed: Collection[str]) -> Updates:
+        label = f"{type(self).__name__}.{method}"
+        if not isinstance(updates, dict):
+            raise TypeError(f"{label} must return a dict of new values, such as {{'v': v}}")
+        for name in updates:
+            if name not in allowed:
+                raise ValueError(
+                    f"{label} sets {name!r}, but may set only: {', '.join(allowed) or 'nothing'}"
+                )
+        return updates
+
+    def _evaluated(self, dt: float, dtype: torch.dtype, constants: Mapping[str, Constant]) -> Self:
+        """A twin that computes with tensors.
+
+        Scalars are float64, so exp(−dt/τ) is rounded once; they never widen the state.
+        """
+        values = {**constants, "dt": dt}
+        return self._with({name: as_operand(value, dtype) for name, value in values.items()})
+
+
+def as_operand(value: Constant, dtype: torch.dtype) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.to(dtype) if value.is_floating_point() else value
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def check_reduction(reduction: Reduction) -> Reduction:
+    if reduction not in ("mean", "sum"):
+        raise ValueError(f"reduction must be 'mean' or 'sum', not {reduction!r}")
+    return reduction

@@ -1,0 +1,126 @@
+"""Carrying transient state from one call to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from torch import Tensor, nn
+
+_FORMAT = 1
+
+
+class Live(Protocol):
+    """State in a backend's own form."""
+
+    def export(self) -> dict[str, Tensor]: ...
+
+
+class Slot:
+    """Where one module keeps its state while it is carried. None means at rest."""
+
+    def __init__(self) -> None:
+        self.content: dict[str, Tensor] | Live | None = None
+
+    def tensors(self) -> dict[str, Tensor]:
+        if self.content is None:
+            return {}
+        return self.content if isinstance(self.content, dict) else self.content.export()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy or a pickle of a module is outside the `carry` block.
+        return type(None), ()
+
+
+def batch_mismatch(carried: object, given: object) -> ValueError:
+    return ValueError(
+        f"the carried state is for batch size {carried}, but this call has batch size {given}; "
+        "call reset() on the carried state first, or leave the st.carry block"
+    )
+
+
+class CarriedState:
+    """The transient state of every stateful module in a model; `st.carry` makes it."""
+
+    def __init__(self, slots: dict[str, Slot]) -> None:
+        self._slots = slots
+
+    def reset(self) -> None:
+        """Return everything to rest. The next call may have any batch size."""
+        for slot in self._slots.values():
+            slot.content = None
+
+    def detach(self) -> None:
+        """Cut the autograd graph and keep the values, to train a long sequence in chunks."""
+        for slot in self._slots.values():
+            if isinstance(slot.content, dict):
+                slot.content = {key: value.detach() for key, value in slot.content.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, for any backend, which `torch.load(weights_only=True)` can read."""
+        modules = {path: _copied(slot.tensors()) for path, slot in self._slots.items()}
+        return {"format": _FORMAT, "modules": modules}
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        """Continue from a copy of what `state_dict` returned."""
+        if not isinstance(saved, Mapping) or not {"format", "modules"} <= saved.keys():
+            raise ValueError("this is not carried state; pass what state.state_dict() returned")
+        if saved["format"] != _FORMAT:
+            raise ValueError(
+                f"the state has format {saved['format']}, but this spiketorch reads {_FORMAT}; "
+                "upgrade spiketorch"
+            )
+        if saved["modules"].keys() != self._slots.keys():
+            raise ValueError(
+                f"the state is for the modules {sorted(saved['modules'])}, but this model has "
+                f"{sorted(self._slots)}; load it into a model of the same structure"
+            )
+        for path, slot in self._slots.items():
+            slot.content = _copied(saved["modules"][path]) or None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.state_dict(),)
+
+
+def _copied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {key: value.detach().clone() for key, value in tensors.items()}
+
+
+def _restored(saved: Mapping[str, Any]) -> CarriedState:
+    state = CarriedState({path: Slot() for path in saved["modules"]})
+    state.load_state_dict(saved)
+    return state
+
+
+@contextmanager
+def carry(
+    model: nn.Module, start: CarriedState | Mapping[str, Any] | None = None
+) -> Iterator[CarriedState]:
+    """Inside this block, each call of `model` continues from where the last one ended.
+
+    Outside it, every call starts from rest.
+
+    Args:
+        start: state to begin from a copy of, or its `state_dict()`; rest if None.
+    """
+    stateful = dict(_stateful_modules(model, ""))
+    slots = {path: Slot() for path in stateful}
+    state = CarriedState(slots)
+    if start is not None:
+        state.load_state_dict(start.state_dict() if isinstance(start, CarriedState) else start)
+    outer = [(module, module._slot) for module in stateful.values()]
+    try:
+        for path, module in stateful.items():
+            module._slot = slots[path]
+        yield state
+    finally:
+        for module, slot in outer:
+            module._slot = slot
+
+
+def _stateful_modules(module: nn.Module, path: str) -> Iterator[tuple[str, Any]]:
+    """Stateful modules are those with a `_slot`."""
+    for name, child in module.named_modules(prefix=path):
+        if hasattr(type(child), "_slot"):
+            yield name, child

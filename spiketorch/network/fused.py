@@ -1,0 +1,150 @@
+"""The cpu engine: hands a run to the generated kernel, and brings the results back."""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+
+import torch
+from torch import Tensor
+
+from spiketorch.network.lowering import Lowering
+from spiketorch.network.plan import BATCH, CLOCK, Plan, nan_error
+from spiketorch.network.recording import EventList
+from spiketorch.network.request import Request
+from spiketorch_kernels.cpu.network.simulation import Program, Run, Simulation
+
+
+class Compiled:
+    """A plan's kernel."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.lowering = Lowering(plan)
+        self.program = Program(self.lowering.network, plan.like.dtype)
+        self.names = {key: self.lowering.kernel_name(key) for key in plan.variables}
+        traces = [t for c in self.lowering.projections.values() for t in c.traces.items()]
+        self.per_synapse = {name for name, trace in traces if trace.side == "synapse"}
+        self._modules = [part.module for part in self.lowering.parts]
+        # A tensor can change without anyone being told.
+        self._has_tensors = any(
+            isinstance(value, Tensor)
+            for module in self._modules
+            for value in module._constant_values().values()
+        )
+        self._edits: list[int] | None = None
+
+    def refresh_constants(self) -> None:
+        edits = [module._number_edits for module in self._modules]
+        if self._has_tensors or edits != self._edits:
+            self.program.set_constants(self.lowering.constants())
+            self._edits = edits
+
+
+class FusedState:
+    """A batch's transient state in the kernel's own form."""
+
+    def __init__(self, plan: Plan, compiled: Compiled, state: dict[str, Tensor]) -> None:
+        self.plan, self.batch, self._compiled = plan, int(state[BATCH]), compiled
+        self._simulation = Simulation(compiled.program, self.batch)
+        memory = self._simulation.memory
+        memory.clock = int(state[CLOCK])
+        for key in plan.transient:
+            name, value = compiled.names[key], state[key]
+            by_source = value.transpose(1, -1) if name in compiled.per_synapse else value
+            memory.write(name, by_source.flatten(1))
+        for name, population in compiled.lowering.populations.items():
+            if f"{name}.history" in state:
+                memory.write_history(population, state[f"{name}.history"])
+
+    def export(self) -> dict[str, Tensor]:
+        memory = self._simulation.memory
+        state = {CLOCK: torch.tensor(memory.clock), BATCH: torch.tensor(self.batch)}
+        for key in self.plan.transient:
+            state[key] = self._in_public_shape(key, memory.read(self._compiled.names[key]))
+        for name, population in self._compiled.lowering.populations.items():
+            if population.history:
+                state[f"{name}.history"] = memory.read_history(population)
+        return state
+
+    def _in_public_shape(self, key: str, flat: Tensor) -> Tensor:
+        """Unflatten the last dimension. The kernel keeps matrices as [pre, post]."""
+        variable = self.plan.variables[key]
+        by_source = (
+            variable.name == "weight" or self._compiled.names[key] in self._compiled.per_synapse
+        )
+        if by_source and len(variable.shape) == 2:
+            return flat.unflatten(-1, variable.shape[::-1]).mT
+        return flat.reshape((*flat.shape[:-1], *variable.shape))
+
+    def run(self, request: Request) -> dict[str, Tensor]:
+        self._compiled.refresh_constants()
+        run = self._inputs(request)
+        outputs, events = self._outputs(request, run)
+        try:
+            with closing(self._simulation.play(run)) as chunks:
+                for steps in chunks:
+                    request.report(steps)
+        finally:
+            self._keep_weights(run)
+        self._check_for_nan()
+        return outputs | {key: rows.joined() for key, rows in events.items()}
+
+    def _inputs(self, request: Request) -> Run:
+        plan, lowering = self.plan, self._compiled.lowering
+        run = Run(request.steps, plan.dt, request.generator, request.every)
+        for name, link in plan.links.items():
+            lowered, weight = lowering.projections[name], link.projection.weight
+            # No copy, unless the user has replaced the weights or changed their type.
+            run.weights[lowered.weight] = weight.t().to(plan.like.dtype).contiguous()
+            if every := link.normalize_every(plan.dt):
+                run.normalize_every[lowered.name] = every
+        for name, population in plan.populations.items():
+            for variable, values in population._learned_values().items():
+                run.learned[self._compiled.names[f"{name}.{variable}"]] = values
+        for name, feed in request.feeds.items():
+            contiguous = feed._replace(values=feed.values.contiguous())
+            run.feeds[lowering.populations[name].name] = contiguous
+        return run
+
+    def _outputs(
+        self, request: Request, run: Run
+    ) -> tuple[dict[str, Tensor], dict[str, EventList]]:
+        like, populations = self.plan.like, self._compiled.lowering.populations
+        outputs, events = {}, {}
+        for key, owner, kind, shape, window in request.probes:
+            if kind == "events":
+                events[key] = EventList(key, like.device)
+                run.events.append((populations[owner], events[key].append))
+            elif kind == "binned":
+                outputs[key] = like.new_zeros(shape)
+                run.binned.append((populations[owner], window, outputs[key]))
+            else:
+                variable = self.plan.variables[key]
+                samples = 1 if variable.learned else self.batch
+                out = like.new_zeros(shape[0], samples, math.prod(variable.shape))
+                run.sampled.append((self._compiled.names[key], out))
+                outputs[key] = self._in_public_shape(key, out[:, 0] if variable.learned else out)
+        return outputs, events
+
+    def _keep_weights(self, run: Run) -> None:
+        for name, lowered in self._compiled.lowering.projections.items():
+            if lowered.learning:
+                weight, used = self.plan.links[name].projection.weight, run.weights[lowered.weight]
+                if used.data_ptr() != weight.data_ptr():
+                    weight.copy_(used.t())
+                else:
+                    torch.autograd.graph.increment_version(weight)
+
+    def _check_for_nan(self) -> None:
+        spoiled = self._simulation.spoiled_projection()
+        if spoiled is not None:
+            raise nan_error(f"{list(self.plan.links)[spoiled]}.weight")
+        memory = self._simulation.memory
+        if memory.may_hold_nan():
+            for key, variable in self.plan.variables.items():
+                name = self._compiled.names[key]
+                if (
+                    name in memory.arrays
+                    and memory.read(name, math.prod(variable.shape)).isnan().any()
+                ):
+                    raise nan_error(key)

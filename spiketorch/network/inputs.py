@@ -1,0 +1,121 @@
+"""What a run feeds to its sources."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from spiketorch._constants import as_float_tensor
+from spiketorch._time import check_duration, to_steps
+from spiketorch.network.population import Population
+from spiketorch.neurons.sources import Input, Source
+from spiketorch_kernels.network import Feed
+
+
+class Schedule:
+    """Many stimuli for a Poisson population, played in one run without returning to Python.
+
+    Args:
+        rates: in Hz; [stimuli, batch, size], or [stimuli, size] if all samples see the same.
+        hold: how long each stimulus lasts, in ms.
+        rest: the silence after each, in ms.
+    """
+
+    def __init__(self, rates: Tensor, *, hold: float, rest: float = 0.0) -> None:
+        self.rates = as_float_tensor("rates", rates)
+        if self.rates.ndim not in (2, 3):
+            raise ValueError(
+                "a schedule's rates must be [stimuli, batch, size] or [stimuli, size], "
+                f"not {list(self.rates.shape)}"
+            )
+        self.hold = check_duration("hold", hold)
+        self.rest = check_duration("rest", rest, may_be_zero=True)
+
+    @property
+    def duration(self) -> float:
+        """The whole length in ms, if `hold` and `rest` are whole numbers of steps."""
+        return len(self.rates) * (self.hold + self.rest)
+
+
+def make_feed(population: Population, given: object, steps: int, dt: float, like: Tensor) -> Feed:
+    """Check a source's input, and convert it to the float type of `like`."""
+    name, size = population.name, population.size
+    if not isinstance(population.neuron, Source):
+        raise ValueError(
+            f"{name!r} takes no input, since it is no source; add an st.Input() or "
+            "st.Poisson() population and connect it"
+        )
+    takes_spikes = isinstance(population.neuron, Input)
+    if isinstance(given, Schedule):
+        if takes_spikes:
+            raise TypeError(f"{name!r} takes spikes; a Schedule of rates needs st.Poisson()")
+        values, hold, period = _scheduled(name, given, steps, dt)
+        shape = given.rates.shape
+    else:
+        values = as_float_tensor(f"the input of {name!r}", given)
+        shape, hold, period = values.shape, 1, 1
+        if values.ndim < 3 and not takes_spikes:
+            hold = period = max(steps, 1)
+            values = (
+                values.expand(1, 1, size) if values.ndim == 0 else torch.atleast_2d(values)[None]
+            )
+        elif values.ndim != 3 or len(values) != steps:
+            raise ValueError(
+                f"the input of {name!r} has shape {list(shape)}; for {steps} steps of {dt:g} ms "
+                f"it must be [{steps}, batch, {size}]"
+                + ("" if takes_spikes else f", or [batch, {size}] if the rates hold still")
+            )
+    if values.shape[2] != size:
+        raise ValueError(
+            f"the input of {name!r} has shape {list(shape)}, but its last dimension must be "
+            f"the population's size, {size}"
+        )
+    if values.device != like.device and shape:
+        raise ValueError(
+            f"the input of {name!r} is on {values.device}, but the network is on {like.device}; "
+            "move one with .to()"
+        )
+    values = values.to(like)
+    if values.numel():
+        _check_values(name, values, takes_spikes, dt)
+    return Feed(values, hold, period)
+
+
+def _scheduled(name: str, schedule: Schedule, steps: int, dt: float) -> Feed:
+    rates = schedule.rates if schedule.rates.ndim == 3 else schedule.rates[:, None]
+    hold = to_steps("hold", schedule.hold, dt)
+    period = hold + to_steps("rest", schedule.rest, dt, may_be_zero=True)
+    if steps > len(rates) * period:
+        raise ValueError(
+            f"the schedule of {name!r} lasts {len(rates) * period * dt:g} ms, but the run lasts "
+            f"{steps * dt:g} ms; shorten the run or add stimuli"
+        )
+    return Feed(rates, hold, period)
+
+
+def _check_values(name: str, values: Tensor, takes_spikes: bool, dt: float) -> None:
+    lowest, highest = map(float, values.detach().aminmax())
+    if not (math.isfinite(lowest) and math.isfinite(highest)):
+        what = "spikes" if takes_spikes else "rates"
+        raise ValueError(f"the {what} of {name!r} contain NaN or infinity; they must be finite")
+    if takes_spikes:
+        return
+    if lowest < 0:
+        raise ValueError(f"the rates of {name!r} must not be negative, but one is {lowest:g} Hz")
+    if highest * dt / 1000 > 1 + 1e-6:
+        raise ValueError(
+            f"a rate of {name!r} is {highest:g} Hz, above the {1000 / dt:g} Hz of one spike in "
+            f"every step of {dt:g} ms; lower the rates or dt"
+        )
+
+
+def batch_size(sizes: Mapping[str, int]) -> int | None:
+    """The batch size on which the named inputs agree; a size of 1 goes with any."""
+    wider = set(sizes.values()) - {1}
+    if len(wider) > 1:
+        listing = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"the batch sizes differ: {listing}; make them equal, or 1")
+    return wider.pop() if wider else (1 if sizes else None)

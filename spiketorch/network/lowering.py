@@ -1,0 +1,177 @@
+"""Traces a network's modules into the compiler's description of it."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from spiketorch._dynamics import Dynamics
+from spiketorch._tracing import ZERO, D, blaming, nodes, real_node, symbolic, variables
+from spiketorch.network.plan import Link, Plan
+from spiketorch.network.population import Population, per_neuron_constants
+from spiketorch.neurons.base import Neuron
+from spiketorch.neurons.sources import Input
+from spiketorch.plasticity.base import Rule, Side
+from spiketorch_kernels import graph
+from spiketorch_kernels import network as compiler
+from spiketorch_kernels.trace import Symbol, tracing
+
+
+class _Part(NamedTuple):
+    prefix: str
+    module: Dynamics
+    size: int
+    owner: str
+
+
+class Lowering:
+    """Kernel names are made from positions, so networks of one structure share a kernel."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.parts: list[_Part] = []
+        self.populations = {
+            name: self._population(f"p{index}", population)
+            for index, (name, population) in enumerate(plan.populations.items())
+        }
+        self.projections = {
+            name: self._projection(f"c{index}", link)
+            for index, (name, link) in enumerate(plan.links.items())
+        }
+        with tracing():
+            for name, population in plan.populations.items():
+                if isinstance(population.neuron, Neuron):
+                    self._trace_neuron(name, population.neuron)
+            for name, link in plan.links.items():
+                self._trace_plasticity(name, link)
+        per_neuron = {name for name, value in self.constants().items() if value.ndim}
+        self.network = compiler.Network(
+            list(self.populations.values()), list(self.projections.values()), per_neuron
+        )
+
+    def kernel_name(self, key: str) -> str:
+        owner, name, _, _ = self._plan.variables[key]
+        if owner in self.populations:
+            return f"{self.populations[owner].name}_{name}"
+        projection = self.projections[owner]
+        return projection.weight if name == "weight" else f"{projection.name}_{name}"
+
+    def constants(self) -> dict[str, Tensor]:
+        """The present value of every constant, in float64."""
+        values: dict[str, Any] = {"dt": self._plan.dt}
+        for prefix, module, size, owner in self.parts:
+            for name, value in per_neuron_constants(module, size, owner).items():
+                values[f"{prefix}_{name}"] = value
+        return {
+            name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+            for name, value in values.items()
+        }
+
+    def _symbolic(self, module: D, prefix: str, size: int, owner: str) -> D:
+        self.parts.append(_Part(prefix, module, size, owner))
+        return symbolic(module, prefix)
+
+    def _population(self, name: str, population: Population) -> compiler.Population:
+        kind: Literal["neuron", "poisson", "given"] = "neuron"
+        if not isinstance(population.neuron, Neuron):
+            kind = "given" if isinstance(population.neuron, Input) else "poisson"
+        return compiler.Population(name, kind, population.size, self._plan.history[population.name])
+
+    def _projection(self, name: str, link: Link) -> compiler.Projection:
+        projection = link.projection
+        lowered = compiler.Projection(
+            name,
+            self.populations[projection.pre],
+            self.populations[projection.post],
+            projection.connector._layout,
+            link.delays,
+            weights=projection.weight.numel(),
+            shares_weight=projection.weight.ndim == 0,
+        )
+        if link.lane is not None:
+            source, target, place = projection._edges(torch.device("cpu"))
+            lowered.layout = "indexed"
+            lowered.synapses = compiler.Synapses(link.lane * link.pre.size + source, target, place)
+        return lowered
+
+    def _trace_neuron(self, name: str, module: Neuron) -> None:
+        lowered = self.populations[name]
+        p = lowered.name
+        neuron = self._symbolic(module, p, lowered.size, name)
+        state = variables(p, [*neuron._initial, *neuron._decay_times])
+        lowered.state = [f"{p}_{variable}" for variable in neuron._initial]
+        lowered.learned = {
+            f"{p}_{k}": real_node(neuron._decay_factor(k)) for k in neuron._decay_times
+        }
+        lowered.learning = neuron.training and bool(lowered.learned)
+        lowered.sums_batch = neuron.reduction == "sum"
+
+        drives = []
+        for link_name, projection in self.projections.items():
+            if projection.post is lowered:
+                c, original = projection.name, self._plan.links[link_name].projection.synapse
+                synapse = self._symbolic(original, f"{c}s", lowered.size, link_name)
+                arriving: Any = Symbol(graph.variable(projection.inbox))
+                with blaming(synapse):
+                    updates, drive = synapse._step(
+                        variables(c, synapse._initial), arriving, state["v"]
+                    )
+                    lowered.advance.update(nodes(c, updates))
+                lowered.state += [f"{c}_{variable}" for variable in synapse._initial]
+                drives.append(drive)
+
+        with blaming(neuron):
+            updates, margin = neuron._advance(state, drives, ZERO)
+            lowered.advance.update(nodes(p, updates))
+            if margin is not None:
+                lowered.margin = real_node(margin)
+                lowered.on_spike = nodes(p, neuron._after_spike(state))
+        if not lowered.learning:
+            for frozen in lowered.learned:
+                lowered.advance.pop(frozen, None)
+                lowered.on_spike.pop(frozen, None)
+
+    def _trace_plasticity(self, name: str, link: Link) -> None:
+        lowered = self.projections[name]
+        c = lowered.name
+        weight: Any = Symbol(graph.variable(lowered.weight))
+        if link.projection.rule is not None:
+            rule = self._symbolic(link.projection.rule, f"{c}r", 1, name)
+            lowered.sums_batch = rule.reduction == "sum"
+            lowered.traces = {
+                f"{c}_{trace}": compiler.Trace(side, real_node(rule._decay_factor(trace)))
+                for trace, side in rule._sides.items()
+            }
+            with blaming(rule):
+                lowered.on_pre = self._trace_rule_part(lowered, link, rule, "pre")
+                lowered.on_post = self._trace_rule_part(lowered, link, rule, "post")
+                lowered.bound = real_node(rule.bound(weight))
+        if link.projection.normalize is not None and link.projection.normalize.training:
+            normalize = self._symbolic(link.projection.normalize, f"{c}n", 1, name)
+            total: Any = Symbol(graph.variable(lowered.total))
+            with blaming(normalize):
+                lowered.norm_term = real_node(normalize.term(weight))
+                lowered.norm_factor = real_node(normalize.factor(total))
+
+    @staticmethod
+    def _trace_rule_part(
+        lowered: compiler.Projection, link: Link, rule: Rule, side: Side
+    ) -> compiler.Updates:
+        traces = variables(lowered.name, rule._sides)
+        post = variables(lowered.post.name, [*link.post._transient(), *link.post._learned()])
+        updates = rule._respond(side, {**traces, "w": Symbol(graph.variable(lowered.weight))}, post)
+        weight = updates.pop("w", None)
+
+        own = [name for name, trace_side in rule._sides.items() if trace_side == side]
+        visible = [traces[name] for name in own] + (list(post.values()) if side == "post" else [])
+        for name in updates.keys() & own:
+            read = graph.names([real_node(updates[name])], "variable")
+            if set(read) - {symbol.node.name for symbol in visible}:
+                raise rule._mixed_sides(name)
+
+        result = nodes(lowered.name, updates)
+        if weight is not None and rule.training:
+            result[lowered.weight] = real_node(weight)
+        return result

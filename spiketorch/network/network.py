@@ -1,0 +1,198 @@
+"""Building a network and running it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spiketorch._constants import Constant, HasConstants
+from spiketorch._time import to_steps
+from spiketorch.layers.carry import Slot
+from spiketorch.network import runner
+from spiketorch.network.connectors import Connector, Dense
+from spiketorch.network.inputs import Schedule
+from spiketorch.network.population import Population
+from spiketorch.network.projection import Projection
+from spiketorch.network.recording import Recording
+from spiketorch.neurons.base import Neuron
+from spiketorch.neurons.sources import Source
+from spiketorch.plasticity.base import Rule
+from spiketorch.plasticity.normalize import Normalize
+from spiketorch.synapses.base import Synapse
+from spiketorch.synapses.exponential import Jump
+
+
+class Network(HasConstants):
+    """Populations joined by projections, simulated in steps of `dt` ms.
+
+    Rules and homeostasis learn in `train()` mode and are frozen in `eval()`.
+
+    Args:
+        input: the source that receives `x` when the network is called as a layer.
+        output: the population whose spikes that call returns, or its `v` if it never fires.
+
+    Attributes:
+        populations: by name.
+        projections: by name.
+    """
+
+    dt: float
+    _slot: Slot | None = None
+
+    def __init__(
+        self, dt: float = 1.0, *, input: str | None = None, output: str | None = None
+    ) -> None:
+        super().__init__()
+        self.constant("dt", dt, above=0, single=True)
+        self.input, self.output = input, output
+        self.populations: Any = nn.ModuleDict()
+        self.projections: Any = nn.ModuleDict()
+        # Follows `.to()`, and so tells the float type and device even where there are no weights.
+        self.register_buffer("_like", torch.empty(0), persistent=False)
+        self._plans = runner.Plans()
+
+    def add(
+        self,
+        name: str,
+        neuron: Neuron | Source,
+        size: int,
+        *,
+        initial: Mapping[str, Constant] | None = None,
+    ) -> Population:
+        """Add a population of `size` neurons or sources.
+
+        Args:
+            initial: values for its variables at rest, such as {"v": torch.rand(size)}.
+        """
+        self._check_new_name(name)
+        learns = isinstance(neuron, Neuron) and neuron._decay_times
+        if learns and any(other.neuron is neuron for other in self.populations.values()):
+            raise ValueError(
+                f"this {type(neuron).__name__} holds another population's learned state; "
+                f"make a new one for {name!r}"
+            )
+        self.populations[name] = population = Population(name, neuron, size, initial or {})
+        if not self.training:
+            population.eval()
+        return population
+
+    def connect(
+        self,
+        pre: str,
+        post: str,
+        *,
+        weight: Constant,
+        delay: Constant | None = None,
+        synapse: Synapse | None = None,
+        rule: Rule | None = None,
+        normalize: Normalize | None = None,
+        connector: Connector | None = None,
+        name: str | None = None,
+    ) -> Projection:
+        """Add a projection from population `pre` to population `post`.
+
+        Args:
+            weight: [post, pre] as in `nn.Linear` ([size] one-to-one), or one number for all.
+                A tensor is copied into a buffer; an `nn.Parameter` is used as it is.
+            delay: in ms, at least one step, which is the default; a number, or one per weight.
+            synapse: `Jump()` if None.
+            rule: the plasticity rule, if any.
+            normalize: the normalisation of each target's weights, if any.
+            connector: `Dense()` if None.
+            name: "<pre>-><post>" if None, with "#2" and so on added if that is taken.
+        """
+        source, target = self._population(pre), self._population(post)
+        if not isinstance(target.neuron, Neuron):
+            raise ValueError(f"{post!r} is a source and takes no synapses; connect from it instead")
+        if not getattr(source.neuron, "spiking", True):
+            raise ValueError(f"{pre!r} never fires, so nothing can be connected from it")
+        if name is None:
+            name, repeats = f"{pre}->{post}", 1
+            while name in self.projections:
+                repeats += 1
+                name = f"{pre}->{post}#{repeats}"
+        self._check_new_name(name)
+        projection = Projection(
+            name,
+            source,
+            target,
+            connector=Dense() if connector is None else connector,
+            weight=weight,
+            delay=self.dt if delay is None else delay,
+            synapse=Jump() if synapse is None else synapse,
+            rule=rule,
+            normalize=normalize,
+        )
+        projection._delay_lanes(self.dt)
+        self.projections[name] = projection if self.training else projection.eval()
+        return projection
+
+    def run(
+        self,
+        duration: float,
+        inputs: Mapping[str, Constant | Schedule] | None = None,
+        *,
+        record: Iterable[str] = (),
+        every: float | None = None,
+        initial: Mapping[str, Constant] | None = None,
+        batch: int | None = None,
+        generator: torch.Generator | None = None,
+        progress: bool = False,
+    ) -> Recording:
+        """Simulate `duration` ms, from rest unless inside `st.carry`.
+
+        Args:
+            inputs: rates or spikes, by the name of their source.
+            record: names like "exc.v". A population offers "spikes" [steps, batch, size],
+                "count" [batch, size], "binned" [windows, batch, size], "events" (rows of step,
+                sample and neuron) and its variables. A projection offers "weight" and the
+                variables of its synapse and rule. Variables are read as a step ends.
+            every: the window of "binned", and the interval at which variables and weights are
+                read, in ms; one step if None.
+            initial: values to start from, by names like "exc.v".
+            batch: the number of samples, where no input tells it.
+            generator: the source of randomness; torch's default if None.
+            progress: whether to show a progress bar.
+        """
+        if not isinstance(inputs, Mapping | None):
+            raise TypeError("inputs must be a dict by population name, such as {'pixels': rates}")
+        return runner.run(
+            self._plans.current(self),
+            self._slot or Slot(),
+            steps=to_steps("duration", duration, self.dt, may_be_zero=True),
+            inputs=[(self._population(name), given) for name, given in (inputs or {}).items()],
+            record=record,
+            every=1 if every is None else to_steps("every", every, self.dt),
+            initial=initial or {},
+            batch=batch,
+            generator=generator,
+            progress=progress,
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Feed `x`, [steps, batch, size], to `input`, and return the same steps of `output`."""
+        if self.input is None or self.output is None:
+            raise ValueError(
+                "to call a network as a layer, build it as st.Network(input=..., output=...); "
+                "otherwise use net.run"
+            )
+        if x.ndim != 3:
+            raise ValueError(f"a network takes [steps, batch, size], not {list(x.shape)}")
+        fires = getattr(self._population(self.output).neuron, "spiking", True)
+        key = f"{self.output}.{'spikes' if fires else 'v'}"
+        return self.run(len(x) * self.dt, {self.input: x}, record=[key])[key]
+
+    def _population(self, name: str) -> Population:
+        if name not in self.populations:
+            known = ", ".join(self.populations) or "none yet; use net.add"
+            raise ValueError(f"there is no population {name!r}; there are: {known}")
+        return self.populations[name]
+
+    def _check_new_name(self, name: str) -> None:
+        if not isinstance(name, str) or not name or "." in name:
+            raise ValueError(f"a name must be a non-empty string without a dot, not {name!r}")
+        if name in self.projections or hasattr(self.populations, name):
+            raise ValueError(f"the name {name!r} is taken; choose another")

@@ -1,0 +1,190 @@
+"""A checked snapshot of a network's structure, which both engines work from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from spiketorch._constants import Constant, HasConstants, as_float_tensor, broadcasts
+from spiketorch._dynamics import Dynamics, Updates
+from spiketorch._time import to_steps
+from spiketorch.network.memory import require_memory
+from spiketorch.network.population import Population, per_neuron_constants
+from spiketorch.network.projection import Projection
+from spiketorch.neurons.base import Neuron
+
+CLOCK = "step"
+BATCH = "batch"
+
+
+class Variable(NamedTuple):
+    """`shape` is that of one sample; a learned variable is shared by all."""
+
+    owner: str
+    name: str
+    shape: tuple[int, ...]
+    learned: bool = False
+
+
+@dataclass
+class Link:
+    projection: Projection
+    pre: Population
+    post: Population
+    delays: list[int]
+    """The distinct delays, in steps."""
+    lane: Tensor | None
+    """Each edge's index into `delays`, if there are several."""
+
+    @property
+    def rule_learns(self) -> bool:
+        return self.projection.rule is not None and self.projection.rule.training
+
+    def normalize_every(self, dt: float) -> int | None:
+        """The interval of normalisation in steps, if it is on."""
+        normalize = self.projection.normalize
+        if normalize is None or not normalize.training:
+            return None
+        return to_steps("Normalize's every", normalize.every, dt)
+
+
+class Plan:
+    """Valid until the network's structure, mode, float type, device or delays change.
+
+    Transient state is a dict: each variable as [batch, *shape] under "<owner>.<name>";
+    "<population>.history" as [delay, batch, size], newest first; the clock; the batch size.
+    """
+
+    def __init__(
+        self,
+        populations: Mapping[str, Population],
+        projections: Iterable[Projection],
+        dt: float,
+        like: Tensor,
+    ) -> None:
+        self.populations, self.dt, self.like = dict(populations), dt, like
+        self.links: dict[str, Link] = {}
+        self.history = dict.fromkeys(populations, 0)
+        self.variables: dict[str, Variable] = {}
+        self.compiled: Any = None
+        for population in populations.values():
+            population._check()
+            for name in population._transient():
+                self._add(Variable(population.name, name, (population.size,)))
+            for name in population._learned():
+                self._add(Variable(population.name, name, (population.size,), learned=True))
+        for projection in projections:
+            self._add_link(projection)
+        self.transient = {key: v for key, v in self.variables.items() if not v.learned}
+        self.weights_learn = any(
+            link.rule_learns or link.normalize_every(dt) for link in self.links.values()
+        )
+
+    def _add(self, variable: Variable) -> None:
+        self.variables[f"{variable.owner}.{variable.name}"] = variable
+
+    def _add_link(self, projection: Projection) -> None:
+        projection._check_parts()
+        projection._check_weight(projection.weight)
+        pre, post = self.populations[projection.pre], self.populations[projection.post]
+        if projection._sizes != (pre.size, post.size):
+            raise ValueError(f"a population of {projection.name!r} changed size; build it anew")
+        link = Link(projection, pre, post, *projection._delay_lanes(self.dt))
+        self.links[projection.name] = link
+        self.history[pre.name] = max(self.history[pre.name], *link.delays)
+        self._add(Variable(projection.name, "weight", projection.weight.shape, learned=True))
+        for name in projection.synapse._initial:
+            self._add(Variable(projection.name, name, (post.size,)))
+        axons = (pre.size,) if link.lane is None else (len(link.delays), pre.size)
+        shapes = {"pre": axons, "post": (post.size,), "synapse": projection._shape}
+        for name, side in projection.rule._sides.items() if projection.rule else ():
+            self._add(Variable(projection.name, name, shapes[side]))
+
+    def evaluated(self, module: Dynamics, size: int, owner: str) -> Any:
+        constants = per_neuron_constants(module, size, owner)
+        return module._evaluated(self.dt, self.like.dtype, constants)
+
+    def parts(self) -> list[tuple[HasConstants, int, str]]:
+        """Each module that holds constants, with how many values one may have, and its owner."""
+        parts: list[tuple[HasConstants, int, str]] = []
+        for name, population in self.populations.items():
+            if isinstance(population.neuron, Neuron):
+                parts.append((population.neuron, population.size, name))
+        for name, link in self.links.items():
+            parts.append((link.projection.synapse, link.post.size, name))
+            plastic = link.projection.rule, link.projection.normalize
+            parts += [(part, 1, name) for part in plastic if part is not None]
+        return parts
+
+    def resting_state(self, batch: int) -> dict[str, Tensor]:
+        per_sample = sum(math.prod(variable.shape) for variable in self.transient.values())
+        per_sample += sum((self.history[k] + 4) * p.size for k, p in self.populations.items())
+        require_memory(
+            batch * per_sample * self.like.element_size(),
+            f"the state of {batch} samples",
+            "use a smaller batch or shorter delays",
+            self.like.device,
+        )
+        values: Updates = {}
+        for module, size, owner in self.parts():
+            if isinstance(module, Dynamics) and module._initial:
+                initial = self.evaluated(module, size, owner).initial_state()
+                values.update({f"{owner}.{name}": value for name, value in initial.items()})
+        for owner, population in self.populations.items():
+            values.update({f"{owner}.{k}": v for k, v in population._initial_values().items()})
+        state = {key: self._spread(values.get(key, 0.0), key, batch) for key in self.transient}
+        return {**state, CLOCK: torch.tensor(0), BATCH: torch.tensor(batch)}
+
+    def _spread(self, value: Constant, key: str, batch: int) -> Tensor:
+        tensor = torch.as_tensor(value, dtype=self.like.dtype, device=self.like.device)
+        return tensor.expand(batch, *self.transient[key].shape)
+
+    def initial_values(self, initial: Mapping[str, Constant]) -> dict[str, Tensor]:
+        """Check the values that a run is to start from, each as [batch or 1, *shape]."""
+        values = {}
+        for key, given in initial.items():
+            if key not in self.transient:
+                raise ValueError(
+                    f"there is no transient variable {key!r} to start from; "
+                    f"there are: {', '.join(self.transient)}"
+                )
+            exact = torch.tensor(given, dtype=torch.float64) if isinstance(given, float) else given
+            value, shape = as_float_tensor(f"initial {key}", exact), self.transient[key].shape
+            samples = len(value) if value.ndim > len(shape) else 1
+            if not broadcasts(value.shape, (samples, *shape)) or value.isnan().any():
+                raise ValueError(
+                    f"initial {key} must broadcast to [batch, {', '.join(map(str, shape))}] and "
+                    f"hold no NaN; its shape is {list(value.shape)}"
+                )
+            values[key] = self._spread(value, key, samples)
+        return values
+
+    def checked_state(self, state: Mapping[str, Tensor], batch: int) -> dict[str, Tensor]:
+        """Carried or restored state, checked against this structure."""
+        expected = {key: (batch, *variable.shape) for key, variable in self.transient.items()}
+        for name, population in self.populations.items():
+            if f"{name}.history" in state:
+                expected[f"{name}.history"] = (self.history[name], batch, population.size)
+        for key in (expected.keys() | state.keys()) - {CLOCK, BATCH}:
+            found = tuple(state[key].shape) if key in state else None
+            if found != expected.get(key):
+                raise ValueError(
+                    f"the carried state does not fit this network: {key} has shape {found} there "
+                    f"and {expected.get(key)} here; call reset() after changing populations, "
+                    "projections or delays"
+                )
+        if CLOCK not in state or not 0 <= int(state[CLOCK]) < 2**62:
+            raise ValueError("the carried state has no valid step count; call reset()")
+        return {**state, **{key: state[key].to(self.like) for key in expected}}
+
+
+def nan_error(key: str) -> FloatingPointError:
+    return FloatingPointError(
+        f"{key} became NaN during the run; check the weights and constants that drive it, "
+        "or use a smaller dt"
+    )

@@ -1,0 +1,88 @@
+"""A named group of neurons of one kind."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from spiketorch._constants import Constant, HasConstants, broadcasts
+from spiketorch.neurons.base import Neuron
+from spiketorch.neurons.sources import Source
+
+
+class Population(HasConstants):
+    """What `Network.add` returns: `size` neurons that follow the module `neuron`."""
+
+    def __init__(
+        self, name: str, neuron: Neuron | Source, size: int, initial: Mapping[str, Constant]
+    ) -> None:
+        super().__init__()
+        if not isinstance(neuron, Neuron | Source):
+            raise TypeError(
+                f"population {name!r} needs a neuron or a source, such as st.LIF() or "
+                f"st.Poisson(), not {neuron!r}"
+            )
+        if isinstance(size, bool) or not hasattr(size, "__index__"):
+            raise TypeError(f"the size of {name!r} must be an integer, not {size!r}")
+        if not 0 < size < 2**31 - 64:
+            raise ValueError(f"the size of {name!r} must be positive and below 2³¹, not {size}")
+        self.name, self.neuron, self.size = name, neuron, operator.index(size)
+        for variable, value in initial.items():
+            if variable not in self._transient():
+                raise ValueError(
+                    f"{name!r} has no transient variable {variable!r} to start from; "
+                    f"it has: {', '.join(self._transient()) or 'none'}"
+                )
+            self.constant(f"initial_{variable}", value)
+        self._check()
+        if isinstance(neuron, Neuron):
+            neuron._allocate(self.size)
+
+    def _transient(self) -> list[str]:
+        return list(self.neuron._initial) if isinstance(self.neuron, Neuron) else []
+
+    def _learned(self) -> list[str]:
+        return list(self.neuron._decay_times) if isinstance(self.neuron, Neuron) else []
+
+    def _initial_values(self) -> dict[str, Constant]:
+        return {name.removeprefix("initial_"): getattr(self, name) for name in self._ranges}
+
+    def _check(self) -> None:
+        per_neuron_constants(self, self.size, self.name)
+        if isinstance(self.neuron, Neuron):
+            self.neuron._check_definition()
+            per_neuron_constants(self.neuron, self.size, self.name)
+            if len(self.neuron.synapses):
+                raise ValueError(
+                    f"the neuron of {self.name!r} has its own synapse, but in a network synapses "
+                    "belong to projections; pass it to connect(..., synapse=...)"
+                )
+
+    def _learned_values(self) -> dict[str, Tensor]:
+        values = {name: getattr(self.neuron, name) for name in self._learned()}
+        for name, value in values.items():
+            if value.shape != (self.size,):
+                raise ValueError(
+                    f"{self.name}.{name} has shape {list(value.shape)}; it must be [{self.size}]"
+                )
+        return values
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}"
+
+
+def per_neuron_constants(module: HasConstants, size: int, owner: str) -> dict[str, Constant]:
+    """The module's constants, each a number, a scalar or [size]."""
+    values = module._constant_values()
+    for name, value in values.items():
+        if isinstance(value, Tensor) and value.ndim:
+            if not broadcasts(value.shape, (size,)):
+                fits = "one number" if size == 1 else f"one number, or {size} of them"
+                raise ValueError(
+                    f"{type(module).__name__}'s {name} in {owner!r} has shape "
+                    f"{list(value.shape)}; give {fits}"
+                )
+            values[name] = value.reshape(()) if len(value) == 1 else value
+    return values

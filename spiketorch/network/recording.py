@@ -1,0 +1,98 @@
+"""What a run records."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from spiketorch.network.memory import require_memory
+from spiketorch.network.plan import Plan
+
+_SPIKE_RECORDS = ("spikes", "count", "binned", "events")
+_REMEDY = "record 'count' or 'events', sample with every=..., or run in shorter pieces"
+
+
+class Recording(dict[str, Tensor]):
+    """What `Network.run` returns: the recorded tensors by name.
+
+    Attributes:
+        backend: the backend that ran.
+        dt: the length of a step, in ms.
+    """
+
+    backend: str
+    dt: float
+
+    def __missing__(self, key: str) -> Tensor:
+        raise KeyError(f"{key!r} was not recorded; add it to run(..., record=[...])")
+
+
+class Probe(NamedTuple):
+    """One recording. `shape` is that of the result; events have none until the run ends."""
+
+    key: str
+    owner: str
+    kind: Literal["binned", "events", "sampled"]
+    shape: tuple[int, ...] = ()
+    window: int = 1
+
+
+def make_probes(
+    plan: Plan, record: Iterable[str], steps: int, batch: int, every: int
+) -> list[Probe]:
+    keys = dict.fromkeys([record] if isinstance(record, str) else record)
+    probes = [_probe(plan, key, steps, batch, every) for key in keys]
+    elements = sum(math.prod(probe.shape) for probe in probes)
+    what = f"recording {', '.join(keys)}"
+    require_memory(elements * plan.like.element_size(), what, _REMEDY, plan.like.device)
+    return probes
+
+
+def _probe(plan: Plan, key: str, steps: int, batch: int, every: int) -> Probe:
+    if key in plan.variables:
+        variable = plan.variables[key]
+        samples = () if variable.learned else (batch,)
+        return Probe(key, variable.owner, "sampled", (steps // every, *samples, *variable.shape))
+    owner, _, name = str(key).partition(".")
+    if owner not in plan.populations and owner not in plan.links:
+        raise ValueError(
+            f"cannot record {key!r}: there is no population or projection {owner!r}; "
+            f"there are: {', '.join([*plan.populations, *plan.links])}"
+        )
+    fires = owner in plan.populations and getattr(plan.populations[owner].neuron, "spiking", True)
+    if not fires or name not in _SPIKE_RECORDS:
+        offered = [v.name for v in plan.variables.values() if v.owner == owner]
+        raise ValueError(
+            f"cannot record {key!r}: {owner!r} has no variable {name!r}; "
+            f"it has: {', '.join([*offered, *(_SPIKE_RECORDS if fires else ())])}"
+        )
+    size = plan.populations[owner].size
+    if name == "events":
+        return Probe(key, owner, "events")
+    if name == "count":
+        return Probe(key, owner, "binned", (batch, size), max(steps, 1))
+    window = 1 if name == "spikes" else every
+    return Probe(key, owner, "binned", (-(-steps // window), batch, size), window)
+
+
+class EventList:
+    """(step, sample, neuron) rows. Their number is not known ahead, so it is watched."""
+
+    def __init__(self, key: str, device: torch.device) -> None:
+        self._key = key
+        self._chunks = [torch.empty(0, 3, dtype=torch.int64, device=device)]
+        self._bytes = 0
+
+    def append(self, rows: Tensor) -> None:
+        self._chunks.append(rows)
+        self._bytes += rows.nbytes
+        # Joining the chunks takes as much again.
+        remedy = "record 'count' or 'binned', or run in shorter pieces"
+        require_memory(self._bytes, f"joining {self._key} so far", remedy, rows.device)
+
+    def joined(self) -> Tensor:
+        return torch.cat(self._chunks)

@@ -1,0 +1,204 @@
+"""The reference engine: the modules' own methods in a Python loop. It defines what is right."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from spiketorch._dynamics import Updates
+from spiketorch.network.plan import CLOCK, Plan, nan_error
+from spiketorch.network.population import Population
+from spiketorch.network.recording import EventList, Probe
+from spiketorch.network.reference_link import ReferenceLink, reduce_batch
+from spiketorch.network.request import Request
+from spiketorch.neurons.base import Neuron
+from spiketorch.neurons.sources import Input
+
+
+class _Cells:
+    """A neuron population during a run."""
+
+    def __init__(self, plan: Plan, population: Population, state: dict[str, Tensor]) -> None:
+        assert isinstance(population.neuron, Neuron)
+        self.population, self._state, self._like = population, state, plan.like
+        self.neuron: Neuron = plan.evaluated(population.neuron, population.size, population.name)
+        # In float32, a slow decay would be lost to rounding.
+        precise = torch.float32 if plan.like.device.type == "mps" else torch.float64
+        self.learned = {k: v.to(precise) for k, v in population._learned_values().items()}
+
+    def variables(self) -> Updates:
+        """All variables as [batch, size]."""
+        name = self.population.name
+        values = {k: self._state[f"{name}.{k}"] for k in self.neuron._initial}
+        return values | {
+            k: v.to(self._like).expand_as(values["v"]) for k, v in self.learned.items()
+        }
+
+    def decay(self) -> None:
+        if self.neuron.training:
+            for name, value in self.learned.items():
+                self.learned[name] = (value * self.neuron._decay_factor(name)).detach()
+
+    def advance(self, links: list[ReferenceLink]) -> Tensor:
+        """Integrate, and return the spikes."""
+        old = self.variables()
+        drives = [link.drive(old["v"]) for link in links]
+        updates, margin = self.neuron._advance(old, drives, self._like.new_zeros(()))
+        self._apply(old, updates)
+        if margin is None:
+            return torch.zeros_like(old["v"])
+        return (margin >= 0).to(self._like).expand_as(old["v"])
+
+    def reset(self, spikes: Tensor) -> None:
+        if self.neuron.spiking:
+            old = self.variables()
+            updates = self.neuron._after_spike(old)
+            self._apply(old, {k: torch.where(spikes > 0, v, old[k]) for k, v in updates.items()})
+
+    def _apply(self, old: Updates, updates: Updates) -> None:
+        for name, update in updates.items():
+            new = torch.as_tensor(update, dtype=self._like.dtype, device=self._like.device)
+            if name not in self.learned:
+                self._state[f"{self.population.name}.{name}"] = new.expand_as(old[name])
+            elif self.neuron.training:
+                change = reduce_batch(new - old[name], self.neuron.reduction)
+                self.learned[name] = self.learned[name] + change.detach()
+
+    def keep_learned(self) -> None:
+        if self.neuron.training:
+            for name, buffer in self.population._learned_values().items():
+                buffer.copy_(self.learned[name])
+
+
+class _Simulation:
+    def __init__(self, plan: Plan, request: Request, state: dict[str, Tensor]) -> None:
+        self._plan, self._request, self.state = plan, request, state
+        self._shapes = {name: (request.batch, p.size) for name, p in plan.populations.items()}
+        self.cells = {
+            name: _Cells(plan, population, state)
+            for name, population in plan.populations.items()
+            if isinstance(population.neuron, Neuron)
+        }
+        self.links = {name: ReferenceLink(plan, link, state) for name, link in plan.links.items()}
+        self.history: dict[str, list[Tensor]] = {}
+        for name, depth in plan.history.items():
+            silence = plan.like.new_zeros(()).expand(depth, *self._shapes[name])
+            self.history[name] = list(state.pop(f"{name}.history", silence))
+        self.clock = int(state[CLOCK])
+
+    def step(self, t: int) -> dict[str, Tensor]:
+        """Take step `t` of the run, and return every population's spikes."""
+        for cells in self.cells.values():
+            cells.decay()
+        for link in self.links.values():
+            link.begin_step(self.clock)
+            link.arrive(self.history[link.pre], self.cells[link.post].variables())
+        spikes = {}
+        for name in self._plan.populations:
+            incoming = [link for link in self.links.values() if link.post == name]
+            is_source = name not in self.cells
+            spikes[name] = self._emit(name, t) if is_source else self.cells[name].advance(incoming)
+        for link in self.links.values():
+            link.respond(spikes[link.post], self.cells[link.post].variables())
+        for name, cells in self.cells.items():
+            cells.reset(spikes[name])
+        for name, past in self.history.items():
+            self.history[name] = [spikes[name], *past][: len(past)]
+        self.clock += 1
+        return spikes
+
+    def _emit(self, name: str, t: int) -> Tensor:
+        shape, like, feed = self._shapes[name], self._plan.like, self._request.feeds.get(name)
+        if feed is None or t % feed.period >= feed.hold:
+            return like.new_zeros(shape)
+        values = feed.values[t // feed.period].expand(shape)
+        if isinstance(self._plan.populations[name].neuron, Input):
+            return values
+        draws = torch.rand(shape, dtype=like.dtype, device=like.device)
+        return (draws < values * (self._plan.dt / 1000)).to(like)
+
+    def value(self, key: str) -> Tensor:
+        owner, name, _, learned = self._plan.variables[key]
+        if not learned:
+            return self.state[key]
+        if owner in self.links:
+            return self.links[owner].weight()
+        return self.cells[owner].learned[name].to(self._plan.like)
+
+    def finish(self) -> None:
+        for part in (*self.cells.values(), *self.links.values()):
+            part.keep_learned()
+        for name, past in self.history.items():
+            if past:
+                self.state[f"{name}.history"] = torch.stack(past)
+        self.state[CLOCK] = torch.tensor(self.clock)
+
+
+class _Recorder:
+    def __init__(self, probe: Probe, every: int, like: Tensor) -> None:
+        self._probe, self._every, self._like = probe, every, like
+        self._frames: list[Tensor] = []
+        self._events = EventList(probe.key, like.device)
+
+    def observe(self, t: int, spikes: dict[str, Tensor], simulation: _Simulation) -> None:
+        probe = self._probe
+        if probe.kind == "sampled":
+            if (t + 1) % self._every == 0:
+                self._frames.append(simulation.value(probe.key))
+        elif probe.kind == "events":
+            self._events.append(
+                torch.nn.functional.pad(spikes[probe.owner].nonzero(), (1, 0), value=t)
+            )
+        elif t % probe.window == 0:
+            self._frames.append(spikes[probe.owner])
+        else:
+            self._frames[-1] = self._frames[-1] + spikes[probe.owner]
+
+    def result(self) -> Tensor:
+        if self._probe.kind == "events":
+            return self._events.joined()
+        if not self._frames:
+            return self._like.new_zeros(self._probe.shape)
+        return torch.stack(self._frames).reshape(self._probe.shape)
+
+
+@contextmanager
+def _drawing_from(generator: torch.Generator | None) -> Iterator[None]:
+    """Lend `generator`'s state to the default one, which is all that `rand_like` can reach."""
+    if generator is None:
+        yield
+        return
+    default = torch.default_generator
+    if generator.device.type != "cpu":
+        devices = torch.get_device_module(generator.device)
+        default = devices.default_generators[generator.device.index or devices.current_device()]
+    original = default.get_state()
+    default.set_state(generator.get_state())
+    try:
+        yield
+    finally:
+        advanced = default.get_state()
+        default.set_state(original)
+        generator.set_state(advanced)
+
+
+def run(plan: Plan, request: Request, state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Advance `state` in place, and return the recordings."""
+    simulation = _Simulation(plan, request, state)
+    recorders = {probe.key: _Recorder(probe, request.every, plan.like) for probe in request.probes}
+    try:
+        with _drawing_from(request.generator):
+            for t in range(request.steps):
+                spikes = simulation.step(t)
+                for recorder in recorders.values():
+                    recorder.observe(t, spikes, simulation)
+                request.report(1)
+    finally:
+        simulation.finish()
+    for key in plan.variables:
+        if simulation.value(key).isnan().any():
+            raise nan_error(key)
+    return {key: recorder.result() for key, recorder in recorders.items()}

@@ -1,0 +1,135 @@
+"""A projection in the reference engine: a plain list of synapses, whatever the connector."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from spiketorch._dynamics import Reduction, Updates
+from spiketorch.network.connectors import Dense
+from spiketorch.network.plan import Link, Plan
+from spiketorch.plasticity.base import Rule, Side
+from spiketorch.plasticity.normalize import Normalize
+from spiketorch.synapses.base import Drive, Synapse
+
+
+def reduce_batch(change: Tensor, reduction: Reduction) -> Tensor:
+    return change.sum(0) / (1 if reduction == "sum" else max(len(change), 1))
+
+
+class ReferenceLink:
+    def __init__(self, plan: Plan, link: Link, state: dict[str, Tensor]) -> None:
+        projection, name = link.projection, link.projection.name
+        self.pre, self.post = projection.pre, projection.post
+        self._link, self._state, self._like = link, state, plan.like
+        self._synapse: Synapse = plan.evaluated(projection.synapse, link.post.size, name)
+        self._rule: Rule | None = projection.rule and plan.evaluated(projection.rule, 1, name)
+        self._every = link.normalize_every(plan.dt)
+        self._normalize: Normalize | None = projection.normalize and plan.evaluated(
+            projection.normalize, 1, name
+        )
+        source, self._target, self._place = projection._edges(plan.like.device)
+        lane = 0 if link.lane is None else link.lane.to(source.device)
+        self._axon = lane * link.pre.size + source
+        self._learns = link.rule_learns or self._every is not None
+        weight = projection.weight.to(plan.like).expand(projection._shape).t().flatten()
+        self._weights = weight.clone() if self._learns else weight
+        self._is_matrix = isinstance(projection.connector, Dense) and link.lane is None
+
+    def _key(self, name: str) -> str:
+        return f"{self._link.projection.name}.{name}"
+
+    def weight(self) -> Tensor:
+        """A copy of the weights, in their public shape."""
+        projection = self._link.projection
+        if not self._learns:
+            return projection.weight.to(self._like)
+        return self._weights.view(projection._shape[::-1]).t().clone()
+
+    def keep_learned(self) -> None:
+        if self._learns:
+            self._link.projection.weight.copy_(self.weight())
+
+    def begin_step(self, clock: int) -> None:
+        if self._normalize and self._every and clock % self._every == 0:
+            terms = self._normalize.term(self._weights[self._place])
+            summed = terms.new_zeros(self._link.post.size).index_add(0, self._target, terms)
+            self._weights[self._place] *= self._normalize.factor(summed)[self._target]
+        if self._rule:
+            for name in self._rule._sides:
+                key = self._key(name)
+                self._state[key] = (self._state[key] * self._rule._decay_factor(name)).detach()
+
+    def arrive(self, history: list[Tensor], post: Updates) -> None:
+        """Deliver the spikes that are due, then run the rule's presynaptic part."""
+        due = torch.cat([history[delay - 1] for delay in self._link.delays], dim=1)
+        if self._is_matrix:
+            self._arriving = due @ self._weights.view(due.shape[1], -1)
+        else:
+            # Silent synapses deliver nothing, but they do carry gradient.
+            edges = slice(None) if due.requires_grad else _touched(due, self._axon)
+            delivered = due[:, self._axon[edges]] * self._weights[self._place[edges]]
+            self._arriving = torch.zeros_like(post["v"]).index_add(
+                1, self._target[edges], delivered
+            )
+        self._learn("pre", due, self._axon, post)
+
+    def drive(self, v: Tensor) -> Drive:
+        old = {name: self._state[self._key(name)] for name in self._synapse._initial}
+        updates, drive = self._synapse._step(old, self._arriving, v)
+        for name, value in updates.items():
+            new = torch.as_tensor(value, dtype=v.dtype, device=v.device)
+            self._state[self._key(name)] = new.expand_as(v)
+        return drive
+
+    def respond(self, spikes: Tensor, post: Updates) -> None:
+        """Run the rule's postsynaptic part."""
+        self._learn("post", spikes, self._target, post)
+
+    @torch.no_grad()
+    def _learn(self, side: Side, spikes: Tensor, neuron: Tensor, post: Updates) -> None:
+        if self._rule and spikes.any():
+            edges = _touched(spikes, neuron)
+            self._update_synapses(self._rule, side, edges, spikes[:, neuron[edges]] != 0, post)
+            self._update_own_traces(self._rule, side, spikes != 0, post)
+
+    def _flat_trace(self, name: str, side: Side) -> Tensor:
+        trace = self._state[self._key(name)]
+        return (trace.transpose(1, -1) if side == "synapse" else trace).flatten(1)
+
+    def _update_synapses(
+        self, rule: Rule, side: Side, edges: Tensor, is_active: Tensor, post: Updates
+    ) -> None:
+        place, target = self._place[edges], self._target[edges]
+        index = {"pre": self._axon[edges], "post": target, "synapse": place}
+        old = {
+            name: self._flat_trace(name, own)[:, index[own]] for name, own in rule._sides.items()
+        }
+        old["w"] = self._weights[place].expand_as(is_active)
+        updates = rule._respond(side, old, {name: v[:, target] for name, v in post.items()})
+        for name, value in updates.items():
+            new = torch.where(is_active, value, old[name])
+            if name == "w" and rule.training:
+                change = reduce_batch(new - old["w"], rule.reduction)
+                self._weights[place] = rule.bound(self._weights[place] + change)
+            elif name != "w" and rule._sides[name] == "synapse":
+                flat = self._flat_trace(name, "synapse").index_copy(1, place, new)
+                shape = self._link.projection._shape[::-1]
+                self._state[self._key(name)] = flat.unflatten(1, shape).transpose(1, -1)
+
+    def _update_own_traces(self, rule: Rule, side: Side, fired: Tensor, post: Updates) -> None:
+        # All that belongs elsewhere gets an extra dimension, which betrays any use of it.
+        foreign = self._like.new_zeros(1, 1, 1)
+        own = {name: self._flat_trace(name, side) for name, s in rule._sides.items() if s == side}
+        visible = post if side == "post" else dict.fromkeys(post, foreign)
+        updates = rule._respond(side, dict.fromkeys(["w", *rule._sides], foreign) | own, visible)
+        for name in own.keys() & updates.keys():
+            new = torch.where(fired, updates[name], own[name])
+            if new.ndim > 2:
+                raise rule._mixed_sides(name)
+            self._state[self._key(name)] = new.view(self._state[self._key(name)].shape)
+
+
+def _touched(spikes: Tensor, neuron: Tensor) -> Tensor:
+    """The edges whose `neuron` spiked in some sample."""
+    return spikes.any(0).index_select(0, neuron).nonzero()[:, 0]

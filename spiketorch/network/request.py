@@ -1,0 +1,23 @@
+"""One run's validated arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from spiketorch.network.recording import Probe
+from spiketorch_kernels.network import Feed
+
+
+@dataclass
+class Request:
+    steps: int
+    batch: int
+    feeds: dict[str, Feed]
+    probes: list[Probe]
+    every: int
+    generator: torch.Generator | None
+    report: Callable[[int], object]
+    """Told of each number of steps that is done."""

@@ -1,0 +1,188 @@
+"""Takes a run from its arguments to an engine."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spiketorch import _backend
+from spiketorch._constants import Constant
+from spiketorch.layers.carry import Slot, batch_mismatch
+from spiketorch.network import reference
+from spiketorch.network.fused import Compiled, FusedState
+from spiketorch.network.inputs import batch_size, make_feed
+from spiketorch.network.plan import BATCH, Plan
+from spiketorch.network.population import Population
+from spiketorch.network.recording import Recording, make_probes
+from spiketorch.network.request import Request
+from spiketorch_kernels.trace import UntraceableError
+
+_PLANS_KEPT = 2  # One for train() and one for eval().
+
+
+class Plans:
+    """A network's recent plans. Copies and pickles of the network start without them."""
+
+    def __init__(self) -> None:
+        self._recent: list[tuple[list[Any], Plan]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plans, ()
+
+    def current(self, network: Any) -> Plan:
+        signature: list[Any] = [network.dt, network._like.dtype, network._like.device]
+        _describe(network.populations, signature)
+        _describe(network.projections, signature)
+        for projection in network.projections.values():
+            delay = projection.delay
+            if isinstance(delay, Tensor):
+                delay = delay.data_ptr(), None if delay.is_inference() else delay._version
+            signature.append(delay)
+        for known, plan in self._recent:
+            if known == signature:
+                return plan
+        like = _working_type(network)
+        plan = Plan(network.populations, network.projections.values(), network.dt, like)
+        self._recent = [(signature, plan), *self._recent][:_PLANS_KEPT]
+        return plan
+
+
+def _describe(module: nn.Module, signature: list[Any]) -> None:
+    """List all that a plan takes for granted. This runs on every call, so it avoids getattr."""
+    own = module.__dict__
+    signature += module, own["training"], own.get("_structure_edits")
+    for tensors in (own["_buffers"], own["_parameters"]):
+        for tensor in tensors.values():
+            if tensor is not None:
+                signature += tensor.shape, tensor.dtype, tensor.device
+    for child in own["_modules"].values():
+        if child is not None:
+            _describe(child, signature)
+
+
+def _working_type(network: Any) -> Tensor:
+    """An empty tensor on the network's device: float64 if it or any weight is, else float32."""
+    like = network._like
+    for parts in (network.populations, network.projections):
+        for name, tensor in (*parts.named_buffers(), *parts.named_parameters()):
+            if tensor.device != like.device:
+                raise ValueError(
+                    f"{name} is on {tensor.device}, but the network is on {like.device}; "
+                    "call net.to(device) after building it"
+                )
+    dtypes = [like.dtype, *(projection.weight.dtype for projection in network.projections.values())]
+    return like.new_empty(0, dtype=torch.float64 if torch.float64 in dtypes else torch.float32)
+
+
+def run(
+    plan: Plan,
+    slot: Slot,
+    *,
+    steps: int,
+    inputs: list[tuple[Population, object]],
+    record: Iterable[str],
+    every: int,
+    initial: Mapping[str, Constant],
+    batch: int | None,
+    generator: torch.Generator | None,
+    progress: bool,
+) -> Recording:
+    feeds = {p.name: make_feed(p, given, steps, plan.dt, plan.like) for p, given in inputs}
+    start = plan.initial_values(initial)
+    sizes = {name: feed.values.shape[1] for name, feed in feeds.items()}
+    batch = _batch(sizes | {key: len(value) for key, value in start.items()}, batch, slot)
+    probes = make_probes(plan, record, steps, batch, every)
+    if generator is not None and generator.device.type != plan.like.device.type:
+        raise ValueError(f"the generator must be on the network's device, {plan.like.device}")
+
+    given = [*(feed.values for feed in feeds.values()), *start.values()]
+    differentiable = _is_differentiable(plan, slot, given)
+    compiled = _kernel_if_chosen(plan, differentiable)
+    with _progress_bar(progress, steps, plan.dt) as report, torch.set_grad_enabled(differentiable):
+        request = Request(steps, batch, feeds, probes, every, generator, report)
+        if compiled is None:
+            slot.content = state = _starting_state(plan, slot, start, batch)
+            with torch.autocast(plan.like.device.type, enabled=False):
+                recording = Recording(reference.run(plan, request, state))
+        else:
+            live = slot.content
+            if start or not isinstance(live, FusedState) or live.plan is not plan:
+                live = FusedState(plan, compiled, _starting_state(plan, slot, start, batch))
+                slot.content = live
+            recording = Recording(live.run(request))
+    recording.backend, recording.dt = "reference" if compiled is None else "cpu", plan.dt
+    return recording
+
+
+def _batch(sizes: dict[str, int], asked: int | None, slot: Slot) -> int:
+    if asked is not None:
+        if operator.index(asked) < 0:
+            raise ValueError(f"batch must not be negative, but is {asked}")
+        sizes["the batch argument"] = operator.index(asked)
+    batch = batch_size(sizes)
+    if slot.content is None:
+        return 1 if batch is None else batch
+    if isinstance(slot.content, FusedState):
+        carried = slot.content.batch
+    elif BATCH in slot.tensors():
+        carried = int(slot.tensors()[BATCH])
+    else:
+        raise ValueError("the carried state is not that of a network; call reset()")
+    if batch is not None and batch != carried:
+        raise batch_mismatch(carried, batch)
+    return carried
+
+
+def _starting_state(
+    plan: Plan, slot: Slot, start: dict[str, Tensor], batch: int
+) -> dict[str, Tensor]:
+    carried = slot.tensors()
+    state = plan.checked_state(carried, batch) if carried else plan.resting_state(batch)
+    return state | {key: value.expand_as(state[key]) for key, value in start.items()}
+
+
+def _is_differentiable(plan: Plan, slot: Slot, given: list[Tensor]) -> bool:
+    if plan.weights_learn or not torch.is_grad_enabled():
+        return False
+    owners = [*plan.populations.values(), *(link.projection for link in plan.links.values())]
+    held = [tensor for owner in owners for tensor in (*owner.parameters(), *owner.buffers())]
+    carried = slot.content.values() if isinstance(slot.content, dict) else ()
+    return any(tensor.requires_grad for tensor in (*given, *held, *carried))
+
+
+def _kernel_if_chosen(plan: Plan, differentiable: bool) -> Compiled | None:
+    requested, device = _backend.requested(), plan.like.device
+    if requested == "reference" or (requested is None and device.type != "cpu"):
+        return None
+    if device.type != "cpu":
+        _backend.fall_back("cpu", f"a network that is on {device}")
+        return None
+    if differentiable:
+        _backend.fall_back("cpu", "a network whose gradients are needed (see torch.no_grad)")
+        return None
+    if plan.compiled is None:
+        try:
+            plan.compiled = Compiled(plan)
+        except UntraceableError as error:
+            plan.compiled = str(error)
+    if isinstance(plan.compiled, str):
+        _backend.fall_back("cpu", plan.compiled)
+        return None
+    return plan.compiled
+
+
+@contextmanager
+def _progress_bar(shown: bool, steps: int, dt: float) -> Iterator[Callable[[int], object]]:
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    layout = "{l_bar}{bar}| {n:.0f}/{total:.0f} ms [{elapsed}<{remaining}]"
+    with tqdm(total=steps, unit_scale=dt, bar_format=layout) as bar:
+        yield bar.update

@@ -1,0 +1,134 @@
+"""The contract of a neuron."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, TypedDict
+
+import torch
+from torch import Tensor, nn
+
+from spiketorch._constants import Constant, as_float_tensor, broadcasts
+from spiketorch._dynamics import Dynamics, Reduction, State, Updates
+from spiketorch.synapses.base import Drive, Synapse
+
+HELD = "held"
+"""The variable that counts the refractory steps still to come."""
+
+# Far enough below threshold that no spike function, smooth or not, notices it.
+_SILENCED = -1e9
+
+
+class NeuronOptions(TypedDict, total=False):
+    """The keywords that every neuron passes on to `Neuron`."""
+
+    dt: float
+    synapse: Synapse | Sequence[Synapse] | None
+
+
+class Neuron(Dynamics):
+    """Base class of neurons. A subclass declares a variable `v` and defines `integrate`.
+
+    One step: `integrate`; add the jumps to `v`; fire where `margin` ≥ 0; apply `on_spike` there.
+
+    Args:
+        refractory: how long `v` is held after a spike, in ms. Jumps are discarded meanwhile,
+            and every other variable goes on.
+        dt: the time step in ms. Inside a network, the network's rules.
+        synapse: for use as a layer. In a network, synapses belong to projections.
+    """
+
+    spiking: ClassVar[bool] = True
+    reduction: Reduction = "mean"
+    """How a batch's changes to learned variables combine."""
+
+    threshold: Tensor
+    refractory: Tensor
+
+    def __init__(
+        self,
+        *,
+        refractory: Constant = 0.0,
+        dt: float = 1.0,
+        synapse: Synapse | Sequence[Synapse] | None = None,
+    ) -> None:
+        super().__init__()
+        self.constant("dt", dt, above=0, single=True)
+        if self.spiking:
+            self.constant("refractory", refractory, at_least=0)
+            self.transient(HELD)
+        synapses = list(synapse) if isinstance(synapse, Sequence) else [synapse]
+        if synapse is not None and not all(isinstance(s, Synapse) for s in synapses):
+            raise TypeError("synapse must be a synapse such as st.Current(5.0), or a list of them")
+        self.synapses = nn.ModuleList([s for s in synapses if s is not None])
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        """Advance the variables by `self.dt`, under a current and conductance that hold still."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define integrate(state, current, conductance)"
+        )
+
+    def margin(self, state: State) -> Tensor:
+        """The distance above threshold."""
+        return state.v - self.threshold
+
+    def on_spike(self, state: State) -> Updates:
+        """The new values of a neuron that has fired."""
+        return {}
+
+    def learned(self, name: str, initial: Constant = 0.0, *, tau: str | None = None) -> None:
+        """Declare a variable that the batch shares, that is saved, and that `eval()` freezes.
+
+        Args:
+            tau: the name of the constant with which it decays to zero, in ms. Declare slow
+                decay here: written in `integrate`, it would be lost to float32 rounding.
+        """
+        self._check_new_variable(name)
+        value = as_float_tensor(name, initial).detach().clone()
+        if not value.is_meta and not value.isfinite().all():
+            raise ValueError(f"{type(self).__name__}'s {name} must be finite")
+        self._declare_decay(name, tau)
+        self.register_buffer(name, value)
+
+    def _constant_values(self) -> dict[str, Constant]:
+        values = super()._constant_values()
+        return {name: value for name, value in values.items() if name not in self._decay_times}
+
+    def _check_definition(self) -> None:
+        name = type(self).__name__
+        if "v" not in self._initial:
+            raise ValueError(f"{name} must declare its voltage, by self.transient('v', ...)")
+
+    def _allocate(self, size: int) -> None:
+        """Give each of `size` neurons its own learned values."""
+        for name in self._decay_times:
+            value = getattr(self, name)
+            if not broadcasts(value.shape, (size,)):
+                raise ValueError(
+                    f"{type(self).__name__}'s {name} has shape {list(value.shape)}, "
+                    f"but there are {size} neurons; give one number, or one for each"
+                )
+            setattr(self, name, value.expand(size).clone())
+
+    def _advance(self, state: Updates, drives: Sequence[Drive], zero: Any) -> tuple[Updates, Any]:
+        """The step up to the threshold test: new values, and the margin (None if it never fires)."""
+        jump, current, conductance = (
+            sum(parts, zero) for parts in zip(Drive(), *drives, strict=True)
+        )
+        updates = self.integrate(State(state), current, conductance)
+        updates = dict(self._checked_updates("integrate", updates, state))
+        updates["v"] = updates.get("v", state["v"]) + jump
+        if not self.spiking:
+            return updates, None
+        if HELD not in state:
+            return updates, self.margin(State({**state, **updates}))
+        is_held = state[HELD] > 0
+        updates["v"] = torch.where(is_held, state["v"], updates["v"])
+        updates[HELD] = torch.clamp(state[HELD] - 1, min=0)
+        return updates, torch.where(is_held, _SILENCED, self.margin(State({**state, **updates})))
+
+    def _after_spike(self, state: Updates) -> Updates:
+        updates = dict(self._checked_updates("on_spike", self.on_spike(State(state)), state))
+        if HELD in state:
+            updates[HELD] = torch.round(self.refractory / self.dt).detach()
+        return updates

@@ -1,0 +1,123 @@
+"""Leaky integrators, with and without a threshold."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+from torch import Tensor
+
+from spiketorch._constants import Constant
+from spiketorch._dynamics import Reduction, State, Updates, check_reduction
+from spiketorch.functional import relax
+from spiketorch.neurons.base import Neuron, NeuronOptions
+
+
+class _Leaky(Neuron):
+    tau: Tensor
+    rest: Tensor
+
+    def _declare_membrane(self, tau: Constant, rest: Constant) -> None:
+        self.constant("tau", tau, above=0, finite=False)
+        self.constant("rest", rest)
+        self.transient("v", initial="rest")
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        return {"v": relax(state.v, self.rest + current, 1 + conductance, self.dt / self.tau)}
+
+
+class LI(_Leaky):
+    """Leaky integrator: τ dv/dt = rest − v + current − conductance·v. It never fires.
+
+    Args:
+        tau: τ, in ms.
+        rest: the voltage that it starts from and decays to.
+    """
+
+    spiking = False
+
+    def __init__(
+        self, tau: Constant = 10.0, *, rest: Constant = 0.0, **options: Unpack[NeuronOptions]
+    ) -> None:
+        super().__init__(**options)
+        self._declare_membrane(tau, rest)
+
+
+class LIF(_Leaky):
+    """Leaky integrate-and-fire neuron.
+
+    τ dv/dt = rest − v + current − conductance·v. At v ≥ threshold it fires, and v ← reset.
+
+    Args:
+        tau: τ, in ms.
+        threshold: in any unit of voltage, shared with `rest`, `reset` and jumps.
+        rest: the voltage that it starts from and decays to.
+        reset: the voltage after a spike; `rest` if None.
+        refractory: how long v is then held, in ms.
+    """
+
+    reset: Tensor
+
+    def __init__(
+        self,
+        tau: Constant = 10.0,
+        *,
+        threshold: Constant = 1.0,
+        rest: Constant = 0.0,
+        reset: Constant | None = None,
+        refractory: Constant = 0.0,
+        **options: Unpack[NeuronOptions],
+    ) -> None:
+        super().__init__(refractory=refractory, **options)
+        self._declare_membrane(tau, rest)
+        self.constant("threshold", threshold, finite=False)
+        self.constant("reset", rest if reset is None else reset)
+
+    def on_spike(self, state: State) -> Updates:
+        return {"v": self.reset}
+
+
+class HomeostaticLIF(LIF):
+    """A LIF whose threshold learns to even out firing rates (Diehl and Cook 2015).
+
+    It fires at v ≥ threshold + θ; then θ grows by θ₊. Between spikes τ_θ dθ/dt = −θ.
+    θ is learned state: shared by the batch, saved, and frozen in `eval()`.
+
+    Args:
+        theta: the first value of θ. In a network, `self.theta` then holds one for each neuron.
+        theta_plus: θ₊.
+        tau_theta: τ_θ, in ms; one number.
+        reduction: "mean" or "sum" of a batch's increments.
+
+    The other arguments are those of `LIF`.
+    """
+
+    theta: Tensor
+    theta_plus: Tensor
+
+    def __init__(
+        self,
+        tau: Constant = 10.0,
+        *,
+        threshold: Constant = 1.0,
+        rest: Constant = 0.0,
+        reset: Constant | None = None,
+        refractory: Constant = 0.0,
+        theta: Constant = 0.0,
+        theta_plus: Constant = 0.05,
+        tau_theta: float = 1e7,
+        reduction: Reduction = "mean",
+        **options: Unpack[NeuronOptions],
+    ) -> None:
+        super().__init__(
+            tau, threshold=threshold, rest=rest, reset=reset, refractory=refractory, **options
+        )
+        self.constant("theta_plus", theta_plus)
+        self.constant("tau_theta", tau_theta, above=0, finite=False, single=True)
+        self.learned("theta", theta, tau="tau_theta")
+        self.reduction = check_reduction(reduction)
+
+    def margin(self, state: State) -> Tensor:
+        return state.v - (self.threshold + state.theta)
+
+    def on_spike(self, state: State) -> Updates:
+        return {**super().on_spike(state), "theta": state.theta + self.theta_plus}

@@ -1,0 +1,23 @@
+"""Populations whose spikes come from outside the network."""
+
+from __future__ import annotations
+
+from torch import nn
+
+
+class Source(nn.Module):
+    """A population that `Network.run` feeds. It is silent in a run that gives it nothing."""
+
+
+class Poisson(Source):
+    """Fires with probability rate·dt in each step, independently.
+
+    Rates are in Hz: a number, [size], [batch, size], [steps, batch, size] or a `Schedule`.
+    """
+
+
+class Input(Source):
+    """Plays given spikes, [steps, batch, size].
+
+    A value other than 0 or 1 scales the weights that it delivers; a rule sees it as one spike.
+    """

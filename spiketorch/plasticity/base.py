@@ -1,0 +1,86 @@
+"""The contract of a plasticity rule."""
+
+from __future__ import annotations
+
+from typing import Literal, TypedDict
+
+import torch
+from torch import Tensor
+
+from spiketorch._dynamics import Dynamics, Reduction, State, Updates, check_reduction
+
+Side = Literal["pre", "post", "synapse"]
+
+
+class RuleOptions(TypedDict, total=False):
+    """The keywords that every rule passes on to `Rule`."""
+
+    w_min: float
+    w_max: float
+    reduction: Reduction
+
+
+class Rule(Dynamics):
+    """Base class of rules. A subclass declares traces and defines `on_pre`, `on_post` or both.
+
+    Each is written for one synapse. It reads the weight as `state.w`, the traces by name, and
+    the target neuron's variables as `state.post.v` and so on. Constants are single numbers.
+
+    Args:
+        w_min: the lower bound on a weight that the rule changes.
+        w_max: the upper bound; either may be infinite.
+        reduction: "mean" or "sum" of a batch's updates, taken before the bounds apply.
+    """
+
+    w_min: Tensor
+    w_max: Tensor
+
+    def __init__(
+        self, *, w_min: float = 0.0, w_max: float = 1.0, reduction: Reduction = "mean"
+    ) -> None:
+        super().__init__()
+        self.constant("w_min", w_min, finite=False, single=True)
+        self.constant("w_max", w_max, finite=False, single=True)
+        if w_min > w_max:
+            raise ValueError(f"w_min ({w_min}) is above w_max ({w_max}); swap or change them")
+        self.reduction = check_reduction(reduction)
+        self._sides: dict[str, Side] = {}
+
+    def trace(self, name: str, side: Side, *, tau: str | None = None) -> None:
+        """Declare a trace, which starts at zero and which each sample has for itself.
+
+        Args:
+            side: "pre" for one per source, seen after the delay, which only `on_pre` may set;
+                "post" for one per target, which only `on_post` may set; "synapse" for one per
+                synapse, which both may set.
+            tau: the name of the constant with which it decays to zero, in ms.
+        """
+        if side not in ("pre", "post", "synapse"):
+            raise ValueError(f"side must be 'pre', 'post' or 'synapse', not {side!r}")
+        self.transient(name)
+        self._declare_decay(name, tau)
+        self._sides[name] = side
+
+    def on_pre(self, state: State) -> Updates:
+        """New values when a spike arrives, after its weight was delivered."""
+        return {}
+
+    def on_post(self, state: State) -> Updates:
+        """New values when the target fires, before its reset."""
+        return {}
+
+    def bound(self, w: Tensor) -> Tensor:
+        """Bring an updated weight back into range."""
+        return torch.clamp(w, self.w_min, self.w_max)
+
+    def _respond(self, side: Side, state: Updates, post: Updates) -> Updates:
+        method = self.on_pre if side == "pre" else self.on_post
+        allowed = ["w", *(name for name, own in self._sides.items() if own in (side, "synapse"))]
+        updates = method(State({**state, "post": State(post)}))
+        return dict(self._checked_updates(f"on_{side}", updates, allowed))
+
+    def _mixed_sides(self, name: str) -> ValueError:
+        return ValueError(
+            f"{type(self).__name__}'s trace {name!r} is kept per neuron, so it may depend only on "
+            f"that neuron's variables; declare it with side='synapse' to use any others"
+        )

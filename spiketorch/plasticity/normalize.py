@@ -1,0 +1,41 @@
+"""Multiplicative weight normalisation."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from spiketorch._dynamics import Dynamics
+
+
+class Normalize(Dynamics):
+    """Scales each neuron's incoming weights so that their norm is `total`, while learning.
+
+    It acts as a step begins, at time 0 and every `every` ms from then on. A neuron whose weights
+    are all zero keeps them. The result may exceed a rule's `w_max` until the rule next acts on it.
+
+    Args:
+        total: the norm to reach.
+        every: the interval, in ms.
+        order: 1 for the sum of magnitudes, 2 for the Euclidean length.
+    """
+
+    total: Tensor
+    every: float
+
+    def __init__(self, total: float = 1.0, *, every: float, order: int = 1) -> None:
+        super().__init__()
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}")
+        self.constant("total", total, above=0, single=True)
+        self.constant("every", every, above=0, single=True)
+        self.order = order
+
+    def term(self, w: Tensor) -> Tensor:
+        """What a weight adds to its target's sum."""
+        return w.abs() if self.order == 1 else w * w
+
+    def factor(self, summed: Tensor) -> Tensor:
+        """What a neuron's weights are multiplied by, given their summed terms."""
+        norm = summed if self.order == 1 else summed.sqrt()
+        return torch.where(norm > 1e-30, self.total / norm, 1.0)

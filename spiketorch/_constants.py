@@ -37,7 +37,7 @@ class _Range:
 def as_float_tensor(name: str, value: object) -> Tensor:
     """`value` as a floating-point tensor; a Parameter stays itself."""
     try:
-        tensor = torch.as_tensor(value)
+        tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
             f"{name} must be a number or a tensor, not {type(value).__name__}"
@@ -101,6 +101,10 @@ class HasConstants(nn.Module):
             super().__setattr__(name, value)
         else:
             self.register_buffer(name, value if value.requires_grad else value.clone())
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        self.__dict__["_structure_edits"] += 1
+        return super()._apply(*args, **kwargs)
 
     def _checked(self, name: str, value: object) -> Constant:
         label, limits = f"{type(self).__name__}'s {name}", self._ranges[name]

@@ -7,7 +7,7 @@ from numbers import Real
 
 
 def check_duration(name: str, value: object, *, may_be_zero: bool = False) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool):
+    if not isinstance(value, (float, Real)) or isinstance(value, bool):
         raise TypeError(f"{name} must be a number of ms, not {type(value).__name__}")
     ms = float(value)
     if not math.isfinite(ms) or ms < 0 or (ms == 0 and not may_be_zero):

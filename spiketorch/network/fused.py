@@ -93,17 +93,21 @@ class FusedState:
         plan, lowering = self.plan, self._compiled.lowering
         run = Run(request.steps, plan.dt, request.generator, request.every)
         for name, link in plan.links.items():
-            lowered, weight = lowering.projections[name], link.projection.weight
+            lowered, weight = lowering.projections[name], link.projection._stored_weight()
             # No copy, unless the user has replaced the weights or changed their type.
-            run.weights[lowered.weight] = weight.t().to(plan.like.dtype).contiguous()
+            if (
+                weight.dtype != plan.like.dtype
+                or weight.stride() != (1, *weight.shape[:1])[: weight.ndim]
+            ):
+                weight = weight.t().to(plan.like.dtype).contiguous()
+            run.weights[lowered.weight] = weight
             if every := link.normalize_every(plan.dt):
                 run.normalize_every[lowered.name] = every
         for name, population in plan.populations.items():
             for variable, values in population._learned_values().items():
                 run.learned[self._compiled.names[f"{name}.{variable}"]] = values
         for name, feed in request.feeds.items():
-            contiguous = feed._replace(values=feed.values.contiguous())
-            run.feeds[lowering.populations[name].name] = contiguous
+            run.feeds[lowering.populations[name].name] = feed
         return run
 
     def _outputs(
@@ -129,9 +133,9 @@ class FusedState:
     def _keep_weights(self, run: Run) -> None:
         for name, lowered in self._compiled.lowering.projections.items():
             if lowered.learning:
-                weight, used = self.plan.links[name].projection.weight, run.weights[lowered.weight]
-                if used.data_ptr() != weight.data_ptr():
-                    weight.copy_(used.t())
+                weight = self.plan.links[name].projection._stored_weight()
+                if run.weights[lowered.weight] is not weight:
+                    weight.copy_(run.weights[lowered.weight].t())
                 else:
                     torch.autograd.graph.increment_version(weight)
 

@@ -78,7 +78,8 @@ def make_feed(population: Population, given: object, steps: int, dt: float, like
             f"the input of {name!r} is on {values.device}, but the network is on {like.device}; "
             "move one with .to()"
         )
-    values = values.to(like)
+    if values.dtype != like.dtype or not shape or not values.is_contiguous():
+        values = values.to(like).contiguous()
     if values.numel():
         _check_values(name, values, takes_spikes, dt)
     return Feed(values, hold, period)
@@ -97,7 +98,7 @@ def _scheduled(name: str, schedule: Schedule, steps: int, dt: float) -> Feed:
 
 
 def _check_values(name: str, values: Tensor, takes_spikes: bool, dt: float) -> None:
-    lowest, highest = map(float, values.detach().aminmax())
+    lowest, highest = (extreme.item() for extreme in values.aminmax())
     if not (math.isfinite(lowest) and math.isfinite(highest)):
         what = "spikes" if takes_spikes else "rates"
         raise ValueError(f"the {what} of {name!r} contain NaN or infinity; they must be finite")

@@ -14,6 +14,7 @@ from spiketorch.layers.carry import Slot
 from spiketorch.network import runner
 from spiketorch.network.connectors import Connector, Dense
 from spiketorch.network.inputs import Schedule
+from spiketorch.network.plans import Plans
 from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
 from spiketorch.network.recording import Recording
@@ -52,7 +53,7 @@ class Network(HasConstants):
         self.projections: Any = nn.ModuleDict()
         # Follows `.to()`, and so tells the float type and device even where there are no weights.
         self.register_buffer("_like", torch.empty(0), persistent=False)
-        self._plans = runner.Plans()
+        self._plans = Plans()
 
     def add(
         self,

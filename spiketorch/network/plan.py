@@ -47,7 +47,7 @@ class Link:
 
     def normalize_every(self, dt: float) -> int | None:
         """The interval of normalisation in steps, if it is on."""
-        normalize = self.projection.normalize
+        normalize: Any = self.projection._modules.get("normalize")
         if normalize is None or not normalize.training:
             return None
         return to_steps("Normalize's every", normalize.every, dt)
@@ -81,6 +81,8 @@ class Plan:
         for projection in projections:
             self._add_link(projection)
         self.transient = {key: v for key, v in self.variables.items() if not v.learned}
+        owners = [*populations.values(), *(link.projection for link in self.links.values())]
+        self.modules = [module for owner in owners for module in owner.modules()]
         self.weights_learn = any(
             link.rule_learns or link.normalize_every(dt) for link in self.links.values()
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 
@@ -61,7 +62,8 @@ class Population(HasConstants):
                 )
 
     def _learned_values(self) -> dict[str, Tensor]:
-        values = {name: getattr(self.neuron, name) for name in self._learned()}
+        neuron: Any = self._modules["neuron"]
+        values = {name: neuron._buffers[name] for name in vars(neuron).get("_decay_times", ())}
         for name, value in values.items():
             if value.shape != (self.size,):
                 raise ValueError(

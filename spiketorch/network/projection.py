@@ -80,6 +80,11 @@ class Projection(HasConstants):
         if weight.ndim:
             self.connector._clear_absent(self.weight.detach())
 
+    def _stored_weight(self) -> Tensor:
+        """`self.weight`, by a quicker way."""
+        weight = self._buffers.get("weight")
+        return self.weight if weight is None else weight
+
     @property
     def _is_plastic(self) -> bool:
         return self.rule is not None or self.normalize is not None

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from spiketorch import _backend
 from spiketorch._constants import Constant
@@ -21,62 +20,6 @@ from spiketorch.network.population import Population
 from spiketorch.network.recording import Recording, make_probes
 from spiketorch.network.request import Request
 from spiketorch_kernels.trace import UntraceableError
-
-_PLANS_KEPT = 2  # One for train() and one for eval().
-
-
-class Plans:
-    """A network's recent plans. Copies and pickles of the network start without them."""
-
-    def __init__(self) -> None:
-        self._recent: list[tuple[list[Any], Plan]] = []
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Plans, ()
-
-    def current(self, network: Any) -> Plan:
-        signature: list[Any] = [network.dt, network._like.dtype, network._like.device]
-        _describe(network.populations, signature)
-        _describe(network.projections, signature)
-        for projection in network.projections.values():
-            delay = projection.delay
-            if isinstance(delay, Tensor):
-                delay = delay.data_ptr(), None if delay.is_inference() else delay._version
-            signature.append(delay)
-        for known, plan in self._recent:
-            if known == signature:
-                return plan
-        like = _working_type(network)
-        plan = Plan(network.populations, network.projections.values(), network.dt, like)
-        self._recent = [(signature, plan), *self._recent][:_PLANS_KEPT]
-        return plan
-
-
-def _describe(module: nn.Module, signature: list[Any]) -> None:
-    """List all that a plan takes for granted. This runs on every call, so it avoids getattr."""
-    own = module.__dict__
-    signature += module, own["training"], own.get("_structure_edits")
-    for tensors in (own["_buffers"], own["_parameters"]):
-        for tensor in tensors.values():
-            if tensor is not None:
-                signature += tensor.shape, tensor.dtype, tensor.device
-    for child in own["_modules"].values():
-        if child is not None:
-            _describe(child, signature)
-
-
-def _working_type(network: Any) -> Tensor:
-    """An empty tensor on the network's device: float64 if it or any weight is, else float32."""
-    like = network._like
-    for parts in (network.populations, network.projections):
-        for name, tensor in (*parts.named_buffers(), *parts.named_parameters()):
-            if tensor.device != like.device:
-                raise ValueError(
-                    f"{name} is on {tensor.device}, but the network is on {like.device}; "
-                    "call net.to(device) after building it"
-                )
-    dtypes = [like.dtype, *(projection.weight.dtype for projection in network.projections.values())]
-    return like.new_empty(0, dtype=torch.float64 if torch.float64 in dtypes else torch.float32)
 
 
 def run(
@@ -103,7 +46,8 @@ def run(
     given = [*(feed.values for feed in feeds.values()), *start.values()]
     differentiable = _is_differentiable(plan, slot, given)
     compiled = _kernel_if_chosen(plan, differentiable)
-    with _progress_bar(progress, steps, plan.dt) as report, torch.set_grad_enabled(differentiable):
+    bar = _progress_bar(steps, plan.dt) if progress else nullcontext(lambda _: None)
+    with bar as report, torch.set_grad_enabled(differentiable):
         request = Request(steps, batch, feeds, probes, every, generator, report)
         if compiled is None:
             slot.content = state = _starting_state(plan, slot, start, batch)
@@ -149,8 +93,8 @@ def _starting_state(
 def _is_differentiable(plan: Plan, slot: Slot, given: list[Tensor]) -> bool:
     if plan.weights_learn or not torch.is_grad_enabled():
         return False
-    owners = [*plan.populations.values(), *(link.projection for link in plan.links.values())]
-    held = [tensor for owner in owners for tensor in (*owner.parameters(), *owner.buffers())]
+    stores = [store for module in plan.modules for store in (module._parameters, module._buffers)]
+    held = [tensor for store in stores for tensor in store.values() if tensor is not None]
     carried = slot.content.values() if isinstance(slot.content, dict) else ()
     return any(tensor.requires_grad for tensor in (*given, *held, *carried))
 
@@ -177,10 +121,7 @@ def _kernel_if_chosen(plan: Plan, differentiable: bool) -> Compiled | None:
 
 
 @contextmanager
-def _progress_bar(shown: bool, steps: int, dt: float) -> Iterator[Callable[[int], object]]:
-    if not shown:
-        yield lambda _: None
-        return
+def _progress_bar(steps: int, dt: float) -> Iterator[Callable[[int], object]]:
     from tqdm.auto import tqdm
 
     layout = "{l_bar}{bar}| {n:.0f}/{total:.0f} ms [{elapsed}<{remaining}]"

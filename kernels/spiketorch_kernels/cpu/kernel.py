@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
 import re
 import struct
+from array import array
 from collections.abc import Mapping
 
 import torch
@@ -13,7 +13,8 @@ from torch import Tensor
 from spiketorch_kernels.cpu import LANES, native, threads
 from spiketorch_kernels.source import Source
 
-Argument = Tensor | int | float
+Argument = Tensor | array | int | float
+"""An `array` holds 64-bit integers, and is much quicker to make than a tensor."""
 
 
 def padded(size: int) -> int:
@@ -39,6 +40,8 @@ class Kernel:
                 value, entry = arguments[name], f"table[{position}]"
                 if isinstance(value, Tensor):
                     entry = f"{_type_name(value.dtype)}s({entry})"
+                elif isinstance(value, array):
+                    entry = f"int64s({entry})"
                 elif isinstance(value, float):
                     entry = f"float_from_bits({entry})"
                 source.add(f"{name} = {entry}")
@@ -56,23 +59,23 @@ class Call:
         if missing:
             raise KeyError(f"kernel arguments are missing: {sorted(missing)}")
         self._kernel = kernel
-        self._table = (ctypes.c_int64 * (len(kernel.positions) + 1))()
-        self._alive: dict[str, Tensor] = {}
+        self._table = array("q", bytes(8 * (len(kernel.positions) + 1)))
+        self._alive: dict[str, Argument] = {}
         self.update(arguments)
 
     def update(self, arguments: Mapping[str, Argument]) -> None:
-        for name, value in arguments.items():
-            position = self._kernel.positions.get(name)
-            if position is None:
-                continue
+        positions, table = self._kernel.positions, self._table
+        for name in arguments.keys() & positions.keys():
+            value = self._alive[name] = arguments[name]
             if isinstance(value, int):
-                self._table[position] = value
+                table[positions[name]] = value
             elif isinstance(value, float):
-                struct.pack_into("d", self._table, 8 * position, value)
+                struct.pack_into("d", table, 8 * positions[name], value)
+            elif isinstance(value, array):
+                table[positions[name]] = value.buffer_info()[0]
             else:
-                self._alive[name] = value
-                self._table[position] = value.data_ptr()
+                table[positions[name]] = value.data_ptr()
 
     def launch(self, thread_count: int = 1) -> None:
         self._table[0] = 0
-        threads.launch(self._kernel.function, ctypes.addressof(self._table), thread_count)
+        threads.launch(self._kernel.function, self._table.buffer_info()[0], thread_count)

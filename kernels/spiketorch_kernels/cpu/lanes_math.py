@@ -39,9 +39,10 @@ def _at_most(x: Vector, bound: Vector | float) -> Vector:
     return x.unless(x > bound, bound)
 
 
-def _exprel_series(x: Vector) -> Vector:
-    """(eˣ − 1)/x for |x| ≤ 1/2."""
-    return polynomial(x, [1 / math.factorial(k + 1) for k in range(14 if x.is_double else 8)])
+def _exprel_series(x: Vector, extra_terms: int = 0) -> Vector:
+    """(eˣ − 1)/x for |x| ≤ 1/4; an extra term reaches ln 2 / 2."""
+    terms = (12 if x.is_double else 6) + extra_terms
+    return polynomial(x, [1 / math.factorial(k + 1) for k in range(terms)])
 
 
 def _exp(x: Vector) -> Vector:
@@ -53,7 +54,7 @@ def _exp(x: Vector) -> Vector:
     shifted = x * (1 / math.log(2)) + shifter
     twos = shifted - shifter
     rest = x - twos * _LN2_HEAD - twos * _LN2_TAIL
-    result = _exprel_series(rest) * rest + 1
+    result = _exprel_series(rest, extra_terms=1) * rest + 1
     exponent = shifted.bit_pattern() - shifter.bit_pattern()
     # Two factors, so that the result overflows and underflows by itself.
     for half in (exponent >> 1, exponent - (exponent >> 1)):
@@ -76,9 +77,9 @@ def log_of(x: Vector) -> Vector:
 
 
 def _mostly_small(x: Vector, near: Vector, far: Callable[[], Vector]) -> Vector:
-    """`near` where |x| ≤ 1/2, evaluating `far` only if some lane needs it."""
+    """`near` where |x| ≤ 1/4, evaluating `far` only if some lane needs it."""
     builder = x.builder
-    is_far = x.llvm("fabs") > 0.5
+    is_far = x.llvm("fabs") > 0.25
     needed, entry = is_far.any(), builder.block
     with builder.if_then(needed, likely=False):
         mixed, detour = near.unless(is_far, far()), builder.block

@@ -16,7 +16,16 @@ from llvmlite import binding
 
 from spiketorch_kernels import __version__, cache
 
-_SUPPORT_FILES = ("lanes.py", "lanes_math.py", "lanes_random.py", "primitives.py", "native.py")
+_SUPPORT_FILES = (
+    "__init__",
+    "compiler",
+    "lanes",
+    "lanes_math",
+    "lanes_random",
+    "native",
+    "primitives",
+)
+_C_LIBRARY = ("log1p", "sin", "cos", "atan", "erf")
 
 _lock = threading.Lock()
 # Each engine owns the code that it loaded, and must outlive every caller.
@@ -34,7 +43,9 @@ def address(source: str, dtype: str) -> int:
                 code = _compile(source, dtype, symbol)
                 cache.store(f"{key}.kernel", code)
                 cache.write(f"{key}.py", source.encode())
-            engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
+            # llvmlite's memory manager keeps code and constants close, as the code model needs.
+            empty = binding.parse_assembly("")
+            engine = binding.create_mcjit_compiler(empty, _target_machine(), use_lmm=True)
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
             _loaded[key] = engine.get_function_address(symbol), engine
@@ -53,7 +64,7 @@ def _processor() -> tuple[str, str]:
 @once
 def _environment() -> str:
     """All that shapes the machine code, apart from the kernel's source."""
-    support = [(Path(__file__).parent / name).read_text("utf-8") for name in _SUPPORT_FILES]
+    support = [Path(__file__).with_stem(name).read_text("utf-8") for name in _SUPPORT_FILES]
     triple = binding.get_process_triple()
     return cache.key(__version__, llvmlite.__version__, triple, *_processor(), *support)
 
@@ -63,19 +74,16 @@ def _target_machine() -> Any:
     binding.initialize_native_asmprinter()
     name, features = _processor()
     target = binding.Target.from_triple(binding.get_process_triple())
-    reloc = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(name, features, opt=3, reloc=reloc, jit=True)
+    # The small code model reads constants in one instruction; the JIT's default takes two.
+    return target.create_target_machine(name, features, 3, "pic", "small", jit=True)
 
 
 def _compile(source: str, dtype: str, symbol: str) -> bytes:
-    import numba
+    from spiketorch_kernels.cpu.compiler import to_llvm
 
-    from spiketorch_kernels.cpu import primitives
-
-    scope = dict(primitives.namespace(dtype))
-    exec(compile(source, f"<{symbol}>", "exec"), scope)
-    signature = numba.void(numba.types.CPointer(numba.int64))
-    function = numba.cfunc(signature, error_model="numpy", boundscheck=False)(scope["kernel"])
-    module = binding.parse_assembly(function.inspect_llvm())
-    module.get_function(function.native_name).name = symbol
+    module = to_llvm(source, dtype, symbol)
+    # A symbol that only Numba supplies would crash the process that loads this from the cache.
+    for function in module.functions:
+        if function.is_declaration and not function.name.startswith("llvm."):
+            assert function.name.startswith(_C_LIBRARY), function.name
     return _target_machine().emit_object(module)

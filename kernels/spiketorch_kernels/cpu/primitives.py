@@ -111,6 +111,8 @@ def _set_float_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
 def _flush_denormals(builder: ir.IRBuilder) -> ir.Value:
     """Treat denormals as zero, and return the mode to restore. They are slow only on x86."""
     cell = cgutils.alloca_once_value(builder, INT32(0))
+    # This aligns the whole stack frame, so that spilled vectors never straddle cache lines.
+    cell.align = 64
     if _HAS_MXCSR:
         call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), cell)
     mode = builder.load(cell)
@@ -175,6 +177,7 @@ def namespace(dtype: str) -> dict[str, Any]:
         "math": math,
         "inf": math.inf,
         "nan": math.nan,
+        "epsilon": 2.0**-52 if dtype == "float64" else 2.0**-23,
         "reals": _pointer_to(real, element),
         "float32s": _pointer_to(types.float32, ir.FloatType()),
         "float64s": _pointer_to(types.float64, ir.DoubleType()),

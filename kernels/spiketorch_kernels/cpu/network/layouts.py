@@ -39,8 +39,13 @@ class Site:
         return f"where({self.present}, {value}, real(0.0))" if self.present else value
 
 
-def outgoing(code: Writer, projection: Projection) -> Iterator[Site]:
-    """Loop over the synapses of `axon`. The caller writes the loop's body once for each site."""
+def outgoing(
+    code: Writer, projection: Projection, only: tuple[str, str] | None = None
+) -> Iterator[Site]:
+    """Loop over the synapses of `axon`. The caller writes the loop's body once for each site.
+
+    `only` is an array of first targets and its length: other vectors of targets may be skipped.
+    """
     c, size = projection.name, f"size_{projection.post.name}"
     if projection.layout == "one_to_one":
         code.add("i = axon")
@@ -53,7 +58,12 @@ def outgoing(code: Writer, projection: Projection) -> Iterator[Site]:
         others = "lanes_except(axon - i)" if projection.layout == "all_but_self" else None
         place = code.let(f"axon * {size}", "base") + " + i"
         whole = code.let(f"{size} & -{LANES}", "whole")
-        with code.block(f"for i in range(0, {whole}, {LANES})"):
+        with code.block(
+            f"for n in range({only[1]})" if only else f"for i in range(0, {whole}, {LANES})"
+        ):
+            if only:
+                code.add(f"i = {only[0]}[n] + 0")
+                code.add(f"if i == {whole}: break")
             yield Site("", place, present=others)
         with code.block(f"if {whole} < {size}"):
             code.add(f"i = {whole}")

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import Argument, padded
 from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
 from spiketorch_kernels.network import Network, Population, Projection, Synapses
@@ -75,12 +77,20 @@ class Memory:
         for projection in network.projections:
             shapes.update(self._lay_out_projection(projection))
         self._allocate(shapes)
+        self.learned = {
+            name: self.arrays[name][0, : population.size]
+            for population in network.populations
+            for name in population.learned
+        }
+        """Working copies of the learned variables. Between runs their scale is 1."""
 
     def _lay_out_population(self, population: Population) -> dict[str, tuple[int, int]]:
         p, length = population.name, padded(population.size)
         rows = (self.batch, _ring(population), _row(population))
         self.arrays[f"fired_{p}"] = self._empty(rows, torch.int32)
         self.arrays[f"fired_{p}"][..., 0] = 0
+        if population.kind == "neuron":
+            self.arrays[f"asleep_{p}"] = self._empty((self.batch, length // LANES), torch.int32)
         if population.kind == "given":
             self.arrays[f"amplitude_{p}"] = self._empty(rows, self.dtype)
         if population.kind == "poisson":
@@ -104,6 +114,8 @@ class Memory:
             projection.inbox: (self.batch, padded(targets)),
             projection.total: (1, padded(targets)),
         }
+        if projection.norm_term is not None:
+            self.arrays[f"stale_{projection.name}"] = self._empty((targets,), torch.int32)
         if projection.rule_learns:
             shapes[f"pending_{projection.weight}"] = (int(self.batch > 1), projection.weights)
         sizes = {"pre": projection.axons, "post": targets, "synapse": projection.weights}
@@ -139,6 +151,12 @@ class Memory:
         scale = self.arrays.get(f"scale_{name}")
         return values.clone() if scale is None else (values * scale[:, :1]).to(self.dtype)
 
+    def fold_scale(self, name: str) -> None:
+        """Do what the kernel does as a run ends, for a run that was interrupted."""
+        scale = self.arrays[f"scale_{name}"]
+        self.arrays[name] *= scale[:, :1]
+        scale.fill_(1)
+
     def write_history(self, population: Population, spikes: Tensor) -> None:
         """`spikes[k]`, [batch, size], was fired k + 1 steps before `clock`."""
         fired = self.arrays[f"fired_{population.name}"]
@@ -165,4 +183,4 @@ class Memory:
 
     def may_hold_nan(self) -> bool:
         """Cheap, and true also for a NaN in padding or for infinities of both signs."""
-        return bool(self._reals.sum().isnan())
+        return math.isnan(self._reals.sum().item())

@@ -11,6 +11,8 @@ from spiketorch_kernels.cpu.network.writer import Writer, batch_share
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Population, Updates
 
+_SLEEP_CHECK_STEPS = 16
+
 
 class Neurons:
     """Reads and writes the variables of neuron `i` of sample `b`, or of the vector from there."""
@@ -46,17 +48,37 @@ class Neurons:
 def advance(code: Writer, population: Population) -> None:
     p = population.name
     neurons = Neurons(code, population, "")
-    updates = dict(population.advance)
-    updates.update({c.inbox: graph.ZERO for c in code.network.projections if c.post is population})
+    inboxes = [c.inbox for c in code.network.projections if c.post is population]
+    updates = population.advance | dict.fromkeys(inboxes, graph.ZERO)
     nodes = list(updates.values())
     if population.margin is not None:
         nodes.append(graph.apply("le", graph.ZERO, population.margin))
     reduced = _reduce(code, p, neurons, nodes)
+    may_sleep = _may_sleep(population, nodes)
 
     row = code.spike_row(population)
+    asleep = f"asleep_{p}[(b * padded_{p} + i) >> {LANES.bit_length() - 1}]"
+    each_vector = f"for i in range(0, size_{p}, {LANES})"
+    if may_sleep:
+        # Constants may have changed since the last run.
+        with code.block("if t == 0"), code.block(each_vector):
+            code.add(f"{asleep} = 0")
     code.add("count = 0")
-    with code.block(f"for i in range(0, size_{p}, {LANES})"):
+    with code.block(each_vector):
+        if may_sleep:
+            arrivals = " | ".join(f"({neurons.read(inbox)} != real(0.0))" for inbox in inboxes)
+            with code.block(f"if {asleep}"):
+                code.add(f"if not lane_bits({arrivals}): continue" if inboxes else "continue")
+                code.add(f"{asleep} = 0" if inboxes else "")
         values = neurons.printer(reduced).values(nodes)
+        if may_sleep:
+            changes = [
+                f"({new} != {neurons.read(k)})" for k, new in zip(updates, values, strict=False)
+            ]
+            stirs = " | ".join(changes + values[len(updates) :])
+            code.add(
+                f"if t & {_SLEEP_CHECK_STEPS - 1} == 0 and not lane_bits({stirs}): {asleep} = 1"
+            )
         for name, value in zip(updates, values, strict=False):
             neurons.write(name, value)
         if population.margin is not None:
@@ -70,6 +92,15 @@ def advance(code: Writer, population: Population) -> None:
                         fired_{p}[{row} + count] = n
             """)
     code.add(f"fired_{p}[{row}] = count")
+
+
+def _may_sleep(population: Population, nodes: list[Node]) -> bool:
+    """Whether a step depends on nothing but the neuron's own state and inboxes.
+
+    Then a vector that one step leaves unchanged can be skipped, exactly, until input arrives.
+    """
+    outside = graph.RANDOM_OPS | graph.REDUCTION_OPS
+    return not population.learned and not any(node.op in outside for node in graph.walk(nodes))
 
 
 def _reduce(code: Writer, p: str, neurons: Neurons, nodes: list[Node]) -> dict[Node, str]:

@@ -91,8 +91,10 @@ def _store_bounded(code: Writer, projection: Projection, site: Site, value: str)
     assert projection.bound is not None
     (bounded,) = code.printer(lambda _: value, site.suffix, site.place).values([projection.bound])
     kept = code.let(site.masked(bounded))
-    code.add(site.store(projection.weight, kept))
-    code.add(f"if any_nan({kept}): spoiled[0] = {code.network.projections.index(projection)}")
+    # Most arrivals change nothing, and a row that stays clean is not written back to memory.
+    with code.block(f"if lane_bits({kept} != {site.load(projection.weight)})"):
+        code.add(site.store(projection.weight, kept))
+        code.add(f"if any_nan({kept}): spoiled[0] = {code.network.projections.index(projection)}")
 
 
 @contextmanager
@@ -195,9 +197,17 @@ def normalize(code: Writer, projection: Projection) -> None:
             for site in outgoing(code, projection):
                 term = site.masked(evaluate(projection.norm_term, site.load(weight), site.suffix))
                 code.add(f"store{site.suffix}({total}, i, load{site.suffix}({total}, i) + {term})")
+        code.add("stale = 0")
         with code.block(each_target):
             factor = evaluate(projection.norm_factor, f"load({total}, i)", "")
-            code.add(f"store({total}, i, {factor})")
+            # Between normalisations few neurons learn; the rest are right to within rounding.
+            is_off = code.let(f"real(16 * epsilon) < abs({factor} - real(1.0))")
+            code.add(f"""
+                store({total}, i, where({is_off}, {factor}, real(1.0)))
+                if lane_bits({is_off}):
+                    stale_{c}[stale] = i
+                    stale += 1
+            """)
         with code.block(each_axon):
-            for site in outgoing(code, projection):
+            for site in outgoing(code, projection, only=(f"stale_{c}", "stale")):
                 code.add(site.store(weight, f"{site.load(weight)} * load{site.suffix}({total}, i)"))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import time
+from array import array
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 
@@ -74,8 +76,8 @@ def _pad(values: Tensor) -> Tensor:
     return torch.cat([values, values[-1:].expand(padded(len(values)) - len(values))])
 
 
-def _table(rows: list[SpikeProbe] | list[ValueProbe]) -> Tensor:
-    return torch.tensor(rows, dtype=torch.int64, device="cpu")
+def _table(rows: list[SpikeProbe] | list[ValueProbe]) -> array[int]:
+    return array("q", itertools.chain.from_iterable(rows))
 
 
 class Simulation:
@@ -84,9 +86,9 @@ class Simulation:
     def __init__(self, program: Program, batch: int) -> None:
         self.program = program
         self.memory = Memory(program.network, batch, program.dtype)
-        self._spoiled = torch.full((1,), -1, device="cpu")
+        self._spoiled = array("q", [-1])
         self._no_feed = Feed(torch.empty(0, 1, 0, dtype=program.dtype, device="cpu"), 0, 1)
-        self._no_rows = _table([])
+        self._bound_constants: dict[str, Argument] | None = None
         self._call: Call | None = None
         self._chunk = max(1, 20_000_000 // (program.step_cost * max(batch, 1)))
 
@@ -98,16 +100,17 @@ class Simulation:
         is_parallel = not program.network.learning and memory.batch > 1
         threads = min(torch.get_num_threads(), memory.batch) if is_parallel else 1
         longest = min([_LONGEST_CHUNK, *(listener.steps for listener in listeners)])
-        call.update({"grain": max(1, memory.batch // (8 * threads))})
+        grain = max(1, memory.batch // (8 * threads))
         begin = 0
         try:
             while begin < run.steps:
                 steps = min(self._chunk, longest, run.steps - begin)
-                call.update({"begin": begin, "end": begin + steps})
+                chunk: dict[str, Argument] = {"begin": begin, "end": begin + steps, "grain": grain}
                 if program.is_random:
                     # A key per step, so that how a run is divided does not matter.
                     keys = torch.empty(steps, dtype=torch.int64, device="cpu")
-                    call.update({"keys": keys.random_(generator=run.generator)})
+                    chunk["keys"] = keys.random_(generator=run.generator)
+                call.update(chunk)
                 started = time.perf_counter()
                 try:
                     call.launch(threads)
@@ -122,12 +125,13 @@ class Simulation:
         finally:
             for population in program.network.populations:
                 for name in population.learned if population.learning else ():
-                    run.learned[name].copy_(memory.read(name, population.size)[0])
-                    memory.arrays[f"scale_{name}"].fill_(1)
+                    if begin < run.steps:
+                        memory.fold_scale(name)
+                    run.learned[name].copy_(memory.learned[name])
 
     def spoiled_projection(self) -> int | None:
         """The index of a projection whose rule made a weight NaN."""
-        index = int(self._spoiled)
+        index, self._spoiled[0] = self._spoiled[0], -1
         return None if index < 0 else index
 
     def _bind(self, run: Run, listeners: list[_EventListener]) -> Call:
@@ -138,20 +142,22 @@ class Simulation:
         spike_probes += [listener.probe for listener in listeners]
         value_probes = [self._value_probe(run, name, out) for name, out in run.sampled]
         arguments: dict[str, Argument] = {
-            **self.program.constants,
             **run.weights,
             **{f"normalize_every_{c}": steps for c, steps in run.normalize_every.items()},
             "clock": memory.clock,
             "steps": run.steps,
             "every": run.every,
             "chance_per_hz": run.dt / 1000,
-            "spike_probes": _table(spike_probes) if spike_probes else self._no_rows,
+            "spike_probes": _table(spike_probes),
             "spike_probe_count": len(spike_probes),
-            "value_probes": _table(value_probes) if value_probes else self._no_rows,
+            "value_probes": _table(value_probes),
             "value_probe_count": len(value_probes),
         }
+        if self._bound_constants is not self.program.constants:
+            self._bound_constants = self.program.constants
+            arguments.update(self._bound_constants)
         for name, values in run.learned.items():
-            memory.arrays[name][0, : len(values)] = values
+            memory.learned[name].copy_(values)
         for population in memory.network.populations:
             if population.kind != "neuron":
                 arguments.update(self._feed(population, run.feeds.get(population.name)))
@@ -162,9 +168,10 @@ class Simulation:
                     **self.program.wiring,
                     **memory.arrays,
                     **memory.lengths,
+                    **self.program.constants,
                     **arguments,
                     **per_chunk,
-                    "keys": self._no_rows,
+                    "keys": _table([]),
                     "batch": memory.batch,
                     "spoiled": self._spoiled,
                 }
@@ -176,8 +183,6 @@ class Simulation:
     def _feed(self, population: Population, feed: Feed | None) -> dict[str, Argument]:
         p = population.name
         values, hold, period = feed or self._no_feed
-        if population.kind == "poisson":
-            self.memory.arrays[f"loaded_{p}"].fill_(-1)
         return {
             f"feed_{p}": values,
             f"feed_step_{p}": values.shape[1] * population.size,

@@ -30,7 +30,7 @@ def _tabulate_hazards(code: Writer, p: str, first: str) -> None:
     """
     code.add(f"""
         start = b * row_{p}
-        if loaded_{p}[b] != stimulus:
+        if t == 0 or loaded_{p}[b] != stimulus:
             loaded_{p}[b] = stimulus
             length = 0.0
             active = start + 1

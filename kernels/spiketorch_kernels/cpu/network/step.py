@@ -15,7 +15,8 @@ def write(network: Network) -> Writer:
         return code
     code.add("piece = claim(table) * grain")
     with code.block("while piece < batch"):
-        with code.block("for b in range(piece, min(piece + grain, batch))"):
+        code.add("last = piece + grain if piece + grain < batch else batch")
+        with code.block("for b in range(piece, last)"):
             _time_loop(code)
         code.add("piece = claim(table) * grain")
     return code

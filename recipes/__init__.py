@@ -1,0 +1,1 @@
+"""Runnable experiments, one a file; `spiketorch --help` lists them."""

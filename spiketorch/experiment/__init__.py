@@ -1,0 +1,31 @@
+"""What recipes share: flags, the run folder, TensorBoard, figures, readouts and metrics."""
+
+from spiketorch.experiment import plots
+from spiketorch.experiment._board import Board
+from spiketorch.experiment._checkpoint import load_checkpoint
+from spiketorch.experiment._config import ImageConfig, RunConfig
+from spiketorch.experiment._launch import launch
+from spiketorch.experiment._metrics import accuracy, confusion, utilisation
+from spiketorch.experiment._readouts import Likelihood, Vote
+from spiketorch.experiment._results import Check, Outcome
+from spiketorch.experiment._run import Run
+from spiketorch.experiment._training import Training, progress
+
+__all__ = [
+    "Board",
+    "Check",
+    "ImageConfig",
+    "Likelihood",
+    "Outcome",
+    "Run",
+    "RunConfig",
+    "Training",
+    "Vote",
+    "accuracy",
+    "confusion",
+    "launch",
+    "load_checkpoint",
+    "plots",
+    "progress",
+    "utilisation",
+]

@@ -1,0 +1,229 @@
+"""Learn digits by STDP, with no labels (Diehl and Cook, 2015).
+
+Labels only name the neurons afterwards, from training images; the named neurons then vote.
+"""
+
+import copy
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+import spiketorch as st
+from spiketorch import experiment as ex
+from spiketorch.data import Split, Splits
+from spiketorch.models import DiehlCook
+from spiketorch.models.diehl_cook import SHOW
+
+RULES = {
+    "triplet": st.TripletSTDP,
+    "power-law": st.PowerLawSTDP,
+    "exponential": st.ExponentialSTDP,
+    "pre-post": st.PrePostSTDP,
+}
+PUBLISHED = {100: 0.829, 400: 0.870, 1600: 0.919, 6400: 0.950}
+MIN_PRESENTATIONS = 16_000  # by default; four passes over mnist-5k
+CHECKED_FROM = 10_000  # presentations, after which the acceptance checks apply
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(ex.ImageConfig):
+    neurons: int = 400
+    """Excitatory neurons; there are as many inhibitory ones."""
+    rule: Literal["triplet", "power-law", "exponential", "pre-post"] = "triplet"
+    """Which of the paper's four STDP rules learns."""
+    preset: Literal["paper", "tuned"] = "paper"
+    """Where the next five flags take their values from when they are None."""
+    learning_rate: float | None = None
+    """A factor on the rule's learning rates."""
+    final_learning_rate: float | None = None
+    """A further factor, reached at the end of training."""
+    theta_plus: float | None = None
+    """What a spike adds to its neuron's threshold, in mV."""
+    inhibition: float | None = None
+    """The weight of lateral inhibition."""
+    image_length: float | None = None
+    """Scale every image to this Euclidean length, in pixel units; 0 leaves images as they are."""
+    beta: float = 1.0
+    """The weight dependence of the exponential rule."""
+    max_delay: float = 0.0
+    """Input delays are uniform up to this, in ms. The paper has 10; 0 is faster."""
+    batch_size: int = 1
+    """Images shown at once; their weight updates add up."""
+    label_samples: int = 20_000
+    """Name the neurons from at most this many training images."""
+    control: bool = True
+    """At 400 neurons and 10,000 presentations or more, also score a network that cannot learn."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("neurons", "batch_size", "label_samples")
+        self.require_positive(*preset(self), "beta", "max_delay", or_zero=True)
+
+
+def preset(config: Config) -> dict[str, float]:
+    """The preset's values, with those that the config sets in their place."""
+    values = {
+        "learning_rate": 1.0,
+        "final_learning_rate": 1.0,
+        "theta_plus": 0.05,
+        "inhibition": 17.0,
+        "image_length": 0.0,
+    }
+    if config.preset == "tuned":
+        values |= {"final_learning_rate": 0.1, "image_length": 2350.0}
+        if config.neurons <= 100:
+            values |= {"learning_rate": 0.5, "theta_plus": 0.02}
+    return values | {key: given for key in values if (given := getattr(config, key)) is not None}
+
+
+def build(config: Config, inputs: int = 784) -> DiehlCook:
+    settings = preset(config)
+    options: dict[str, Any] = {"beta": config.beta} if config.rule == "exponential" else {}
+    return DiehlCook(
+        config.neurons,
+        inputs=inputs,
+        rule=RULES[config.rule](reduction="sum", **options),
+        theta_plus=settings["theta_plus"],
+        inhibition=settings["inhibition"],
+        image_length=settings["image_length"] or None,
+        max_delay=config.max_delay,
+    ).to(config.device)
+
+
+def train(net: DiehlCook, config: Config, split: Split, board: ex.Board) -> dict[str, Any]:
+    """Show the images, never their labels, and return the training's metrics."""
+    settings, size = preset(config), config.batch_size
+    presentations = config.train_samples or max(len(split), MIN_PRESENTATIONS)
+    rule = net.projections["pixels->exc"].rule
+    base = {name: getattr(rule, name) for name in ("lr_pre", "lr_post") if hasattr(rule, name)}
+    training = ex.Training(
+        f"diehl-cook, {len(split):,} images",
+        split,
+        presentations=presentations,
+        batch_size=size * math.ceil(50 / size),  # images are encoded many at a time
+        seed=config.seed,
+        weights=lambda: [net.input_weight],
+        board=board,
+    )
+    warm_up(net.train())
+    with st.carry(net):
+        for chunk in training:
+            # The rates hold for the first third, then fall linearly.
+            fall = max(0.0, 1.5 * training.done / presentations - 0.5)
+            factor = settings["learning_rate"] * (1 + fall * (settings["final_learning_rate"] - 1))
+            for name, value in base.items():
+                setattr(rule, name, factor * value)
+            # Black images fill the last batch.
+            rates = pad(net.encode(chunk.inputs), (0, 0, 0, -len(chunk) % size))
+            spikes = torch.cat([net.present(batch).spikes for batch in rates.split(size)])
+            theta = net.get_buffer("populations.exc.neuron.theta")
+            training.log(spikes=float(spikes.sum()) / len(chunk), theta=float(theta.mean()))
+    return training.metrics()
+
+
+def warm_up(net: DiehlCook) -> None:
+    """Compile the kernel for the network's present mode on a copy, outside the timed loops."""
+    copy.deepcopy(net).present(torch.zeros_like(net.input_weight[:1]))
+
+
+def respond(net: DiehlCook, images: Tensor, title: str) -> tuple[Tensor, Tensor, str]:
+    """The frozen network's counts [n, neurons], its spikes [n], and the backend that ran."""
+    responses = []
+    with ex.progress(title, len(images)) as bar:
+        for batch in images.split(500):
+            responses.append(net.present(net.encode(batch)))
+            bar.update(len(batch))
+    counts, spikes, backends = zip(*responses, strict=True)
+    return torch.cat(counts).cpu(), torch.cat(spikes).cpu(), backends[0]
+
+
+def rasters(net: DiehlCook, image: Tensor) -> dict[str, Tensor]:
+    """Every population's spikes [steps, neurons] for `image` [1, pixels]."""
+    names = list(net.populations)
+    out = net.run(SHOW, {"pixels": net.encode(image)}, record=[f"{name}.spikes" for name in names])
+    return {name: out[f"{name}.spikes"][:, 0] for name in names}
+
+
+def likeness(weight: Tensor, neuron_labels: Tensor, split: Split) -> float:
+    """The mean correlation of a named neuron's weights with the mean image of its class."""
+    total = 0.0
+    for label in neuron_labels[neuron_labels >= 0].unique():
+        mean_image = split.inputs[split.labels == label].float().mean(0)
+        rows = torch.cat([mean_image[None], weight[neuron_labels == label]])
+        total += float(rows.corrcoef()[0, 1:].nan_to_num().sum())
+    return total / max(int((neuron_labels >= 0).sum()), 1)
+
+
+def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    torch.manual_seed(config.seed)
+    net = build(config, data.train.inputs.shape[1])
+    trained = train(net, config, data.train, board)
+
+    warm_up(net.eval())
+    named = data.train[: config.label_samples]
+    counts, _, _ = respond(net, named.inputs, "naming neurons")
+    vote, likelihood = ex.Vote.fit(counts, named.labels), ex.Likelihood.fit(counts, named.labels)
+
+    start = time.perf_counter()
+    counts, spikes, backend = respond(net, data.test.inputs, "scoring")
+    predictions = vote.predict(counts)
+    seconds = time.perf_counter() - start
+    metrics = {
+        "accuracy": ex.accuracy(predictions, data.test.labels),
+        "accuracy_likelihood": ex.accuracy(likelihood.predict(counts), data.test.labels),
+        "spikes_per_sample": float(spikes.mean()),
+        "test_ms_per_sample": 1000 * seconds / len(data.test),
+        "test_samples": len(data.test),
+        **trained,
+    }
+    state = {
+        "model": net.state_dict(),
+        "neuron_labels": vote.neuron_labels,
+        "log_probability": likelihood.log_probability,
+    }
+    weight = net.input_weight.cpu()
+    outcome = ex.Outcome(metrics, state, predictions, weight, backend, dt=net.dt)
+    outcome.rasters = rasters(net, data.test.inputs[:1])
+    broken = int((~weight.isfinite() | (weight < 0)).sum())
+    outcome.checks.append(ex.Check.at_most("weights that are negative or not finite", broken, 0))
+    if trained["train_samples"] >= CHECKED_FROM:
+        value = likeness(weight, vote.neuron_labels, named)
+        outcome.checks.append(ex.Check.at_least("weights correlate with their class", value, 0.5))
+    return outcome
+
+
+def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
+    """Score the same network with its learning rates at 0; its thresholds still adapt."""
+    frozen = replace(config, learning_rate=0.0, train_samples=CHECKED_FROM)
+    seen = replace(data, train=data.train[:CHECKED_FROM])
+    control = train_and_score(frozen, seen, ex.Board()).metrics["accuracy"]
+    outcome.metrics["accuracy_without_learning"] = control
+    gain = outcome.metrics["accuracy"] - control
+    outcome.checks.append(ex.Check.at_least("accuracy gained by learning", gain, 0.2))
+
+
+def main(config: Config) -> dict[str, Any]:
+    data = config.load_data()
+    with ex.Run("diehl-cook", config) as run:
+        print(
+            f"diehl-cook on {data.name}: {config.neurons:,} neurons, {config.rule} rule, "
+            f"{config.preset} preset, scored on {config.score_on} images"
+        )
+        outcome = train_and_score(config, data, run.board())
+        run.checkpoint(outcome.state)
+        metrics = outcome.metrics
+        if config.control and config.neurons == 400 and metrics["train_samples"] >= CHECKED_FROM:
+            add_control(outcome, config, data)
+        if data.name == "mnist" and config.neurons in PUBLISHED:
+            metrics["accuracy_published"] = PUBLISHED[config.neurons]
+        run.draw(outcome, data)
+        return run.finish(metrics, backend=outcome.backend, checks=outcome.checks)
+
+
+if __name__ == "__main__":
+    raise SystemExit(ex.launch(main))

@@ -1,0 +1,94 @@
+"""Train the perceptron baseline of Mitchell (2022) by backpropagation.
+
+784-100-100-10 with ReLU, cross-entropy and SGD with momentum.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch.nn.functional import cross_entropy
+
+from spiketorch import experiment as ex
+from spiketorch.data import Splits
+from spiketorch.models import Perceptron
+
+PASSES = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(ex.ImageConfig):
+    neurons: int = 100
+    """Units in each of the two hidden layers."""
+    batch_size: int = 100
+    """Images a gradient step."""
+    learning_rate: float = 0.1
+    """The first step's size; it falls linearly to zero."""
+    momentum: float = 0.9
+    """SGD's momentum."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("neurons", "batch_size")
+        self.require_positive("learning_rate", "momentum", or_zero=True)
+
+
+def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    torch.manual_seed(config.seed)
+    sizes = (data.train.inputs.shape[1], config.neurons, config.neurons, len(data.classes))
+    model = Perceptron(sizes).to(config.device)
+    weights = [parameter for parameter in model.parameters() if parameter.ndim == 2]
+    optimiser = torch.optim.SGD(model.parameters(), config.learning_rate, config.momentum)
+    presentations = config.train_samples or PASSES * len(data.train)
+    training = ex.Training(
+        f"perceptron, {len(data.train):,} images",
+        data.train,
+        presentations=presentations,
+        batch_size=config.batch_size,
+        seed=config.seed,
+        weights=lambda: weights,
+        board=board,
+    )
+    for batch in training:
+        optimiser.param_groups[0]["lr"] = config.learning_rate * (1 - training.done / presentations)
+        logits = model(batch.inputs.to(config.device) / 255)
+        loss = cross_entropy(logits, batch.labels.to(config.device))
+        if not math.isfinite(loss.item()):
+            raise ValueError("training diverged; lower --learning-rate or --momentum")
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        training.log(loss=loss.item())
+
+    start = time.perf_counter()
+    with torch.no_grad():
+        predictions = model(data.test.inputs.to(config.device) / 255).argmax(1).cpu()
+    seconds = time.perf_counter() - start
+    metrics = {
+        "accuracy": ex.accuracy(predictions, data.test.labels),
+        "spikes_per_sample": float(sum(sizes[1:])),  # Mitchell counts each unit once
+        "test_ms_per_sample": 1000 * seconds / len(data.test),
+        "test_samples": len(data.test),
+        **training.metrics(),
+    }
+    state = {"model": model.state_dict()}
+    outcome = ex.Outcome(metrics, state, predictions, weights[0].detach(), backend="torch")
+    if data.name == "mnist" and len(data.train) >= 50_000 and presentations >= 10 * 50_000:
+        outcome.checks.append(ex.Check.at_least("accuracy on MNIST", metrics["accuracy"], 0.97))
+    return outcome
+
+
+def main(config: Config) -> dict[str, Any]:
+    data = config.load_data()
+    with ex.Run("perceptron", config) as run:
+        print(f"perceptron on {data.name}, scored on {config.score_on} images")
+        outcome = train_and_score(config, data, run.board())
+        run.checkpoint(outcome.state)
+        run.draw(outcome, data)
+        return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)
+
+
+if __name__ == "__main__":
+    raise SystemExit(ex.launch(main))

@@ -1,0 +1,129 @@
+"""One run of a recipe and the files that it leaves."""
+
+import io
+import json
+import platform
+import shlex
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+
+import spiketorch as st
+from spiketorch.data import Splits
+from spiketorch.data._atomic import write_atomically
+from spiketorch.experiment import _folder, plots
+from spiketorch.experiment._board import Board
+from spiketorch.experiment._checkpoint import save_checkpoint
+from spiketorch.experiment._config import RunConfig
+from spiketorch.experiment._metrics import confusion
+from spiketorch.experiment._results import Check, Outcome
+from spiketorch.experiment._table import checks_table, metrics_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+class Run:
+    """A context that applies the config's seed, threads and backend, and owns the run's folder.
+
+    The folder must be new or empty, so no result is ever overwritten. In a run of several models,
+    `model` names a subfolder, which TensorBoard shows as a run of its own beside the others.
+    """
+
+    folder: Path
+
+    def __init__(self, recipe: str, config: RunConfig) -> None:
+        self._recipe, self._config = recipe, config
+        self._settings = json.loads(json.dumps(asdict(config), default=str))
+        self._boards: dict[str, Board] = {}
+
+    def __enter__(self) -> Self:
+        config = self._config
+        with ExitStack() as stack:
+            stack.enter_context(st.backend(config.backend))
+            if config.threads is not None:
+                stack.callback(torch.set_num_threads, torch.get_num_threads())
+                torch.set_num_threads(config.threads)
+            torch.manual_seed(config.seed)
+            self.folder = _folder.claim(config.out, self._recipe)
+            stack.callback(_folder.release_if_unused, self.folder)
+            self._write_json(_folder.CLAIM, self._settings)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def board(self, model: str = "") -> Board:
+        """The TensorBoard writer of the run, or of one of its models."""
+        if model not in self._boards:
+            self._boards[model] = Board(self.folder / model if self._config.tensorboard else None)
+            self._stack.callback(self._boards[model].close)
+        return self._boards[model]
+
+    def figure(self, name: str, figure: "Figure", model: str = "") -> None:
+        """Save `figure` as `name`.png and show it in TensorBoard."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+        canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+        canvas.print_png(buffer)
+        (self.folder / model).mkdir(exist_ok=True)
+        write_atomically(self.folder / model / f"{name}.png", buffer.getvalue())
+        self.board(model).image(f"figures/{name}", np.asarray(canvas.buffer_rgba())[..., :3], 0)
+
+    def draw(self, outcome: Outcome, data: Splits, model: str = "") -> None:
+        """Save a classifier's figures, and log its final numbers."""
+        metrics = outcome.metrics
+        numbers = {f"result/{k}": v for k, v in metrics.items() if isinstance(v, float)}
+        self.board(model).scalars(numbers, metrics["train_samples"])
+        matrix = confusion(outcome.predictions, data.test.labels, len(data.classes))
+        self.figure("confusion", plots.confusion(matrix, data.classes), model)
+        self.figure("weights", plots.fields(outcome.fields), model)
+        history = plots.weights_over_training(metrics["weights_over_training"])
+        self.figure("weights-over-training", history, model)
+        if outcome.rasters:
+            self.figure("raster", plots.raster(outcome.rasters, outcome.dt), model)
+
+    def checkpoint(self, state: Mapping[str, Any]) -> None:
+        """Save `state`, which holds only tensors and plain values, with the run's config."""
+        save_checkpoint(self.folder, {**self._header(), "state": dict(state)})
+
+    def finish(
+        self, metrics: Mapping[str, Any], *, backend: str, checks: Sequence[Check] = ()
+    ) -> dict[str, Any]:
+        """Print the results, then write and return `result.json`. Metrics may nest by model."""
+        nested = all(isinstance(value, Mapping) for value in metrics.values())
+        print(f"\n{metrics_table(metrics if nested else {self._recipe: metrics})}\n")
+        if checks:
+            print(f"{checks_table(checks)}\n")
+        result = {
+            "format": FORMAT,
+            **self._header(),
+            "seed": self._config.seed,
+            "backend": backend,
+            "metrics": dict(metrics),
+            "checks": [asdict(check) for check in checks],
+        }
+        self._write_json("result.json", result)
+        print(f"Results and figures: {self.folder}")
+        if self._config.tensorboard:
+            print(f"To browse them: tensorboard --logdir {shlex.quote(str(self.folder))}")
+        return result
+
+    def _header(self) -> dict[str, Any]:
+        versions = {"spiketorch": st.__version__, "python": platform.python_version()}
+        versions |= {"torch": str(torch.__version__), "numpy": np.__version__}
+        versions["numba"] = version("numba")  # without importing it
+        return {"recipe": self._recipe, "config": self._settings, "versions": versions}
+
+    def _write_json(self, name: str, content: object) -> None:
+        text = json.dumps(content, indent=2, allow_nan=False)
+        write_atomically(self.folder / name, f"{text}\n".encode())

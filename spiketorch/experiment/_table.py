@@ -1,0 +1,54 @@
+"""Results as text for the terminal."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from spiketorch.experiment._metrics import UTILISATION_THRESHOLD
+from spiketorch.experiment._results import Check
+
+# How the shared metrics read, in the table's order. Any other number follows under its own name.
+_ROWS = {
+    "accuracy": ("accuracy", ".2%"),
+    "accuracy_likelihood": ("  by the likelihood readout", ".2%"),
+    "accuracy_without_learning": ("  with learning rates at 0", ".2%"),
+    "accuracy_published": ("  published at this size", ".1%"),
+    "weight_change": ("weight change, |end - start| / |start|", ".2f"),
+    "utilisation": (f"utilisation, |w| >= {UTILISATION_THRESHOLD}", ".1%"),
+    "spikes_per_sample": ("non-input spikes per sample", ".1f"),
+    "train_ms_per_sample": ("training ms per sample", ".3f"),
+    "test_ms_per_sample": ("scoring ms per sample", ".3f"),
+    "train_images": ("training images", ","),
+    "train_samples": ("training presentations", ","),
+    "test_samples": ("images scored", ","),
+}
+
+
+def metrics_table(columns: Mapping[str, Mapping[str, Any]]) -> str:
+    """One column for each model's metrics, and one row for each number among them."""
+    rows: dict[str, dict[str, str]] = {}
+    given = dict.fromkeys(key for metrics in columns.values() for key in metrics)
+    given.pop("utilisation_threshold", None)  # stated in the row of utilisation
+    for key in {**_ROWS, **given}:
+        title, style = _ROWS.get(key, (key.replace("_", " "), ".4g"))
+        for name, metrics in columns.items():
+            if isinstance(metrics.get(key), int | float):
+                rows.setdefault(title, {})[name] = format(metrics[key], style)
+            if key == "accuracy":
+                for point in metrics.get("learning_curve", [])[:-1]:
+                    size = f"  from {point['train_images']:,} training images"
+                    rows.setdefault(size, {})[name] = format(point["accuracy"], style)
+    lines = [["", *columns]]
+    lines += [[title, *(row.get(name, "-") for name in columns)] for title, row in rows.items()]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    lines.insert(1, ["-" * width for width in (first, *widths)])
+    return "\n".join(
+        "  ".join([title.ljust(first), *map(str.rjust, cells, widths)]) for title, *cells in lines
+    )
+
+
+def checks_table(checks: Sequence[Check]) -> str:
+    return "\n".join(
+        f"{'passed' if check.passed else 'FAILED'}  {check.name}: "
+        f"{check.value:.4g} (expected {check.expected})"
+        for check in checks
+    )

@@ -1,0 +1,115 @@
+"""Figures. They are built without pyplot, so they need no display and leave no global state."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["confusion", "fields", "learning_curves", "raster", "tile", "weights_over_training"]
+
+
+def tile(weights: Tensor) -> np.ndarray:
+    """Lay out `weights` [units, pixels] as a grid of square images in 0-1, each scaled alone.
+
+    Zero is 0, or 0.5 if any weight is negative. Weights that are no square images stay a matrix.
+    """
+    values = weights.detach().cpu().float().numpy()
+    values = values / np.abs(values).max(1, keepdims=True).clip(min=1e-12)
+    zero = 0.5 if values.min() < 0 else 0.0
+    values = zero + (1 - zero) * values
+    units, side = len(values), math.isqrt(values.shape[1])
+    if side * side != values.shape[1]:
+        return values
+    columns = math.ceil(math.sqrt(units))
+    rows = math.ceil(units / columns)
+    grid = np.full((rows * columns, side + 1, side + 1), zero, dtype=np.float32)
+    grid[:units, :side, :side] = values.reshape(units, side, side)
+    cells = grid.reshape(rows, columns, side + 1, side + 1).swapaxes(1, 2)
+    return cells.reshape(rows * (side + 1), columns * (side + 1))[:-1, :-1]
+
+
+def fields(weights: Tensor, limit: int = 400) -> "Figure":
+    """The input weights [units, pixels] of the first `limit` units, as images."""
+    shown = weights[:limit]
+    figure = _figure(7, 7.3)
+    axes = figure.subplots()
+    axes.imshow(tile(shown), cmap="RdBu_r" if shown.min() < 0 else "gray_r", vmin=0, vmax=1)
+    axes.set_title(f"Input weights of {len(shown):,} of {len(weights):,} units")
+    axes.set_axis_off()
+    return figure
+
+
+def confusion(counts: Tensor, classes: Sequence[str]) -> "Figure":
+    """A matrix from `experiment.confusion`, with its counts written in."""
+    values = counts.numpy()
+    figure = _figure(6.5, 5.5)
+    axes = figure.subplots()
+    axes.imshow(values, cmap="Blues")
+    for (row, column), count in np.ndenumerate(values):
+        if count:
+            colour = "white" if count > values.max() / 2 else "black"
+            axes.text(column, row, str(count), ha="center", va="center", color=colour, size=8)
+    rotation = 90 if max(map(len, classes)) > 3 else 0
+    axes.set_xticks(
+        range(len(classes) + 1), [*classes, "none"], rotation=rotation, parse_math=False
+    )
+    axes.set_yticks(range(len(classes)), classes, parse_math=False)
+    axes.set(xlabel="predicted class", ylabel="true class")
+    return figure
+
+
+def raster(spikes: Mapping[str, Tensor], dt: float) -> "Figure":
+    """One panel for each population's `spikes` [steps, neurons]; `dt` in ms."""
+    figure = _figure(7, 1 + 1.6 * len(spikes))
+    panels = figure.subplots(len(spikes), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, population) in zip(panels, spikes.items(), strict=True):
+        steps, neurons = population.cpu().nonzero().T.numpy()
+        axes.scatter(steps * dt, neurons, s=3 if len(steps) > 300 else 14, c="black", linewidths=0)
+        length, size = population.shape
+        axes.set(ylabel=name, xlim=(0, length * dt), ylim=(-1 - 0.03 * size, 1.03 * size))
+    panels[0].set_title("Spikes for one sample")
+    panels[-1].set_xlabel("time (ms)")
+    return figure
+
+
+def weights_over_training(history: Sequence[Mapping[str, float]]) -> "Figure":
+    """The spread and the utilisation of the weights, from the metric `weights_over_training`."""
+    series = {key: [point[key] for point in history] for key in history[0]}
+    figure = _figure(9, 3.5)
+    spread, used = figure.subplots(1, 2)
+    steps = series["presentations"]
+    spread.fill_between(steps, series["p5"], series["p95"], alpha=0.3, label="5th-95th percentile")
+    spread.plot(steps, series["median"], label="median")
+    spread.set(xlabel="presentations", ylabel="weight")
+    spread.legend()
+    used.plot(steps, [100 * share for share in series["utilisation"]], marker=".")
+    used.set(xlabel="presentations", ylabel="utilisation (%)", ylim=(0, None))
+    for axes in (spread, used):
+        axes.locator_params(axis="x", nbins=5)
+    return figure
+
+
+def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figure":
+    """Each model's `accuracy` against its `train_images`."""
+    figure = _figure(6.5, 4.2)
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        sizes = [point["train_images"] for point in curve]
+        axes.semilogx(sizes, [100 * point["accuracy"] for point in curve], marker="o", label=name)
+        axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.minorticks_off()
+    axes.set(xlabel="training images", ylabel="accuracy (%)")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def _figure(width: float, height: float) -> "Figure":
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")

@@ -1,0 +1,172 @@
+"""The unsupervised digit network of Diehl and Cook (2015), Front. Comput. Neurosci. 9:99."""
+
+import math
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import spiketorch as st
+
+SHOW = 350.0  # ms of input for one image
+REST = 150.0  # ms of silence after it
+TOP_RATE = 255 / 4  # Hz, for a white pixel
+BOOST = 32.0  # Hz added to the top rate at each repeat
+MIN_SPIKES = 5
+MAX_REPEATS = 10
+WEIGHT_TOTAL = 78.0
+
+
+class Response(NamedTuple):
+    """What a batch of images evoked."""
+
+    counts: Tensor
+    """Excitatory spikes [B, neurons] in each image's last showing."""
+    spikes: Tensor
+    """Excitatory and inhibitory spikes [B] over all its showings."""
+    backend: str
+    """The backend that ran."""
+
+
+class DiehlCook(st.Network):
+    """Conductance neurons that compete through lateral inhibition and learn prototypes by STDP.
+
+    `pixels` drives `exc` through plastic weights, which are scaled to sum to 78 for each neuron
+    before every training image. Each `exc` neuron excites its partner in `inh`, which inhibits
+    all the others. Both kinds follow τ dv/dt = rest − v + gₑ(Eₑ − v) + gᵢ(Eᵢ − v), with the
+    constants of Diehl's released code.
+
+        net = DiehlCook(400)
+        with st.carry(net):
+            for rates in net.encode(images).split(1):
+                net.present(rates)
+        counts = net.eval().present(net.encode(images)).counts
+
+    Args:
+        neurons: the size of `exc`, and of `inh`.
+        inputs: pixels in an image.
+        rule: how the input weights learn; `st.TripletSTDP()` by default.
+        theta_plus: what a spike adds to its neuron's threshold, in mV.
+        inhibition: the weight from `inh` to `exc`, in units of the leak conductance.
+        image_length: if given, `encode` scales every image to this Euclidean length, in pixel
+            units (0-255).
+        max_delay: input delays are uniform up to this, in ms, and at least one step. The paper
+            has 10.
+        source: the model of `pixels`; `st.Poisson()` by default. With `st.Input()`, pass your
+            own spikes to `run`.
+        dt: the time step, in ms.
+    """
+
+    def __init__(
+        self,
+        neurons: int = 400,
+        *,
+        inputs: int = 784,
+        rule: st.Rule | None = None,
+        theta_plus: float = 0.05,
+        inhibition: float = 17.0,
+        image_length: float | None = None,
+        max_delay: float = 0.0,
+        source: st.Poisson | st.Input | None = None,
+        dt: float = 0.5,
+    ) -> None:
+        super().__init__(dt=dt)
+        for name, value in {"max_delay": max_delay, "inhibition": inhibition}.items():
+            if not 0 <= value < math.inf:
+                raise ValueError(f"{name} must be zero or positive, got {value}")
+        if image_length is not None and not 0 < image_length < math.inf:
+            raise ValueError(f"image_length must be positive or None, got {image_length}")
+        self.image_length = image_length
+        rule = st.TripletSTDP() if rule is None else rule
+
+        excitatory = st.HomeostaticLIF(
+            tau=100.0,
+            rest=-65.0,
+            threshold=-72.0,  # with θ at its start of 20 mV, the paper's −52 mV
+            refractory=5.0,
+            theta=20.0,
+            theta_plus=theta_plus,
+            tau_theta=1e7,
+            reduction=rule.reduction,  # thresholds keep pace with the weights in a batch
+        )
+        inhibitory = st.LIF(tau=10.0, rest=-60.0, reset=-45.0, threshold=-40.0, refractory=2.0)
+        self.add("pixels", st.Poisson() if source is None else source, size=inputs)
+        self.add("exc", excitatory, size=neurons)
+        self.add("inh", inhibitory, size=neurons)
+        self.connect(
+            "pixels",
+            "exc",
+            weight=0.3 * (torch.rand(neurons, inputs) + 0.01),
+            delay=(max_delay * torch.rand(neurons, inputs)).clamp(min=dt) if max_delay else None,
+            synapse=st.Conductance(tau=1.0, reversal=0.0),
+            rule=rule,
+            normalize=st.Normalize(total=WEIGHT_TOTAL, every=SHOW + REST),
+        )
+        self.connect(
+            "exc",
+            "inh",
+            connector=st.OneToOne(),
+            weight=10.4,
+            synapse=st.Conductance(tau=1.0, reversal=0.0),
+        )
+        self.connect(
+            "inh",
+            "exc",
+            connector=st.AllButSelf(),
+            weight=inhibition,
+            synapse=st.Conductance(tau=2.0, reversal=-100.0),
+        )
+
+    @property
+    def input_weight(self) -> Tensor:
+        """The learned weights [neurons, inputs]."""
+        return self.projections["pixels->exc"].weight
+
+    def encode(self, images: Tensor) -> Tensor:
+        """Pixels [B, inputs] or [B, height, width], from 0 to 255, as rates [B, inputs] in Hz."""
+        weight = self.input_weight
+        if images.ndim < 2 or math.prod(images.shape[1:]) != weight.shape[1]:
+            raise ValueError(
+                f"images must be a batch [B, ...] of {weight.shape[1]} pixels each, "
+                f"got {list(images.shape)}"
+            )
+        pixels = images.flatten(1).to(weight)
+        if not ((pixels >= 0) & (pixels <= 255)).all():
+            raise ValueError("pixels must be from 0 to 255, and not NaN")
+        if self.image_length is not None:
+            length = pixels.norm(dim=1, keepdim=True)
+            pixels = self.image_length * (pixels / length.masked_fill(length == 0, 1))
+        return pixels * (TOP_RATE / 255)
+
+    def present(self, rates: Tensor) -> Response:
+        """Show `rates` [B, inputs] for 350 ms, then brighter while they evoke under 5 spikes.
+
+        An image is repeated at most 10 times, and a black one never: its counts are zero. In
+        training, 150 ms of silence follow each showing; call this inside `st.carry`. In
+        `eval()` each showing starts from rest.
+        """
+        counts, spikes, backend = self._show(rates)
+        for repeat in range(1, MAX_REPEATS + 1):
+            weak = counts.sum(1) < MIN_SPIKES
+            if not weak.any() or not (weak := weak & rates.any(1)).any():
+                break
+            brighter = (rates * (1 + repeat * BOOST / TOP_RATE)).clamp(max=1000 / self.dt)
+            if self.training:
+                # Carried state has one batch size, so the satisfied samples wait in silence.
+                again = self._show(brighter * weak[:, None])
+                again = Response(again.counts[weak], again.spikes[weak], again.backend)
+            else:
+                again = self._show(brighter[weak])
+            counts[weak] = again.counts
+            spikes[weak] += again.spikes
+        return Response(counts, spikes, backend)
+
+    def _show(self, rates: Tensor) -> Response:
+        rest = REST if self.training else 0.0
+        stimulus = st.Schedule(rates[None], hold=SHOW, rest=rest)
+        # Outside training every image starts from rest, even if the caller carries state.
+        with nullcontext() if self.training else st.carry(self):
+            out = self.run(SHOW + rest, {"pixels": stimulus}, record=["exc.count", "inh.count"])
+        counts = out["exc.count"]
+        return Response(counts, (counts + out["inh.count"]).sum(1), out.backend)

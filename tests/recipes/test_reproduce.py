@@ -1,0 +1,68 @@
+"""The stated accuracies on full MNIST, from $SPIKETORCH_DATA or the cache; downloaded if absent."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from statistics import mean
+
+import pytest
+from spiketorch.recipes import diehl_cook, perceptron
+
+pytestmark = pytest.mark.slow
+
+
+def accuracy(recipe, out, **settings):
+    result = recipe.main(recipe.Config(dataset="mnist", out=out, threads=1, **settings))
+    assert result["metrics"]["test_samples"] == 10_000
+    assert result["checks"]
+    assert [check for check in result["checks"] if not check["passed"]] == []
+    return result["metrics"]["accuracy"]
+
+
+@pytest.mark.parametrize(
+    ("preset", "neurons", "target"),
+    [("paper", 100, 0.79), ("paper", 400, 0.87), ("tuned", 100, 0.829), ("tuned", 400, 0.905)],
+)
+def test_diehl_cook_after_one_pass(tmp_path, preset, neurons, target):
+    settings = {"preset": preset, "neurons": neurons, "train_samples": 60_000}
+    scores = [accuracy(diehl_cook, tmp_path / str(s), seed=s, **settings) for s in range(3)]
+    assert mean(scores) >= target
+
+
+def test_diehl_cook_at_1600_neurons(tmp_path):
+    settings = {"preset": "tuned", "neurons": 1600, "train_samples": 180_000}
+    assert accuracy(diehl_cook, tmp_path, **settings) >= 0.925
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"rule": "power-law"},
+        {"rule": "exponential"},
+        {"rule": "pre-post"},
+        {"batch_size": 16},
+        {"max_delay": 10.0},
+    ],
+    ids=str,
+)
+def test_every_variant_learns(tmp_path, settings):
+    # Its checks hold it 20 points above the same network without learning.
+    assert accuracy(diehl_cook, tmp_path, train_samples=20_000, **settings) >= 0.8
+
+
+def test_perceptron(tmp_path):
+    assert accuracy(perceptron, tmp_path) >= 0.97
+
+
+def test_compare_from_a_cold_start(tmp_path):
+    cold = os.environ | {"SPIKETORCH_CACHE": str(tmp_path / "cache")}
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-m", "spiketorch", "compare"], cwd=tmp_path, env=cold, check=True
+    )
+    assert time.perf_counter() - start < 90
+    assert any((tmp_path / "cache").iterdir())
+    (result,) = tmp_path.glob("runs/*/result.json")
+    assert json.loads(result.read_text())["metrics"]["diehl-cook"]["accuracy"] >= 0.85

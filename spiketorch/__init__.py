@@ -4,6 +4,8 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from spiketorch_kernels import __version__
+
 from spiketorch import functional
 from spiketorch._backend import BackendError, backend
 from spiketorch._dynamics import State
@@ -28,7 +30,6 @@ from spiketorch.plasticity.stdp import (
 )
 from spiketorch.synapses.base import Drive, Synapse
 from spiketorch.synapses.exponential import Conductance, Current, Jump
-from spiketorch_kernels import __version__
 
 if TYPE_CHECKING:
     from spiketorch import data as data

@@ -97,8 +97,10 @@ class HasConstants(nn.Module):
         own["_number_edits" if stays_a_number else "_structure_edits"] += 1
         for store in (own, self._parameters, self._buffers):
             store.pop(name, None)
-        if isinstance(value, float | nn.Parameter):
-            super().__setattr__(name, value)
+        if isinstance(value, float):
+            own[name] = value
+        elif isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
         else:
             self.register_buffer(name, value if value.requires_grad else value.clone())
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from spiketorch_kernels import graph
+from spiketorch_kernels.trace import Symbol, UntraceableError, to_node
 from torch import nn
 
 from spiketorch._dynamics import Dynamics
-from spiketorch_kernels import graph
-from spiketorch_kernels.trace import Symbol, UntraceableError, to_node
 
 D = TypeVar("D", bound=Dynamics)
 

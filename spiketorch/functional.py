@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
+from spiketorch_kernels import hoist
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
-
-from spiketorch_kernels import hoist
 
 __all__ = ["exprel", "relax"]
 

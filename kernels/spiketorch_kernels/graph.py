@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import ClassVar
 from weakref import WeakValueDictionary
 
 _BOOLEAN_OPS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
@@ -18,7 +19,7 @@ class Node:
     """
 
     __slots__ = ("__weakref__", "args", "is_fixed", "op", "value")
-    _interned: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+    _interned: ClassVar[WeakValueDictionary[tuple[object, ...], Node]] = WeakValueDictionary()
 
     op: str
     args: tuple[Node, ...]

@@ -73,8 +73,9 @@ def _draw(op: str, _like: Node) -> Node:
 
 
 def _softplus(x: Node) -> Node:
-    tail = apply("log1p", apply("exp", apply("neg", apply("abs", x))))
-    return apply("add", _relu(x), tail)
+    limit = graph.literal(20)
+    curved = apply("log1p", apply("exp", apply("minimum", x, limit)))
+    return apply("where", apply("lt", limit, x), x, curved)
 
 
 def _relu(x: Node) -> Node:

@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor
-
 from spiketorch_kernels.network import Layout
+from torch import Tensor
 
 
 class Edges(NamedTuple):

@@ -6,13 +6,13 @@ import math
 from contextlib import closing
 
 import torch
+from spiketorch_kernels.cpu.network.simulation import Program, Run, Simulation
 from torch import Tensor
 
 from spiketorch.network.lowering import Lowering
 from spiketorch.network.plan import BATCH, CLOCK, Plan, nan_error
 from spiketorch.network.recording import EventList
 from spiketorch.network.request import Request
-from spiketorch_kernels.cpu.network.simulation import Program, Run, Simulation
 
 
 class Compiled:
@@ -87,7 +87,8 @@ class FusedState:
         finally:
             self._keep_weights(run)
         self._check_for_nan()
-        return outputs | {key: rows.joined() for key, rows in events.items()}
+        outputs.update({key: rows.joined() for key, rows in events.items()})
+        return {probe.key: outputs[probe.key] for probe in request.probes}
 
     def _inputs(self, request: Request) -> Run:
         plan, lowering = self.plan, self._compiled.lowering

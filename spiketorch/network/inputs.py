@@ -6,13 +6,13 @@ import math
 from collections.abc import Mapping
 
 import torch
+from spiketorch_kernels.network import Feed
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor
 from spiketorch._time import check_duration, to_steps
 from spiketorch.network.population import Population
 from spiketorch.neurons.sources import Input, Source
-from spiketorch_kernels.network import Feed
 
 
 class Schedule:

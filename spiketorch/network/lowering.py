@@ -5,6 +5,9 @@ from __future__ import annotations
 from typing import Any, Literal, NamedTuple
 
 import torch
+from spiketorch_kernels import graph
+from spiketorch_kernels import network as compiler
+from spiketorch_kernels.trace import Symbol, tracing
 from torch import Tensor
 
 from spiketorch._dynamics import Dynamics
@@ -14,9 +17,6 @@ from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Input
 from spiketorch.plasticity.base import Rule, Side
-from spiketorch_kernels import graph
-from spiketorch_kernels import network as compiler
-from spiketorch_kernels.trace import Symbol, tracing
 
 
 class _Part(NamedTuple):

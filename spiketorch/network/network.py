@@ -41,6 +41,7 @@ class Network(HasConstants):
     """
 
     dt: float
+    _like: Tensor
     _slot: Slot | None = None
 
     def __init__(
@@ -76,8 +77,7 @@ class Network(HasConstants):
                 f"make a new one for {name!r}"
             )
         self.populations[name] = population = Population(name, neuron, size, initial or {})
-        if not self.training:
-            population.eval()
+        self._settle(population)
         return population
 
     def connect(
@@ -116,6 +116,8 @@ class Network(HasConstants):
                 repeats += 1
                 name = f"{pre}->{post}#{repeats}"
         self._check_new_name(name)
+        if isinstance(weight, float):
+            weight = self._like.new_tensor(weight)
         projection = Projection(
             name,
             source,
@@ -128,7 +130,8 @@ class Network(HasConstants):
             normalize=normalize,
         )
         projection._delay_lanes(self.dt)
-        self.projections[name] = projection if self.training else projection.eval()
+        self.projections[name] = projection
+        self._settle(projection)
         return projection
 
     def run(
@@ -185,6 +188,17 @@ class Network(HasConstants):
         fires = getattr(self._population(self.output).neuron, "spiking", True)
         key = f"{self.output}.{'spikes' if fires else 'v'}"
         return self.run(len(x) * self.dt, {self.input: x}, record=[key])[key]
+
+    def _settle(self, part: Population | Projection) -> None:
+        """Bring a new part to the network's mode and device; float64 in either wins."""
+        if not self.training:
+            part.eval()
+        if self._like.device.type != "cpu":
+            part.to(self._like.device)
+        if self._like.dtype == torch.float64:
+            part.double()
+        elif isinstance(part, Projection) and part.weight.dtype == torch.float64:
+            self.double()
 
     def _population(self, name: str) -> Population:
         if name not in self.populations:

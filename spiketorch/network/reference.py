@@ -129,8 +129,10 @@ class _Simulation:
         return self.cells[owner].learned[name].to(self._plan.like)
 
     def finish(self) -> None:
-        for part in (*self.cells.values(), *self.links.values()):
-            part.keep_learned()
+        for cells in self.cells.values():
+            cells.keep_learned()
+        for link in self.links.values():
+            link.keep_learned()
         for name, past in self.history.items():
             if past:
                 self.state[f"{name}.history"] = torch.stack(past)
@@ -198,7 +200,8 @@ def run(plan: Plan, request: Request, state: dict[str, Tensor]) -> dict[str, Ten
                 request.report(1)
     finally:
         simulation.finish()
-    for key in plan.variables:
+    # A NaN in a weight is the likelier cause of one elsewhere.
+    for key in sorted(plan.variables, key=lambda key: not plan.variables[key].learned):
         if simulation.value(key).isnan().any():
             raise nan_error(key)
     return {key: recorder.result() for key, recorder in recorders.items()}

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from spiketorch_kernels.network import Feed
 
 from spiketorch.network.recording import Probe
-from spiketorch_kernels.network import Feed
 
 
 @dataclass

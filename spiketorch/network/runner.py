@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
 import torch
+from spiketorch_kernels.trace import UntraceableError
 from torch import Tensor
 
 from spiketorch import _backend
@@ -19,7 +20,6 @@ from spiketorch.network.plan import BATCH, Plan
 from spiketorch.network.population import Population
 from spiketorch.network.recording import Recording, make_probes
 from spiketorch.network.request import Request
-from spiketorch_kernels.trace import UntraceableError
 
 
 def run(

@@ -111,7 +111,7 @@ class Neuron(Dynamics):
             setattr(self, name, value.expand(size).clone())
 
     def _advance(self, state: Updates, drives: Sequence[Drive], zero: Any) -> tuple[Updates, Any]:
-        """The step up to the threshold test: new values, and the margin (None if it never fires)."""
+        """The step up to the threshold test: new values, and the margin if it can fire."""
         jump, current, conductance = (
             sum(parts, zero) for parts in zip(Drive(), *drives, strict=True)
         )

@@ -1,4 +1,4 @@
 """The CPU back end: generated Numba source, compiled once and kept as machine code."""
 
-LANES = 8
-"""Neurons in one vector: a full AVX2 register of float32. LLVM splits it for narrower machines."""
+LANES = 16
+"""Neurons in one vector. LLVM splits it into registers; two at a time, on AVX2, hide latency."""

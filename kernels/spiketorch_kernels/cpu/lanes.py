@@ -138,7 +138,21 @@ class Vector:
         return self.builder.bitcast(self.value, ir.IntType(self.width))
 
     def any(self) -> ir.Value:
-        return cgutils.is_not_null(self.builder, self.lane_bits())
+        """Whether any lane is true. Folding to one register first saves packing the lanes."""
+        mask = self
+        if self.width > 8:
+            low, high = self.convert("sext", INT32).halves()
+            mask = (low | high) < 0
+        return cgutils.is_not_null(self.builder, mask.lane_bits())
+
+    def halves(self) -> tuple[Vector, Vector]:
+        half = self.width // 2
+        picks = (
+            ir.Constant(ir.VectorType(INT32, half), list(range(first, first + half)))
+            for first in (0, half)
+        )
+        low, high = (self.builder.shuffle_vector(self.value, self.value, pick) for pick in picks)
+        return self._wrap(low), self._wrap(high)
 
     def bit_pattern(self) -> Vector:
         return self.convert("bitcast", ir.IntType(self.bits))

@@ -72,9 +72,14 @@ def _lane_bits(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
 
 
 @_primitive(types.boolean, None)
-def _any_nan(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    vector = Vector(builder, value)
-    return vector.compare("!=", vector).any()
+def _any_lane(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    return Vector(builder, mask).any()
+
+
+@_primitive(types.boolean, types.boolean)
+def _rarely(builder: ir.IRBuilder, condition: ir.Value) -> ir.Value:
+    """A hint that keeps the registers for the other branch."""
+    return call(builder, "llvm.expect.i1", condition.type, condition, cgutils.false_bit)
 
 
 @_primitive(types.int64, types.int64)
@@ -188,8 +193,9 @@ def namespace(dtype: str) -> dict[str, Any]:
         "real": _primitive(Lanes(real, 1), real)(lambda builder, x: splat(builder, x, 1)),
         "widen": _primitive(Lanes(real, LANES), None)(lambda builder, x: splat(builder, x, LANES)),
         "lane_bits": _lane_bits,
+        "rarely": _rarely,
         "lowest_bit": _lowest_bit,
-        "any_nan": _any_nan,
+        "any_lane": _any_lane,
         "lanes_below": _lanes_where("<"),
         "lanes_except": _lanes_where("!="),
         "sum_of_lanes": _across_lanes(real, lambda a, b: a + b),

@@ -102,6 +102,7 @@ class Memory:
                 self.arrays[f"{name}_{p}"] = self._empty((self.batch, _row(population)), dtype)
             self.arrays[f"loaded_{p}"] = self._empty((self.batch,), torch.int64)
         shapes = dict.fromkeys(population.state, (self.batch, length))
+        shapes[f"margin_{p}"] = (self.batch * (population.margin is not None), length)
         self.sizes.update(dict.fromkeys(population.state, population.size))
         for name in population.learned:
             shapes[name] = shapes[f"pending_{name}"] = (1, length)

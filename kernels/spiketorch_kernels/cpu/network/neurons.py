@@ -52,7 +52,7 @@ def advance(code: Writer, population: Population) -> None:
     updates = population.advance | dict.fromkeys(inboxes, graph.ZERO)
     nodes = list(updates.values())
     if population.margin is not None:
-        nodes.append(graph.apply("le", graph.ZERO, population.margin))
+        nodes.append(population.margin)
     reduced = _reduce(code, p, neurons, nodes)
     may_sleep = _may_sleep(population, nodes)
 
@@ -63,27 +63,34 @@ def advance(code: Writer, population: Population) -> None:
         # Constants may have changed since the last run.
         with code.block("if t == 0"), code.block(each_vector):
             code.add(f"{asleep} = 0")
-    code.add("count = 0")
+    highest = code.let("widen(real(-1.0))", "highest")
     with code.block(each_vector):
         if may_sleep:
             arrivals = " | ".join(f"({neurons.read(inbox)} != real(0.0))" for inbox in inboxes)
             with code.block(f"if {asleep}"):
-                code.add(f"if not lane_bits({arrivals}): continue" if inboxes else "continue")
+                code.add(f"if not any_lane({arrivals}): continue" if inboxes else "continue")
                 code.add(f"{asleep} = 0" if inboxes else "")
         values = neurons.printer(reduced).values(nodes)
         if may_sleep:
             changes = [
                 f"({new} != {neurons.read(k)})" for k, new in zip(updates, values, strict=False)
             ]
-            stirs = " | ".join(changes + values[len(updates) :])
+            fires = [f"(real(0.0) <= {margin})" for margin in values[len(updates) :]]
+            stirs = " | ".join(changes + fires)
             code.add(
-                f"if t & {_SLEEP_CHECK_STEPS - 1} == 0 and not lane_bits({stirs}): {asleep} = 1"
+                f"if t & {_SLEEP_CHECK_STEPS - 1} == 0 and not any_lane({stirs}): {asleep} = 1"
             )
         for name, value in zip(updates, values, strict=False):
             neurons.write(name, value)
         if population.margin is not None:
+            neurons.write(f"margin_{p}", values[-1])
+            code.add(f"{highest} = at_least({highest}, {values[-1]})")
+    # Listing spikes in a pass of its own keeps the long loop free of branches that wait for it.
+    code.add("count = 0")
+    if population.margin is not None:
+        with code.block(f"if any_lane(real(0.0) <= {highest})"), code.block(each_vector):
             code.add(f"""
-                bits = lane_bits({values[-1]})
+                bits = lane_bits(real(0.0) <= {neurons.read(f"margin_{p}")})
                 while bits:
                     n = i + lowest_bit(bits)
                     bits &= bits - 1

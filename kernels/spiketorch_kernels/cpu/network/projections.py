@@ -68,7 +68,7 @@ class _RulePart:
                 stored = site.masked(f"{value} * {self._inverses[name]}")
                 code.add(site.store(name, stored, f"b * length_{name} + "))
                 continue
-            with code.block("if batch == 1"):
+            with code.block("if not rarely(batch > 1)"):
                 _store_bounded(code, projection, site, value)
             with code.block("else"):
                 pending = f"pending_{weight}"
@@ -92,9 +92,11 @@ def _store_bounded(code: Writer, projection: Projection, site: Site, value: str)
     (bounded,) = code.printer(lambda _: value, site.suffix, site.place).values([projection.bound])
     kept = code.let(site.masked(bounded))
     # Most arrivals change nothing, and a row that stays clean is not written back to memory.
-    with code.block(f"if lane_bits({kept} != {site.load(projection.weight)})"):
+    with code.block(f"if rarely(any_lane({kept} != {site.load(projection.weight)}))"):
         code.add(site.store(projection.weight, kept))
-        code.add(f"if any_nan({kept}): spoiled[0] = {code.network.projections.index(projection)}")
+        code.add(
+            f"if any_lane({kept} != {kept}): spoiled[0] = {code.network.projections.index(projection)}"
+        )
 
 
 @contextmanager
@@ -169,12 +171,11 @@ def commit(code: Writer, projection: Projection, side: Side) -> None:
     weight, pending = projection.weight, f"pending_{projection.weight}"
     with code.block("if batch > 1"), code.each_sample():
         if side == "pre":
-            events, synapses = _each_arrival(code, projection), outgoing
+            events = _each_arrival(code, projection)
         else:
             events = code.each_spike(projection.post, code.spike_row(projection.post), "i")
-            synapses = incoming
         with events:
-            for site in synapses(code, projection):
+            for site in outgoing(code, projection) if side == "pre" else incoming(code, projection):
                 change = f"{site.load(pending)} * {batch_share(projection.sums_batch)}"
                 _store_bounded(code, projection, site, code.let(f"{site.load(weight)} + {change}"))
                 code.add(site.store(pending, "real(0.0)"))
@@ -204,7 +205,7 @@ def normalize(code: Writer, projection: Projection) -> None:
             is_off = code.let(f"real(16 * epsilon) < abs({factor} - real(1.0))")
             code.add(f"""
                 store({total}, i, where({is_off}, {factor}, real(1.0)))
-                if lane_bits({is_off}):
+                if any_lane({is_off}):
                     stale_{c}[stale] = i
                     stale += 1
             """)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from spiketorch_kernels import __version__
 
-from spiketorch import functional
+from spiketorch import functional, surrogate
 from spiketorch._backend import BackendError, backend
 from spiketorch._dynamics import State
 from spiketorch.layers.carry import CarriedState, carry
+from spiketorch.layers.recurrent import Recurrent
 from spiketorch.network.connectors import AllButSelf, Dense, OneToOne
 from spiketorch.network.inputs import Schedule
 from spiketorch.network.network import Network
@@ -17,7 +18,9 @@ from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
 from spiketorch.network.recording import Recording
 from spiketorch.neurons.base import Neuron
-from spiketorch.neurons.lif import LI, LIF, HomeostaticLIF
+from spiketorch.neurons.hodgkin_huxley import HodgkinHuxley
+from spiketorch.neurons.lif import IF, LI, LIF, AdaptiveLIF, HomeostaticLIF
+from spiketorch.neurons.nonlinear import QIF, AdEx, Izhikevich
 from spiketorch.neurons.sources import Input, Poisson
 from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
@@ -37,8 +40,12 @@ if TYPE_CHECKING:
     from spiketorch import models as models
 
 __all__ = [
+    "IF",
     "LI",
     "LIF",
+    "QIF",
+    "AdEx",
+    "AdaptiveLIF",
     "AllButSelf",
     "BackendError",
     "CarriedState",
@@ -47,8 +54,10 @@ __all__ = [
     "Dense",
     "Drive",
     "ExponentialSTDP",
+    "HodgkinHuxley",
     "HomeostaticLIF",
     "Input",
+    "Izhikevich",
     "Jump",
     "Network",
     "Neuron",
@@ -61,6 +70,7 @@ __all__ = [
     "PrePostSTDP",
     "Projection",
     "Recording",
+    "Recurrent",
     "Rule",
     "Schedule",
     "State",
@@ -70,6 +80,7 @@ __all__ = [
     "backend",
     "carry",
     "functional",
+    "surrogate",
 ]
 
 

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 
-_NAMES = ("reference", "cpu")
-_requested: ContextVar[str | None] = ContextVar("backend", default=None)
+_NAMES = ("reference", "cpu", "triton")
 _already_warned: set[str] = set()
+
+
+class _Choice(threading.local):
+    """Not a `ContextVar`, which `torch.compile` cannot read."""
+
+    def __init__(self) -> None:
+        self.name: str | None = None
+
+
+_choice = _Choice()
 
 
 class BackendError(RuntimeError):
@@ -22,19 +31,19 @@ def backend(name: str | None) -> Iterator[None]:
 
     Args:
         name: "reference" (a Python loop, on any device), "cpu" (generated Numba kernels),
-            or None to choose by device.
+            "triton" (generated GPU kernels, for layers), or None to choose by device.
     """
     if name is not None and name not in _NAMES:
         raise ValueError(f"there is no backend {name!r}; choose one of: {', '.join(_NAMES)}")
-    token = _requested.set(name)
+    outer, _choice.name = _choice.name, name
     try:
         yield
     finally:
-        _requested.reset(token)
+        _choice.name = outer
 
 
 def requested() -> str | None:
-    return _requested.get()
+    return _choice.name
 
 
 def fall_back(name: str, reason: str) -> None:

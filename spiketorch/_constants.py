@@ -11,14 +11,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from spiketorch._limits import Limits, keep_within
+
 Constant = float | Tensor
 """A number, a tensor that broadcasts over the neurons, or an `nn.Parameter` to learn it."""
+
+# A learned time constant stops here: nearer to zero its gradient drowns in float32 rounding.
+_LEARNED_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
 class _Range:
     above: float | None
     at_least: float | None
+    at_most: float | None
     finite: bool
     single: bool
 
@@ -29,9 +35,16 @@ class _Range:
             return f"above {self.above:g}, but is {lowest:g}"
         if self.at_least is not None and lowest < self.at_least:
             return f"at least {self.at_least:g}, but is {lowest:g}"
+        if self.at_most is not None and highest > self.at_most:
+            return f"at most {self.at_most:g}, but is {highest:g}"
         if self.finite and (math.isinf(lowest) or math.isinf(highest)):
             return "finite, but is infinite"
         return None
+
+    def for_learning(self) -> Limits | None:
+        """The closed interval that a learned value is kept in, if there is one."""
+        low = self.at_least if self.above is None else self.above + _LEARNED_MARGIN
+        return None if low is None and self.at_most is None else (low, self.at_most)
 
 
 def as_float_tensor(name: str, value: object) -> Tensor:
@@ -67,18 +80,22 @@ class HasConstants(nn.Module):
         *,
         above: float | None = None,
         at_least: float | None = None,
+        at_most: float | None = None,
         finite: bool = True,
         single: bool = False,
     ) -> None:
         """Declare `self.<name>` as a constant: a run-time argument of kernels, and saved.
 
+        An `nn.Parameter` is put back within the limits after every optimiser step.
+
         Args:
             above: a lower limit that the value may not reach.
             at_least: a lower limit that it may reach.
+            at_most: an upper limit that it may reach.
             finite: whether to refuse infinity.
             single: whether to refuse anything but one number.
         """
-        self._ranges[name] = _Range(above, at_least, finite, single)
+        self._ranges[name] = _Range(above, at_least, at_most, finite, single)
         setattr(self, name, value)
 
     _ranges: dict[str, _Range]
@@ -101,8 +118,27 @@ class HasConstants(nn.Module):
             own[name] = value
         elif isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
+            self._limit_parameters()
         else:
             self.register_buffer(name, value if value.requires_grad else value.clone())
+
+    def _limit_parameters(self) -> None:
+        for name, parameter in self._parameters.items():
+            limits = self._ranges[name].for_learning() if name in self._ranges else None
+            if parameter is not None and limits:
+                keep_within(parameter, limits)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._limit_parameters()
+
+    def _value(self, name: str) -> Constant:
+        """A constant, held to its limits even if it was updated without an optimiser."""
+        value = getattr(self, name)
+        if name in self._parameters and name in self._ranges:
+            limits = self._ranges[name].for_learning()
+            return value if limits is None else value.clamp(*limits)
+        return value
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         self.__dict__["_structure_edits"] += 1
@@ -122,6 +158,10 @@ class HasConstants(nn.Module):
             if limits.single and not checked.requires_grad:
                 checked = lowest
         violation = limits.violation(lowest, highest)
+        if isinstance(value, nn.Parameter) and limits.above is not None and not violation:
+            floor = limits.above + _LEARNED_MARGIN
+            if lowest < floor * (1 - 1e-6):
+                violation = f"at least {floor:g} to be learned, but is {lowest:g}; rescale its unit"
         if violation:
             raise ValueError(f"{label} must be {violation}")
         return checked
@@ -132,7 +172,7 @@ class HasConstants(nn.Module):
         for name, value in self.__dict__.items():
             if name in self._ranges or isinstance(value, Tensor):
                 values[name] = value
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: self._value(name) for name, value in values.items() if value is not None}
 
     def _with(self, values: Mapping[str, Any]) -> Self:
         """A shallow copy whose methods see `values` in place of these attributes."""

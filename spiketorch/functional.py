@@ -21,4 +21,4 @@ def relax(x: Tensor, drive: Tensor, leak: Tensor, span: Tensor) -> Tensor:
 
     This is the exponential Euler step, and is stable however large `leak` becomes.
     """
-    return x + exprel(-span * leak) * (span * (drive - leak * x))
+    return x + span * exprel(-span * leak) * (drive - leak * x)

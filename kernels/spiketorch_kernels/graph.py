@@ -125,8 +125,16 @@ def names(roots: Iterable[Node], op: str) -> list[str]:
 
 
 def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
-    rebuilt = dict(replacements)
-    for node in walk([root], stop=replacements.__contains__):
+    return rewrite(root, lambda node: node, replacements)
+
+
+def rewrite(
+    root: Node, change: Callable[[Node], Node], replacements: Mapping[Node, Node] | None = None
+) -> Node:
+    """Rebuild `root` from the leaves up, passing each new node through `change`."""
+    rebuilt = dict(replacements or {})
+    for node in walk([root], stop=rebuilt.__contains__):
         if node not in rebuilt:
-            rebuilt[node] = apply(node.op, *(rebuilt[a] for a in node.args)) if node.args else node
+            args = (rebuilt[arg] for arg in node.args)
+            rebuilt[node] = change(apply(node.op, *args) if node.args else node)
     return rebuilt[root]

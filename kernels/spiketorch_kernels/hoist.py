@@ -25,6 +25,8 @@ _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     "or": torch.logical_or,
     "not": torch.logical_not,
     "exprel": exprel,
+    "at_least": torch.maximum,
+    "at_most": torch.minimum,
 }
 
 
@@ -46,12 +48,15 @@ class Hoisted:
                 self.arrays.add(name)
         return self._names[node]
 
+    def names(self) -> list[str]:
+        return list(self._names.values())
+
     def evaluate(self, constants: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Each hoisted value, by ordinary torch operations that autograd can follow."""
+        """Each hoisted value, in the order of `names`."""
         values: dict[Node, Tensor] = {}
         for node in graph.walk(self._names):
             if node.op == "literal":
-                values[node] = torch.tensor(node.value, dtype=torch.float64)
+                values[node] = torch.tensor(node.value, dtype=torch.float64, device="cpu")
             elif node.op == "constant":
                 values[node] = constants[node.name]
             else:

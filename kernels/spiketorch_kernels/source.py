@@ -6,6 +6,11 @@ import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+INFIX = {
+    **{"add": "+", "sub": "-", "mul": "*", "div": "/"},
+    **{"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&", "or": "|"},
+}
+
 
 class Source:
     def __init__(self, depth: int = 0) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -48,9 +48,17 @@ def to_node(value: object) -> Node:
     raise UntraceableError(f"it computes with a {type(value).__name__}, which is not a number")
 
 
+def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
+    """Σ cₖxᵏ."""
+    result: Any = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * x + coefficient
+    return result
+
+
 def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
-    x = x if min is None else apply("maximum", x, min)
-    return x if max is None else apply("minimum", x, max)
+    x = x if min is None else apply("at_least", x, min)
+    return x if max is None else apply("at_most", x, max)
 
 
 def _cast(x: Node, *targets: object, **named: object) -> Node:
@@ -74,7 +82,7 @@ def _draw(op: str, _like: Node) -> Node:
 
 def _softplus(x: Node) -> Node:
     limit = graph.literal(20)
-    curved = apply("log1p", apply("exp", apply("minimum", x, limit)))
+    curved = apply("log1p", apply("exp", apply("at_most", x, limit)))
     return apply("where", apply("lt", limit, x), x, curved)
 
 
@@ -121,6 +129,7 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
     "clamp_min": lambda x, min: _clamp(x, min=min),
     "clamp_max": lambda x, max: _clamp(x, max=max),
     "where": lambda condition, input, other: apply("where", condition, input, other),
+    "with_slope": lambda value, x, slope: apply("with_slope", value, x, slope),
     "masked_fill": lambda x, mask, value: apply("where", mask, value, x),
     "relu": lambda x, inplace=None: _relu(x),
     "softplus": _softplus,

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor, nn
 
 _FORMAT = 1
@@ -18,7 +19,10 @@ class Live(Protocol):
 
 
 class Slot:
-    """Where one module keeps its state while it is carried. None means at rest."""
+    """Where one module keeps its state while it is carried. None means at rest.
+
+    A module is stateful if its class has the attribute `_slot`, which is None outside `carry`.
+    """
 
     def __init__(self) -> None:
         self.content: dict[str, Tensor] | Live | None = None
@@ -38,6 +42,15 @@ def batch_mismatch(carried: object, given: object) -> ValueError:
         f"the carried state is for batch size {carried}, but this call has batch size {given}; "
         "call reset() on the carried state first, or leave the st.carry block"
     )
+
+
+def refuse_recomputation() -> None:
+    """Activation checkpointing would rerun a layer from state that has since moved on."""
+    if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
+        raise RuntimeError(
+            "a layer cannot be checkpointed while its state is carried; "
+            "checkpoint only layers outside st.carry"
+        )
 
 
 class CarriedState:
@@ -104,7 +117,9 @@ def carry(
     Args:
         start: state to begin from a copy of, or its `state_dict()`; rest if None.
     """
-    stateful = dict(_stateful_modules(model, ""))
+    # A wrapper such as DistributedDataParallel changes these paths, as it does in a state_dict.
+    modules: Iterable[tuple[str, Any]] = model.named_modules()
+    stateful = {path: module for path, module in modules if hasattr(type(module), "_slot")}
     slots = {path: Slot() for path in stateful}
     state = CarriedState(slots)
     if start is not None:
@@ -117,10 +132,3 @@ def carry(
     finally:
         for module, slot in outer:
             module._slot = slot
-
-
-def _stateful_modules(module: nn.Module, path: str) -> Iterator[tuple[str, Any]]:
-    """Stateful modules are those with a `_slot`."""
-    for name, child in module.named_modules(prefix=path):
-        if hasattr(type(child), "_slot"):
-            yield name, child

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from spiketorch_kernels import graph
 from spiketorch_kernels import network as compiler
-from spiketorch_kernels.trace import Symbol, tracing
+from spiketorch_kernels.trace import Symbol, UntraceableError, tracing
 from torch import Tensor
 
 from spiketorch._dynamics import Dynamics
@@ -126,6 +126,8 @@ class Lowering:
             updates, margin = neuron._advance(state, drives, ZERO)
             lowered.advance.update(nodes(p, updates))
             if margin is not None:
+                if neuron.surrogate.smooth:
+                    raise UntraceableError("its spike function is smooth, so it has no events")
                 lowered.margin = real_node(margin)
                 lowered.on_spike = nodes(p, neuron._after_spike(state))
         if not lowered.learning:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from spiketorch._constants import Constant, HasConstants
 from spiketorch._time import to_steps
-from spiketorch.layers.carry import Slot
+from spiketorch.layers.carry import Slot, refuse_recomputation
 from spiketorch.network import runner
 from spiketorch.network.connectors import Connector, Dense
 from spiketorch.network.inputs import Schedule
@@ -187,7 +187,10 @@ class Network(HasConstants):
             raise ValueError(f"a network takes [steps, batch, size], not {list(x.shape)}")
         fires = getattr(self._population(self.output).neuron, "spiking", True)
         key = f"{self.output}.{'spikes' if fires else 'v'}"
-        return self.run(len(x) * self.dt, {self.input: x}, record=[key])[key]
+        run = torch.compiler.disable(self.run) if torch.compiler.is_compiling() else self.run
+        if self._slot is not None:
+            refuse_recomputation()
+        return run(len(x) * self.dt, {self.input: x}, record=[key])[key]
 
     def _settle(self, part: Population | Projection) -> None:
         """Bring a new part to the network's mode and device; float64 in either wins."""

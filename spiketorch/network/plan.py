@@ -86,6 +86,10 @@ class Plan:
         self.weights_learn = any(
             link.rule_learns or link.normalize_every(dt) for link in self.links.values()
         )
+        self.learns = self.weights_learn or any(
+            population.neuron.training and population._learned()
+            for population in populations.values()
+        )
 
     def _add(self, variable: Variable) -> None:
         self.variables[f"{variable.owner}.{variable.name}"] = variable

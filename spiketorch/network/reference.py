@@ -25,6 +25,10 @@ class _Cells:
         assert isinstance(population.neuron, Neuron)
         self.population, self._state, self._like = population, state, plan.like
         self.neuron: Neuron = plan.evaluated(population.neuron, population.size, population.name)
+        if self.neuron.spiking:
+            self._surrogate = plan.evaluated(
+                self.neuron.surrogate, population.size, population.name
+            )
         # In float32, a slow decay would be lost to rounding.
         precise = torch.float32 if plan.like.device.type == "mps" else torch.float64
         self.learned = {k: v.to(precise) for k, v in population._learned_values().items()}
@@ -50,13 +54,13 @@ class _Cells:
         self._apply(old, updates)
         if margin is None:
             return torch.zeros_like(old["v"])
-        return (margin >= 0).to(self._like).expand_as(old["v"])
+        self._margin = margin.to(self._like).expand_as(old["v"])
+        return self._surrogate._spike(self._margin)
 
     def reset(self, spikes: Tensor) -> None:
         if self.neuron.spiking:
             old = self.variables()
-            updates = self.neuron._after_spike(old)
-            self._apply(old, {k: torch.where(spikes > 0, v, old[k]) for k, v in updates.items()})
+            self._apply(old, self.neuron._reset(old, spikes, self._margin))
 
     def _apply(self, old: Updates, updates: Updates) -> None:
         for name, update in updates.items():

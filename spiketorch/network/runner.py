@@ -9,6 +9,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 from spiketorch_kernels.trace import UntraceableError
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
 from spiketorch import _backend
 from spiketorch._constants import Constant
@@ -42,6 +43,12 @@ def run(
     probes = make_probes(plan, record, steps, batch, every)
     if generator is not None and generator.device.type != plan.like.device.type:
         raise ValueError(f"the generator must be on the network's device, {plan.like.device}")
+
+    if plan.learns and DistributedDataParallel._active_ddp_module is not None:
+        raise RuntimeError(
+            "a network cannot learn by local rules under DistributedDataParallel, since each rank "
+            "would learn other weights; train it first, then freeze it with net.eval()"
+        )
 
     given = [*(feed.values for feed in feeds.values()), *start.values()]
     differentiable = _is_differentiable(plan, slot, given)
@@ -103,6 +110,8 @@ def _kernel_if_chosen(plan: Plan, differentiable: bool) -> Compiled | None:
     requested, device = _backend.requested(), plan.like.device
     if requested == "reference" or (requested is None and device.type != "cpu"):
         return None
+    if requested == "triton":
+        _backend.fall_back("triton", "a Network: it runs layers only")
     if device.type != "cpu":
         _backend.fall_back("cpu", f"a network that is on {device}")
         return None

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, TypedDict
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypedDict
 
 import torch
 from torch import Tensor, nn
 
 from spiketorch._constants import Constant, as_float_tensor, broadcasts
 from spiketorch._dynamics import Dynamics, Reduction, State, Updates
+from spiketorch.surrogate import ATan, Surrogate
 from spiketorch.synapses.base import Drive, Synapse
 
 HELD = "held"
 """The variable that counts the refractory steps still to come."""
 
-# Far enough below threshold that no spike function, smooth or not, notices it.
-_SILENCED = -1e9
+SILENCED = -1e9
+"""A margin so far below threshold that no spike function, smooth or not, notices it."""
 
 
 class NeuronOptions(TypedDict, total=False):
@@ -24,6 +25,8 @@ class NeuronOptions(TypedDict, total=False):
 
     dt: float
     synapse: Synapse | Sequence[Synapse] | None
+    surrogate: Surrogate | None
+    detach_reset: bool
 
 
 class Neuron(Dynamics):
@@ -35,12 +38,24 @@ class Neuron(Dynamics):
         refractory: how long `v` is held after a spike, in ms. Jumps are discarded meanwhile,
             and every other variable goes on.
         dt: the time step in ms. Inside a network, the network's rules.
-        synapse: for use as a layer. In a network, synapses belong to projections.
+        synapse: one, or a list with one for each input, when the neuron is called as a layer;
+            input is a jump if None. In a network, synapses belong to projections.
+        surrogate: the spike's derivative; `st.surrogate.ATan()` if None.
+        detach_reset: whether to keep gradients from flowing into the spike through the reset.
+
+    Attributes:
+        last_backend: the backend that ran the latest call as a layer.
     """
 
     spiking: ClassVar[bool] = True
     reduction: Reduction = "mean"
     """How a batch's changes to learned variables combine."""
+
+    last_backend: str | None = None
+    # Set by `layers.sequence`, which this module may not import.
+    _run_as_layer: ClassVar[Callable[..., Sequence[Tensor]]]
+    _slot: Any = None
+    _is_double = False
 
     threshold: Tensor
     refractory: Tensor
@@ -51,16 +66,38 @@ class Neuron(Dynamics):
         refractory: Constant = 0.0,
         dt: float = 1.0,
         synapse: Synapse | Sequence[Synapse] | None = None,
+        surrogate: Surrogate | None = None,
+        detach_reset: bool = False,
     ) -> None:
         super().__init__()
         self.constant("dt", dt, above=0, single=True)
         if self.spiking:
             self.constant("refractory", refractory, at_least=0)
             self.transient(HELD)
+            if not isinstance(surrogate, Surrogate | None):
+                raise TypeError(f"surrogate must be like st.surrogate.ATan(), not {surrogate!r}")
+            self.surrogate = ATan() if surrogate is None else surrogate
+            self.detach_reset = detach_reset
         synapses = list(synapse) if isinstance(synapse, Sequence) else [synapse]
         if synapse is not None and not all(isinstance(s, Synapse) for s in synapses):
             raise TypeError("synapse must be a synapse such as st.Current(5.0), or a list of them")
         self.synapses = nn.ModuleList([s for s in synapses if s is not None])
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        """Run over `inputs`, one [steps, ...] tensor for each synapse.
+
+        Returns the spikes in the same shape, or `v` if the neuron never fires.
+        """
+        return self._run_as_layer(inputs)[0]
+
+    def record(self, *inputs: Tensor, variables: Sequence[str] = ("v",)) -> dict[str, Tensor]:
+        """Run as `forward` does, and return "spikes" and the named variables after each step.
+
+        A synapse's variable is named like "synapses.0.g". Gradients flow through all of them.
+        """
+        names = (variables,) if isinstance(variables, str) else tuple(variables)
+        keys = ("spikes" if self.spiking else "v", *names)
+        return dict(zip(keys, self._run_as_layer(inputs, names), strict=True))
 
     def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
         """Advance the variables by `self.dt`, under a current and conductance that hold still."""
@@ -94,6 +131,12 @@ class Neuron(Dynamics):
         values = super()._constant_values()
         return {name: value for name, value in values.items() if name not in self._decay_times}
 
+    def _apply(self, convert: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        # With only numbers for constants, no tensor would remember `.double()`.
+        probe = torch.empty(0, dtype=torch.float64 if self._is_double else torch.float32)
+        self._is_double = convert(probe).dtype == torch.float64
+        return super()._apply(convert, *args, **kwargs)
+
     def _check_definition(self) -> None:
         name = type(self).__name__
         if "v" not in self._initial:
@@ -125,10 +168,20 @@ class Neuron(Dynamics):
         is_held = state[HELD] > 0
         updates["v"] = torch.where(is_held, state["v"], updates["v"])
         updates[HELD] = torch.clamp(state[HELD] - 1, min=0)
-        return updates, torch.where(is_held, _SILENCED, self.margin(State({**state, **updates})))
+        return updates, torch.where(is_held, SILENCED, self.margin(State({**state, **updates})))
 
     def _after_spike(self, state: Updates) -> Updates:
         updates = dict(self._checked_updates("on_spike", self.on_spike(State(state)), state))
         if HELD in state:
             updates[HELD] = torch.round(self.refractory / self.dt).detach()
         return updates
+
+    def _reset(self, state: Updates, spikes: Any, margin: Any) -> Updates:
+        """Mix `on_spike` in by the spikes, so that gradients flow through the reset."""
+        share = spikes.detach() if self.detach_reset else spikes
+        return {
+            name: torch.where(margin >= 0, new, state[name])
+            if name == HELD
+            else state[name] * (1 - share) + new * share
+            for name, new in self._after_spike(state).items()
+        }

@@ -1,15 +1,25 @@
-"""Leaky integrators, with and without a threshold."""
+"""Linear integrators, with and without a leak, a threshold and adaptation."""
 
 from __future__ import annotations
 
 from typing import Unpack
 
+import torch
 from torch import Tensor
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import Reduction, State, Updates, check_reduction
 from spiketorch.functional import relax
 from spiketorch.neurons.base import Neuron, NeuronOptions
+from spiketorch.neurons.resetting import ResetMode, Resetting
+
+
+class _LIFOptions(NeuronOptions, total=False):
+    threshold: Constant
+    rest: Constant
+    reset: Constant | None
+    reset_mode: ResetMode
+    refractory: Constant
 
 
 class _Leaky(Neuron):
@@ -42,7 +52,7 @@ class LI(_Leaky):
         self._declare_membrane(tau, rest)
 
 
-class LIF(_Leaky):
+class LIF(_Leaky, Resetting):
     """Leaky integrate-and-fire neuron.
 
     τ dv/dt = rest − v + current − conductance·v. At v ≥ threshold it fires, and v ← reset.
@@ -52,10 +62,11 @@ class LIF(_Leaky):
         threshold: in any unit of voltage, shared with `rest`, `reset` and jumps.
         rest: the voltage that it starts from and decays to.
         reset: the voltage after a spike; `rest` if None.
+        reset_mode: "hard" sets v to `reset`; "subtract" lowers it by threshold − reset.
         refractory: how long v is then held, in ms.
-    """
 
-    reset: Tensor
+    `dt`, `synapse`, `surrogate` and `detach_reset` are those of `Neuron`.
+    """
 
     def __init__(
         self,
@@ -64,16 +75,76 @@ class LIF(_Leaky):
         threshold: Constant = 1.0,
         rest: Constant = 0.0,
         reset: Constant | None = None,
+        reset_mode: ResetMode = "hard",
         refractory: Constant = 0.0,
         **options: Unpack[NeuronOptions],
     ) -> None:
         super().__init__(refractory=refractory, **options)
         self._declare_membrane(tau, rest)
-        self.constant("threshold", threshold, finite=False)
-        self.constant("reset", rest if reset is None else reset)
+        self._declare_reset(threshold, rest if reset is None else reset, reset_mode)
+
+
+class IF(Resetting):
+    """Integrate-and-fire neuron with no leak: dv/dt = current − conductance·v, per ms.
+
+    It starts from 0. The arguments are those of `LIF`.
+    """
+
+    def __init__(
+        self,
+        *,
+        threshold: Constant = 1.0,
+        reset: Constant = 0.0,
+        reset_mode: ResetMode = "hard",
+        refractory: Constant = 0.0,
+        **options: Unpack[NeuronOptions],
+    ) -> None:
+        super().__init__(refractory=refractory, **options)
+        self.transient("v")
+        self._declare_reset(threshold, reset, reset_mode)
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        return {"v": relax(state.v, current, conductance, self.dt)}
+
+
+class AdaptiveLIF(LIF):
+    """A LIF with spike-frequency adaptation (Bellec et al. 2018).
+
+    It fires at v ≥ threshold + a; then a grows by a₊. Between spikes τ_a da/dt = −a.
+    Unlike the θ of `HomeostaticLIF`, a is transient: one per sample, and never frozen.
+
+    Args:
+        a_plus: a₊.
+        tau_a: τ_a, in ms.
+
+    The other arguments are those of `LIF`.
+    """
+
+    a_plus: Tensor
+    tau_a: Tensor
+
+    def __init__(
+        self,
+        tau: Constant = 10.0,
+        *,
+        a_plus: Constant = 0.1,
+        tau_a: Constant = 100.0,
+        **options: Unpack[_LIFOptions],
+    ) -> None:
+        super().__init__(tau, **options)
+        self.constant("a_plus", a_plus)
+        self.constant("tau_a", tau_a, above=0, finite=False)
+        self.transient("a")
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        a = state.a * torch.exp(-self.dt / self.tau_a)
+        return {**super().integrate(state, current, conductance), "a": a}
+
+    def margin(self, state: State) -> Tensor:
+        return state.v - (self.threshold + state.a)
 
     def on_spike(self, state: State) -> Updates:
-        return {"v": self.reset}
+        return {**super().on_spike(state), "a": state.a + self.a_plus}
 
 
 class HomeostaticLIF(LIF):
@@ -98,19 +169,13 @@ class HomeostaticLIF(LIF):
         self,
         tau: Constant = 10.0,
         *,
-        threshold: Constant = 1.0,
-        rest: Constant = 0.0,
-        reset: Constant | None = None,
-        refractory: Constant = 0.0,
         theta: Constant = 0.0,
         theta_plus: Constant = 0.05,
         tau_theta: float = 1e7,
         reduction: Reduction = "mean",
-        **options: Unpack[NeuronOptions],
+        **options: Unpack[_LIFOptions],
     ) -> None:
-        super().__init__(
-            tau, threshold=threshold, rest=rest, reset=reset, refractory=refractory, **options
-        )
+        super().__init__(tau, **options)
         self.constant("theta_plus", theta_plus)
         self.constant("tau_theta", tau_theta, above=0, finite=False, single=True)
         self.learned("theta", theta, tau="tau_theta")

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import State, Updates
+from spiketorch.functional import exprel
 from spiketorch.synapses.base import Drive, Synapse
 
 
@@ -17,42 +18,55 @@ class Jump(Synapse):
         return {}, Drive(jump=arriving)
 
 
-class Current(Synapse):
+class _Exponential(Synapse):
+    tau: Tensor
+
+    def __init__(self, variable: str, tau: Constant, average: bool) -> None:
+        super().__init__()
+        self.constant("tau", tau, above=0, finite=False)
+        self.transient(variable)
+        self.average = average
+
+    def _advance(self, old: Tensor, arriving: Tensor) -> tuple[Tensor, Tensor]:
+        """The new value, and the one that the neuron feels during the step."""
+        new = old * torch.exp(-self.dt / self.tau) + arriving
+        return new, new * exprel(-self.dt / self.tau) if self.average else new
+
+
+class Current(_Exponential):
     """τ di/dt = −i, and an arriving spike adds its weight to the current `i`.
 
     Args:
         tau: τ, in ms.
+        average: whether the neuron feels the mean over a step, not the value at its start.
+            A spike then delivers exactly w·τ at any dt, rather than about w·(τ + dt/2).
     """
 
-    tau: Tensor
-
-    def __init__(self, tau: Constant = 5.0) -> None:
-        super().__init__()
-        self.constant("tau", tau, above=0, finite=False)
-        self.transient("i")
+    def __init__(self, tau: Constant = 5.0, *, average: bool = False) -> None:
+        super().__init__("i", tau, average)
 
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
-        i = state.i * torch.exp(-self.dt / self.tau) + arriving
-        return {"i": i}, Drive(current=i)
+        i, felt = self._advance(state.i, arriving)
+        return {"i": i}, Drive(current=felt)
 
 
-class Conductance(Synapse):
+class Conductance(_Exponential):
     """τ dg/dt = −g, and an arriving spike adds its weight to `g`. The neuron receives g·(E − v).
 
     Args:
         tau: τ, in ms.
         reversal: E, in the neuron's unit of voltage. `g` is in units of its leak conductance.
+        average: as for `Current`.
     """
 
-    tau: Tensor
     reversal: Tensor
 
-    def __init__(self, tau: Constant = 5.0, *, reversal: Constant = 0.0) -> None:
-        super().__init__()
-        self.constant("tau", tau, above=0, finite=False)
+    def __init__(
+        self, tau: Constant = 5.0, *, reversal: Constant = 0.0, average: bool = False
+    ) -> None:
+        super().__init__("g", tau, average)
         self.constant("reversal", reversal)
-        self.transient("g")
 
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
-        g = state.g * torch.exp(-self.dt / self.tau) + arriving
-        return {"g": g}, Drive(current=g * self.reversal, conductance=g)
+        g, felt = self._advance(state.g, arriving)
+        return {"g": g}, Drive(current=felt * self.reversal, conductance=felt)

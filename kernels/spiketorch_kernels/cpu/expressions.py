@@ -9,15 +9,10 @@ from dataclasses import dataclass, field
 from spiketorch_kernels import graph
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.hoist import Hoisted
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.source import INFIX, Source
 from spiketorch_kernels.trace import UntraceableError
 
-_INFIX = {
-    **{"add": "+", "sub": "-", "mul": "*", "div": "/"},
-    **{"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&", "or": "|"},
-}
 _PREFIX = {"neg": "-", "not": "~", "detach": ""}
-_AGAINST_FIXED_BOUND = {"maximum": "at_least", "minimum": "at_most"}
 
 
 @dataclass
@@ -64,10 +59,8 @@ class Printer:
                 "integrates or tests its threshold"
             )
         args = [text[arg] for arg in node.args]
-        if node.op in _INFIX:
-            return f"({args[0]} {_INFIX[node.op]} {args[1]})"
+        if node.op in INFIX:
+            return f"({args[0]} {INFIX[node.op]} {args[1]})"
         if node.op in _PREFIX:
             return f"({_PREFIX[node.op]}{args[0]})"
-        if node.op in _AGAINST_FIXED_BOUND and node.args[1].is_fixed:
-            return f"{_AGAINST_FIXED_BOUND[node.op]}({args[0]}, {args[1]})"
         return f"{node.op}({', '.join(args)})"

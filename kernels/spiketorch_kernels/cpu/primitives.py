@@ -151,14 +151,40 @@ def _memory_access(real: Any, element: ir.Type, width: int, suffix: str) -> dict
         address = place(builder, array, index)
         call(builder, masked("store"), ir.VoidType(), value, address, INT32(align), mask)
 
+    # Masked stores are slow on some processors, so only the last vector of a row takes them.
+    def load_upto(builder: ir.IRBuilder, array: Any, index: Any, left: Any) -> ir.Value:
+        result = cgutils.alloca_once(builder, vector)
+        with builder.if_else(builder.icmp_signed("<", left, _INT64(width)), likely=False) as arms:
+            with arms[0]:
+                builder.store(load_part(builder, array, index, left), result)
+            with arms[1]:
+                builder.store(load(builder, array, index), result)
+        return builder.load(result)
+
+    def store_upto(builder: ir.IRBuilder, array: Any, index: Any, value: Any, left: Any) -> None:
+        with builder.if_else(builder.icmp_signed("<", left, _INT64(width)), likely=False) as arms:
+            with arms[0]:
+                store_part(builder, array, index, value, left)
+            with arms[1]:
+                store(builder, array, index, value)
+
+    def prefetch(builder: ir.IRBuilder, array: Any, index: Any) -> None:
+        """Harmless at any address."""
+        for_reading, keep, data = INT32(0), INT32(3), INT32(1)
+        address = builder.gep(array, [index])
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep, data)
+
     lanes, where = Lanes(real, width), (types.CPointer(real), types.int64)
     access = {
         f"load{suffix}": _primitive(lanes, *where)(load),
         f"store{suffix}": _primitive(types.void, *where, None)(store),
     }
     if width > 1:
-        access["load_part"] = _primitive(lanes, *where, types.int64)(load_part)
-        access["store_part"] = _primitive(types.void, *where, None, types.int64)(store_part)
+        access["prefetch"] = _primitive(types.void, *where)(prefetch)
+        for emit in (load_part, load_upto):
+            access[emit.__name__] = _primitive(lanes, *where, types.int64)(emit)
+        for write in (store_part, store_upto):
+            access[write.__name__] = _primitive(types.void, *where, None, types.int64)(write)
     return access
 
 

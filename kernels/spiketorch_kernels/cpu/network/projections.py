@@ -71,10 +71,8 @@ class _RulePart:
             with code.block("if not rarely(batch > 1)"):
                 _store_bounded(code, projection, site, value)
             with code.block("else"):
-                pending = f"pending_{weight}"
-                code.add(
-                    site.store(pending, f"{site.load(pending)} + ({value} - {site.load(weight)})")
-                )
+                pending, change = f"pending_{weight}", f"({value} - {site.load(weight)})"
+                code.add(site.store(pending, f"{site.load(pending)} + {change}"))
 
     def update_own_traces(self) -> None:
         values = self._values(list(self._own.values()), self._neuron_site(), {})

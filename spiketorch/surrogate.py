@@ -1,0 +1,151 @@
+"""Surrogate derivatives of the spike, as functions of x = v − threshold (Neftci et al. 2019)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
+
+from spiketorch._constants import Constant
+from spiketorch._dynamics import Dynamics
+
+__all__ = ["ATan", "FastSigmoid", "Rectangle", "Sigmoid", "Surrogate", "Triangle"]
+
+
+class _WithSlope(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(inputs[2])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return None, grad * ctx.saved_tensors[0], None
+
+
+def with_slope(value: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+    """`value`, whose derivative with respect to `x` is taken to be `slope`."""
+    if has_torch_function((value, x, slope)) and not isinstance(x, Tensor):
+        return handle_torch_function(with_slope, (value, x, slope), value, x, slope)
+    return _WithSlope.apply(value, x, slope) if x.requires_grad else value
+
+
+class Surrogate(Dynamics):
+    """Base class of surrogates. A subclass defines `derivative`.
+
+    Args:
+        smooth: whether the forward pass gives `primitive(x)` in place of a 0 or 1. The gradient
+            is then exact, and can be checked against finite differences.
+    """
+
+    def __init__(self, *, smooth: bool = False) -> None:
+        super().__init__()
+        self.smooth = smooth
+
+    def derivative(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define derivative(x)")
+
+    def primitive(self, x: Tensor) -> Tensor:
+        """The integral of `derivative` from −∞. Only `smooth=True` needs it."""
+        raise NotImplementedError(f"with smooth=True, {type(self).__name__} needs primitive(x)")
+
+    def _spike(self, x: Tensor) -> Tensor:
+        if self.smooth:
+            return self.primitive(x)
+        # Clamping gives 0 below threshold, and leaves a NaN to be seen.
+        step = torch.where(x >= 0, 1.0, x.clamp(min=0)).detach()
+        return with_slope(step, x, self.derivative(x))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """1 where x ≥ 0, and 0 elsewhere."""
+        return self._evaluated(1.0, x.dtype, self._constant_values())._spike(x)
+
+
+class ATan(Surrogate):
+    """(α/2) / (1 + (π·α·x/2)²), the slope of an arctangent (Fang et al. 2021)."""
+
+    alpha: Tensor
+
+    def __init__(self, alpha: Constant = 2.0, *, smooth: bool = False) -> None:
+        super().__init__(smooth=smooth)
+        self.constant("alpha", alpha, above=0)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return self.alpha / 2 / (1 + (math.pi / 2 * self.alpha * x) ** 2)
+
+    def primitive(self, x: Tensor) -> Tensor:
+        return torch.atan(math.pi / 2 * self.alpha * x) / math.pi + 0.5
+
+
+class FastSigmoid(Surrogate):
+    """1 / (1 + slope·|x|)² (Zenke and Ganguli 2018)."""
+
+    slope: Tensor
+
+    def __init__(self, slope: Constant = 25.0, *, smooth: bool = False) -> None:
+        super().__init__(smooth=smooth)
+        self.constant("slope", slope, above=0)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return 1 / (1 + self.slope * x.abs()) ** 2
+
+    def primitive(self, x: Tensor) -> Tensor:
+        return x / (1 + self.slope * x.abs()) + 1 / self.slope
+
+
+class Sigmoid(Surrogate):
+    """α·σ(αx)·(1 − σ(αx)), the slope of a logistic function."""
+
+    alpha: Tensor
+
+    def __init__(self, alpha: Constant = 4.0, *, smooth: bool = False) -> None:
+        super().__init__(smooth=smooth)
+        self.constant("alpha", alpha, above=0)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        level = self.primitive(x)
+        return self.alpha * level * (1 - level)
+
+    def primitive(self, x: Tensor) -> Tensor:
+        return torch.sigmoid(self.alpha * x)
+
+
+class Triangle(Surrogate):
+    """max(0, 1 − |x|/width) / width."""
+
+    width: Tensor
+
+    def __init__(self, width: Constant = 1.0, *, smooth: bool = False) -> None:
+        super().__init__(smooth=smooth)
+        self.constant("width", width, above=0)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return torch.relu(1 - x.abs() / self.width) / self.width
+
+    def primitive(self, x: Tensor) -> Tensor:
+        z = (x / self.width).clamp(-1, 1)
+        return 0.5 + z - z * z.abs() / 2
+
+
+class Rectangle(Surrogate):
+    """1/width where |x| < width/2, and 0 elsewhere."""
+
+    width: Tensor
+
+    def __init__(self, width: Constant = 1.0, *, smooth: bool = False) -> None:
+        super().__init__(smooth=smooth)
+        self.constant("width", width, above=0)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return (x.abs() < self.width / 2).to(x.dtype) / self.width
+
+    def primitive(self, x: Tensor) -> Tensor:
+        return (x / self.width + 0.5).clamp(0, 1)

@@ -6,10 +6,15 @@ from typing import TYPE_CHECKING
 
 from spiketorch_kernels import __version__
 
-from spiketorch import functional, surrogate
+from spiketorch import encode, functional, surrogate
 from spiketorch._backend import BackendError, backend
 from spiketorch._dynamics import State
+from spiketorch.layers.activity import Activity, firing_rates, watch
+from spiketorch.layers.calibration import calibrate
 from spiketorch.layers.carry import CarriedState, carry
+from spiketorch.layers.delay import Delay, DelayedLinear
+from spiketorch.layers.over_time import OverTime
+from spiketorch.layers.readout import FirstSpike, SpikeCount, Voltage
 from spiketorch.layers.recurrent import Recurrent
 from spiketorch.network.connectors import AllButSelf, Dense, OneToOne
 from spiketorch.network.inputs import Schedule
@@ -44,6 +49,7 @@ __all__ = [
     "LI",
     "LIF",
     "QIF",
+    "Activity",
     "AdEx",
     "AdaptiveLIF",
     "AllButSelf",
@@ -51,9 +57,12 @@ __all__ = [
     "CarriedState",
     "Conductance",
     "Current",
+    "Delay",
+    "DelayedLinear",
     "Dense",
     "Drive",
     "ExponentialSTDP",
+    "FirstSpike",
     "HodgkinHuxley",
     "HomeostaticLIF",
     "Input",
@@ -63,6 +72,7 @@ __all__ = [
     "Neuron",
     "Normalize",
     "OneToOne",
+    "OverTime",
     "PairSTDP",
     "Poisson",
     "Population",
@@ -73,14 +83,20 @@ __all__ = [
     "Recurrent",
     "Rule",
     "Schedule",
+    "SpikeCount",
     "State",
     "Synapse",
     "TripletSTDP",
+    "Voltage",
     "__version__",
     "backend",
+    "calibrate",
     "carry",
+    "encode",
+    "firing_rates",
     "functional",
     "surrogate",
+    "watch",
 ]
 
 

@@ -9,6 +9,7 @@ from spiketorch.experiment._metrics import accuracy, confusion, utilisation
 from spiketorch.experiment._readouts import Likelihood, Vote
 from spiketorch.experiment._results import Check, Outcome
 from spiketorch.experiment._run import Run
+from spiketorch.experiment._spike_log import log_spikes
 from spiketorch.experiment._training import Training, progress
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "confusion",
     "launch",
     "load_checkpoint",
+    "log_spikes",
     "plots",
     "progress",
     "utilisation",

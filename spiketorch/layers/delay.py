@@ -1,0 +1,249 @@
+"""Layers that deliver their input later: a delay for each channel, or for each synapse."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv1d, linear
+
+from spiketorch._constants import Constant, HasConstants, broadcasts
+from spiketorch._time import check_duration
+from spiketorch.layers._input import as_sequence
+from spiketorch.layers.carry import Slot, batch_mismatch, refuse_recomputation
+
+
+class _Delaying(HasConstants):
+    """Holds the delays, and the input that has not yet been delivered."""
+
+    _slot: Slot | None = None
+
+    delay: Constant
+    dt: float
+
+    def _declare_delay(self, delay: Constant, max_delay: float | None, dt: float) -> None:
+        self.constant("dt", check_duration("dt", dt), above=0, single=True)
+        self._max_delay = limit = None if max_delay is None else _check_max_delay(max_delay)
+        if limit is not None:  # float32 may round it up, and a delay at the limit must still load
+            limit = max(limit, float(np.float32(limit)))
+        self.constant("delay", delay, at_least=0, at_most=limit)
+
+    @property
+    def max_delay(self) -> float | None:
+        """The limit on every delay, in ms."""
+        return self._max_delay
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "delay" and _is_learned(value) and self._max_delay is None:
+            raise ValueError("learned delays need a limit; pass max_delay, in ms")
+        super().__setattr__(name, value)
+        if name == "delay":
+            self._measure()
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._measure()
+
+    def _measure(self) -> None:
+        """Keep the longest delay as a number, since compiled code cannot size tensors by data."""
+        delay = self._checked("delay", self.delay) if not self._learns() else self._max_delay
+        if isinstance(delay, Tensor):
+            delay = 0.0 if delay.is_meta else float(delay.max())
+        self._longest = delay or 0.0
+
+    def _learns(self) -> bool:
+        return "delay" in self._parameters or _is_learned(self.delay)
+
+    def _steps(self, device: torch.device) -> tuple[Tensor | int, int]:
+        """The delays in steps, whole unless they are learned, and a bound on them."""
+        delay = self.delay
+        if not isinstance(delay, Tensor):
+            return round(delay / self.dt), round(delay / self.dt)
+        self._check_device(delay, device)
+        if not torch.compiler.is_compiling():
+            self._measure()  # the buffer may have been edited in place
+        steps = delay.to(torch.promote_types(delay.dtype, torch.float32)) / self.dt
+        reach = math.ceil(self._longest / self.dt - 1e-6)
+        if self._learns():
+            reach = max(reach, 1)
+            # clamp passes no gradient at its limits, so a delay that reached one would stay there.
+            return steps.detach().clamp(0, reach) + (steps - steps.detach()), reach
+        return steps.round().long().clamp(0, reach), reach
+
+    def _check_device(self, own: Tensor, device: torch.device) -> None:
+        if own.device != device:
+            raise ValueError(
+                f"{type(self).__name__} is on {own.device}, but its input is on {device}; "
+                "move one of them with .to()"
+            )
+
+    def _after_past(self, x: Tensor, reach: int) -> Tensor:
+        """`x` preceded by the `reach` steps before it, which are silent at rest."""
+        past = x[:0]
+        if self._slot is not None:
+            refuse_recomputation()
+            past = self._slot.tensors().get("past", past).to(x)
+            if past.shape[1:2] != x.shape[1:2]:
+                raise batch_mismatch(past.shape[1], x.shape[1])
+            if past.shape[1:] != x.shape[1:]:
+                raise batch_mismatch(list(past.shape[1:]), list(x.shape[1:]))
+            past = past[max(len(past) - reach, 0) :]
+        whole = torch.cat([x.new_zeros(reach - len(past), *x.shape[1:]), past, x])
+        if self._slot is not None:
+            self._slot.content = {"past": whole[len(x) :].clone()}
+        return whole
+
+
+class Delay(_Delaying):
+    """Delays each channel: y[n] = x[n − d], with d = delay/dt. Both are [T, B, ...].
+
+    A fixed delay is rounded to the nearest step, so a spike of step n arrives once, in step n + d.
+    A learned one shares each spike linearly between the steps on either side of n + d. Whatever
+    is due after the last step is lost, unless the state is carried.
+
+    Args:
+        delay: in ms, zero or more. A number, a tensor that broadcasts over the channels, or an
+            `nn.Parameter` to learn it.
+        max_delay: the limit in ms, which learned delays need and stay within.
+        dt: the time step in ms.
+    """
+
+    def __init__(self, delay: Constant, *, max_delay: float | None = None, dt: float = 1.0) -> None:
+        super().__init__()
+        self._declare_delay(delay, max_delay, dt)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_sequence(self, x, "[T, B, ...]", 2)
+        steps, reach = self._steps(x.device)
+        if not isinstance(steps, Tensor):
+            return self._after_past(x, reach)[: len(x)]
+        if not broadcasts(steps.shape, x.shape[1:]):
+            raise ValueError(
+                f"Delay's delay has shape {list(steps.shape)}, which does not broadcast over a "
+                f"step of the input, {list(x.shape[1:])}; give one number, or one for each channel"
+            )
+        whole = self._after_past(x, reach)
+        now = torch.arange(reach, len(whole), device=x.device).view(-1, *[1] * (x.ndim - 1))
+        if not steps.is_floating_point():
+            return whole.gather(0, (now - steps).expand(x.shape))
+        below = _step_below(steps, reach)
+        source = now - below.long()
+        early, late = (whole.gather(0, index.expand(x.shape)) for index in (source, source - 1))
+        return torch.lerp(early, late, (steps - below).to(x.dtype))
+
+
+class DelayedLinear(_Delaying):
+    """`nn.Linear` with a delay on each synapse: yᵢ[n] = bᵢ + Σⱼ wᵢⱼ xⱼ[n − dᵢⱼ], d = delay/dt.
+
+    It maps [T, B, ..., in_features] to [T, B, ..., out_features], as one convolution over time,
+    and so costs about as much as one `nn.Linear` for each step of the longest delay.
+
+    A fixed delay is rounded to the nearest step, so a spike of step n arrives once, in step n + d.
+    A learned one shares each spike among the steps n + k, 0 ≤ k ≤ max_delay/dt, in proportion to
+    max(0, 1 − |k − d| / (1 + width/dt)). At zero width that is linear interpolation. Shrinking the
+    width during training lets delays find distant spikes first (Hammouamri et al. 2024).
+    `layer.delay = layer.delay.detach()` fixes learned delays at whole steps.
+
+    Args:
+        delay: in ms, zero or more. A number, a tensor that broadcasts to [out_features,
+            in_features], or an `nn.Parameter`. None: learned, from uniform on [0, max_delay].
+        max_delay: the limit in ms, which learned delays need and stay within.
+        width: in ms; assign to `layer.width` to anneal it. Fixed delays ignore it.
+        bias: whether to learn b, which is not delayed.
+        dt: the time step in ms.
+    """
+
+    width: float
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        delay: Constant | None = None,
+        *,
+        max_delay: float | None = None,
+        width: float = 0.0,
+        bias: bool = True,
+        dt: float = 1.0,
+    ) -> None:
+        super().__init__()
+        if min(in_features, out_features) < 1:
+            raise ValueError(
+                f"in_features and out_features must be positive, not {in_features}, {out_features}"
+            )
+        self.in_features, self.out_features = in_features, out_features
+        plain = nn.Linear(in_features, out_features, bias)
+        self.weight = plain.weight
+        self.bias = plain.bias
+        if delay is None:
+            if max_delay is None:
+                raise ValueError("give DelayedLinear a delay, or a max_delay to learn delays up to")
+            delay = nn.Parameter(_check_max_delay(max_delay) * torch.rand_like(self.weight))
+        self._declare_delay(delay, max_delay, dt)
+        self.constant("width", width, at_least=0, single=True)
+
+    def _checked(self, name: str, value: object) -> Constant:
+        checked = super()._checked(name, value)
+        shape = (self.out_features, self.in_features)
+        if isinstance(checked, Tensor) and not broadcasts(checked.shape, shape):
+            raise ValueError(
+                f"DelayedLinear's {name} has shape {list(checked.shape)}; it must broadcast to "
+                f"[out_features, in_features], which is {list(shape)}"
+            )
+        return checked
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._checked_input(x)
+        steps, reach = self._steps(x.device)
+        whole = self._after_past(x, reach)
+        if not isinstance(steps, Tensor) or reach == 0:
+            return linear(whole[: len(x)], self.weight, self.bias)
+        taps = self.weight[..., None] * self._shares(steps, reach).to(self.weight.dtype)
+        if x.numel() == 0:  # conv1d refuses it, and every parameter must still get a gradient
+            return linear(x, taps.sum(-1), self.bias)
+        y = conv1d(whole.flatten(1, -2).permute(1, 2, 0), taps, self.bias)
+        return y.permute(2, 0, 1).contiguous().view(*x.shape[:-1], self.out_features)
+
+    def _shares(self, steps: Tensor, reach: int) -> Tensor:
+        """How much of a spike arrives after each lag, longest first as conv1d reads them."""
+        lags, steps = torch.arange(reach, -1, -1, device=steps.device), steps[..., None]
+        if not steps.is_floating_point():
+            return lags == steps
+        # abs and relu would give a delay that sits on a whole step, such as zero, no gradient.
+        below = _step_below(steps, reach)
+        distance = torch.where(lags > below, lags - steps, steps - lags)
+        height = 1 - distance / (1 + self.width / self.dt)
+        height = height * ((height > 0) | (lags == below) | (lags == below + 1))
+        return height / height.sum(-1, keepdim=True)
+
+    def _checked_input(self, x: Tensor) -> Tensor:
+        layout = f"[T, B, ..., {self.in_features}]"
+        x = as_sequence(self, x, layout, 3, self.weight.dtype)
+        if x.shape[-1] != self.in_features:
+            raise ValueError(f"DelayedLinear takes {layout}, not {list(x.shape)}")
+        self._check_device(self.weight, x.device)
+        if x.dtype != self.weight.dtype and not torch.is_autocast_enabled(x.device.type):
+            raise TypeError(
+                f"DelayedLinear is {self.weight.dtype}, but its input is {x.dtype}; "
+                "convert one of them with .to()"
+            )
+        return x
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.out_features}, {super().extra_repr()}"
+
+
+def _is_learned(delay: object) -> bool:
+    return isinstance(delay, nn.Parameter) or (isinstance(delay, Tensor) and delay.requires_grad)
+
+
+def _check_max_delay(max_delay: float) -> float:
+    return check_duration("max_delay", max_delay, may_be_zero=True)
+
+
+def _step_below(steps: Tensor, reach: int) -> Tensor:
+    """The earlier of the two steps around each delay; a NaN delay gets a valid one too."""
+    return steps.detach().nan_to_num().floor().clamp(max=reach - 1)

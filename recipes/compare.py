@@ -1,4 +1,4 @@
-"""Train the STDP network and the perceptron on the same images, side by side.
+"""Train the STDP network, the perceptron and a spiking MLP on the same images, side by side.
 
 Reports the five measures of Mitchell (2022): accuracy against the size of the training set,
 weights over training, utilisation, spikes per sample and time per sample.
@@ -13,24 +13,24 @@ from spiketorch import experiment as ex
 from spiketorch.data import Splits
 
 if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import diehl_cook, perceptron
+    from . import diehl_cook, perceptron, surrogate
 else:
-    from spiketorch.recipes import diehl_cook, perceptron
+    from spiketorch.recipes import diehl_cook, perceptron, surrogate
 
 
 @dataclass(frozen=True, kw_only=True)
 class Config(ex.ImageConfig):
     train_samples: int | None = None
-    """The spiking network's presentations; every model gets the images that these cover.
+    """The STDP network's presentations; every model gets the images that these cover.
     None: --passes over the largest of --sizes."""
     sizes: tuple[int, ...] = (500, 1000, 2500, 5000, 10_000)
     """Training-set sizes of the learning curves. Every model starts afresh at each."""
     passes: float = 4.0
-    """The spiking network's passes over each training set."""
+    """The STDP network's passes over each training set."""
     neurons: int = 400
-    """The spiking network's excitatory neurons."""
+    """The STDP network's excitatory neurons."""
     preset: Literal["paper", "tuned"] = "tuned"
-    """The spiking network's settings."""
+    """The STDP network's settings."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,10 +55,16 @@ def run_perceptron(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
     return perceptron.train_and_score(own, data, board)
 
 
+def run_surrogate(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    own = replace(surrogate.Config(**shared(config)), train_samples=None)
+    return surrogate.train_and_score(own, data, board)
+
+
 # A model joins the comparison with one entry here.
 MODELS: dict[str, Callable[[Config, Splits, ex.Board], ex.Outcome]] = {
     "diehl-cook": run_diehl_cook,
     "perceptron": run_perceptron,
+    "surrogate": run_surrogate,
 }
 
 

@@ -6,6 +6,7 @@ from spiketorch.experiment._checkpoint import load_checkpoint
 from spiketorch.experiment._config import ImageConfig, RunConfig
 from spiketorch.experiment._launch import launch
 from spiketorch.experiment._metrics import accuracy, confusion, utilisation
+from spiketorch.experiment._ranks import data_parallel, rank, shard, world_size
 from spiketorch.experiment._readouts import Likelihood, Vote
 from spiketorch.experiment._results import Check, Outcome
 from spiketorch.experiment._run import Run
@@ -24,10 +25,14 @@ __all__ = [
     "Vote",
     "accuracy",
     "confusion",
+    "data_parallel",
     "launch",
     "load_checkpoint",
     "log_spikes",
     "plots",
     "progress",
+    "rank",
+    "shard",
     "utilisation",
+    "world_size",
 ]

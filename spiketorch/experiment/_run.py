@@ -17,7 +17,7 @@ import torch
 import spiketorch as st
 from spiketorch.data import Splits
 from spiketorch.data._atomic import write_atomically
-from spiketorch.experiment import _folder, plots
+from spiketorch.experiment import _folder, _ranks, plots
 from spiketorch.experiment._board import Board
 from spiketorch.experiment._checkpoint import save_checkpoint
 from spiketorch.experiment._config import RunConfig
@@ -36,11 +36,16 @@ class Run:
 
     The folder must be new or empty, so no result is ever overwritten. In a run of several models,
     `model` names a subfolder, which TensorBoard shows as a run of its own beside the others.
+
+    Only a `distributed` run may be started by `torchrun` in several processes. It connects them,
+    and gives the folder to the first: the others must save nothing.
     """
 
     folder: Path
 
-    def __init__(self, recipe: str, config: RunConfig) -> None:
+    def __init__(self, recipe: str, config: RunConfig, *, distributed: bool = False) -> None:
+        if _ranks.world_size() > 1 and not distributed:
+            raise ValueError(f"{recipe} runs in one process; start it without torchrun")
         self._recipe, self._config = recipe, config
         self._settings = json.loads(json.dumps(asdict(config), default=str))
         self._boards: dict[str, Board] = {}
@@ -53,9 +58,12 @@ class Run:
                 stack.callback(torch.set_num_threads, torch.get_num_threads())
                 torch.set_num_threads(config.threads)
             torch.manual_seed(config.seed)
-            self.folder = _folder.claim(config.out, self._recipe)
-            stack.callback(_folder.release_if_unused, self.folder)
-            self._write_json(_folder.CLAIM, self._settings)
+            if _ranks.rank() == 0:
+                self.folder = _folder.claim(config.out, self._recipe)
+                stack.callback(_folder.release_if_unused, self.folder)
+                self._write_json(_folder.CLAIM, self._settings)
+            if _ranks.world_size() > 1:
+                stack.enter_context(_ranks.process_group(torch.device(config.device)))
             self._stack = stack.pop_all()
         return self
 
@@ -65,7 +73,8 @@ class Run:
     def board(self, model: str = "") -> Board:
         """The TensorBoard writer of the run, or of one of its models."""
         if model not in self._boards:
-            self._boards[model] = Board(self.folder / model if self._config.tensorboard else None)
+            writes = self._config.tensorboard and _ranks.rank() == 0
+            self._boards[model] = Board(self.folder / model if writes else None)
             self._stack.callback(self._boards[model].close)
         return self._boards[model]
 

@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from spiketorch.data import Split
 from spiketorch.experiment import plots
 from spiketorch.experiment._board import Board
 from spiketorch.experiment._metrics import UTILISATION_THRESHOLD, utilisation
+from spiketorch.experiment._ranks import rank
 
 _SNAPSHOTS = 10
 # A snapshot costs about as much as 20 presentations, so short runs take fewer.
@@ -27,7 +28,13 @@ def progress(title: str, total: int) -> tqdm:
     """A progress bar over `total` samples, which stays quiet for short work and in log files."""
     interval = 0.2 if sys.stderr.isatty() else 10.0
     return tqdm(
-        desc=title, total=total, unit=" samples", leave=False, mininterval=interval, delay=interval
+        desc=title,
+        total=total,
+        unit=" samples",
+        leave=False,
+        mininterval=interval,
+        delay=interval,
+        disable=rank() > 0,
     )
 
 
@@ -54,7 +61,7 @@ class Training:
         presentations: int,
         batch_size: int,
         seed: int,
-        weights: Callable[[], list[Tensor]],
+        weights: Callable[[], Sequence[Tensor]],
         board: Board,
     ) -> None:
         if min(len(split), presentations, batch_size) < 1:

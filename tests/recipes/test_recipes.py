@@ -128,7 +128,7 @@ def test_compare_reports_the_five_measures_of_each_model(tmp_path, capsys):
     flags = ["--neurons", "20", "--train-samples", "200", "--test-samples", "100", "--sizes", "50"]
     assert cli.main(["compare", *flags, "--no-tensorboard", "--out", str(tmp_path)]) == 0
     metrics = json.loads((tmp_path / "result.json").read_text())["metrics"]
-    assert list(metrics) == ["diehl-cook", "perceptron"]
+    assert list(metrics) == ["diehl-cook", "perceptron", "surrogate"]
     table = capsys.readouterr().out
     for model in metrics.values():
         assert [point["train_images"] for point in model["learning_curve"]] == [50, 200]

@@ -16,6 +16,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from spiketorch_kernels.cpu import host
+
 INT32 = ir.IntType(32)
 _FUSE_MULTIPLY_ADD = ("contract",)
 
@@ -138,9 +140,9 @@ class Vector:
         return self.builder.bitcast(self.value, ir.IntType(self.width))
 
     def any(self) -> ir.Value:
-        """Whether any lane is true. Folding to one register first saves packing the lanes."""
+        """Whether any lane is true. Without mask registers, folding saves packing the lanes."""
         mask = self
-        if self.width > 8:
+        if self.width > 8 and not host.has("avx512f"):
             low, high = self.convert("sext", INT32).halves()
             mask = (low | high) < 0
         return cgutils.is_not_null(self.builder, mask.lane_bits())

@@ -15,6 +15,7 @@ import llvmlite
 from llvmlite import binding
 
 from spiketorch_kernels import __version__, cache
+from spiketorch_kernels.cpu.host import processor
 
 _SUPPORT_FILES = (
     "__init__",
@@ -53,26 +54,17 @@ def address(source: str, dtype: str) -> int:
 
 
 @once
-def _processor() -> tuple[str, str]:
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return binding.get_host_cpu_name(), features
-
-
-@once
 def _environment() -> str:
     """All that shapes the machine code, apart from the kernel's source."""
     support = [Path(__file__).with_stem(name).read_text("utf-8") for name in _SUPPORT_FILES]
     triple = binding.get_process_triple()
-    return cache.key(__version__, llvmlite.__version__, triple, *_processor(), *support)
+    return cache.key(__version__, llvmlite.__version__, triple, *processor(), *support)
 
 
 def _target_machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    name, features = _processor()
+    name, features = processor()
     target = binding.Target.from_triple(binding.get_process_triple())
     # The small code model reads constants in one instruction; the JIT's default takes two.
     return target.create_target_machine(name, features, 3, "pic", "small", jit=True)

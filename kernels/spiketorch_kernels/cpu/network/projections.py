@@ -92,9 +92,8 @@ def _store_bounded(code: Writer, projection: Projection, site: Site, value: str)
     # Most arrivals change nothing, and a row that stays clean is not written back to memory.
     with code.block(f"if rarely(any_lane({kept} != {site.load(projection.weight)}))"):
         code.add(site.store(projection.weight, kept))
-        code.add(
-            f"if any_lane({kept} != {kept}): spoiled[0] = {code.network.projections.index(projection)}"
-        )
+        index = code.network.projections.index(projection)
+        code.add(f"if any_lane({kept} != {kept}): spoiled[0] = {index}")
 
 
 @contextmanager

@@ -60,6 +60,7 @@ def _draw(code: Writer, p: str, row: str, salt: int) -> None:
         point = exponential(stream)
         while point < reach:
             n = start + guide_{p}[start + int(point * cells)]
+            n += int(hazard_{p}[n] <= point)  # spares most mispredictions of the next line
             while hazard_{p}[n] <= point:
                 n += 1
             count += 1

@@ -27,6 +27,7 @@ RULES = {
 }
 PUBLISHED = {100: 0.829, 400: 0.870, 1600: 0.919, 6400: 0.950}
 MIN_PRESENTATIONS = 16_000  # by default; four passes over mnist-5k
+IMAGES_A_RUN = 50  # weak images are shown again after these
 CHECKED_FROM = 10_000  # presentations, after which the acceptance checks apply
 
 
@@ -37,7 +38,7 @@ class Config(ex.ImageConfig):
     rule: Literal["triplet", "power-law", "exponential", "pre-post"] = "triplet"
     """Which of the paper's four STDP rules learns."""
     preset: Literal["paper", "tuned"] = "paper"
-    """Where the next five flags take their values from when they are None."""
+    """Where the next six flags take their values from when they are None."""
     learning_rate: float | None = None
     """A factor on the rule's learning rates."""
     final_learning_rate: float | None = None
@@ -48,7 +49,9 @@ class Config(ex.ImageConfig):
     """The weight of lateral inhibition."""
     image_length: float | None = None
     """Scale every image to this Euclidean length, in pixel units; 0 leaves images as they are."""
-    beta: float = 1.0
+    weight_length: float | None = None
+    """Scale each neuron's weights to this Euclidean length; 0 scales their sum to 78 instead."""
+    beta: float = 0.5
     """The weight dependence of the exponential rule."""
     max_delay: float = 0.0
     """Input delays are uniform up to this, in ms. The paper has 10; 0 is faster."""
@@ -73,12 +76,30 @@ def preset(config: Config) -> dict[str, float]:
         "theta_plus": 0.05,
         "inhibition": 17.0,
         "image_length": 0.0,
+        "weight_length": 0.0,
     }
     if config.preset == "tuned":
-        values |= {"final_learning_rate": 0.1, "image_length": 2350.0}
-        if config.neurons <= 100:
-            values |= {"learning_rate": 0.5, "theta_plus": 0.02}
+        # The fewer presentations a neuron gets, the more each must move it. Thresholds have
+        # forgotten the start after three time constants, which is 60,000 presentations.
+        presentations = config.train_samples or MIN_PRESENTATIONS
+        haste = 150 * config.neurons / presentations
+        threshold_haste = 150 * config.neurons / min(presentations, 60_000)
+        values = {
+            "learning_rate": min(1.4 * haste**0.5, 4.0),
+            "final_learning_rate": 0.1,
+            "theta_plus": min(0.05 * threshold_haste ** (2 / 3), 0.5),
+            "inhibition": 40.0,
+            "image_length": 2350.0,
+            "weight_length": 5.0,
+        }
     return values | {key: given for key in values if (given := getattr(config, key)) is not None}
+
+
+def resolve(config: Config, images: int) -> Config:
+    """The config with every choice spelled out, for a training set of this many images."""
+    config = replace(config, train_samples=config.train_samples or max(images, MIN_PRESENTATIONS))
+    settings: dict[str, Any] = preset(config)
+    return replace(config, **settings)
 
 
 def build(config: Config, inputs: int = 784) -> DiehlCook:
@@ -91,6 +112,7 @@ def build(config: Config, inputs: int = 784) -> DiehlCook:
         theta_plus=settings["theta_plus"],
         inhibition=settings["inhibition"],
         image_length=settings["image_length"] or None,
+        weight_length=settings["weight_length"] or None,
         max_delay=config.max_delay,
     ).to(config.device)
 
@@ -98,14 +120,14 @@ def build(config: Config, inputs: int = 784) -> DiehlCook:
 def train(net: DiehlCook, config: Config, split: Split, board: ex.Board) -> dict[str, Any]:
     """Show the images, never their labels, and return the training's metrics."""
     settings, size = preset(config), config.batch_size
-    presentations = config.train_samples or max(len(split), MIN_PRESENTATIONS)
+    presentations = config.train_samples or len(split)
     rule = net.projections["pixels->exc"].rule
     base = {name: getattr(rule, name) for name in ("lr_pre", "lr_post") if hasattr(rule, name)}
     training = ex.Training(
         f"diehl-cook, {len(split):,} images",
         split,
         presentations=presentations,
-        batch_size=size * math.ceil(50 / size),  # images are encoded many at a time
+        batch_size=size * math.ceil(IMAGES_A_RUN / size),
         seed=config.seed,
         weights=lambda: [net.input_weight],
         board=board,
@@ -120,7 +142,7 @@ def train(net: DiehlCook, config: Config, split: Split, board: ex.Board) -> dict
                 setattr(rule, name, factor * value)
             # Black images fill the last batch.
             rates = pad(net.encode(chunk.inputs), (0, 0, 0, -len(chunk) % size))
-            spikes = torch.cat([net.present(batch).spikes for batch in rates.split(size)])
+            spikes = net.present(rates.unflatten(0, (-1, size))).spikes
             theta = net.get_buffer("populations.exc.neuron.theta")
             training.log(spikes=float(spikes.sum()) / len(chunk), theta=float(theta.mean()))
     return training.metrics()
@@ -160,6 +182,7 @@ def likeness(weight: Tensor, neuron_labels: Tensor, split: Split) -> float:
 
 
 def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    config = resolve(config, len(data.train))
     torch.manual_seed(config.seed)
     net = build(config, data.train.inputs.shape[1])
     trained = train(net, config, data.train, board)
@@ -183,6 +206,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     }
     state = {
         "model": net.state_dict(),
+        "settings": preset(config),
         "neuron_labels": vote.neuron_labels,
         "log_probability": likelihood.log_probability,
     }
@@ -209,6 +233,7 @@ def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
 
 def main(config: Config) -> dict[str, Any]:
     data = config.load_data()
+    config = resolve(config, len(data.train))
     with ex.Run("diehl-cook", config) as run:
         print(
             f"diehl-cook on {data.name}: {config.neurons:,} neurons, {config.rule} rule, "

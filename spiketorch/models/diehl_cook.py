@@ -22,9 +22,9 @@ class Response(NamedTuple):
     """What a batch of images evoked."""
 
     counts: Tensor
-    """Excitatory spikes [B, neurons] in each image's last showing."""
+    """Excitatory spikes [..., neurons] in each image's last showing."""
     spikes: Tensor
-    """Excitatory and inhibitory spikes [B] over all its showings."""
+    """Excitatory and inhibitory spikes [...] over all its showings."""
     backend: str
     """The backend that ran."""
 
@@ -39,8 +39,7 @@ class DiehlCook(st.Network):
 
         net = DiehlCook(400)
         with st.carry(net):
-            for rates in net.encode(images).split(1):
-                net.present(rates)
+            net.present(net.encode(images)[:, None])  # one at a time
         counts = net.eval().present(net.encode(images)).counts
 
     Args:
@@ -51,6 +50,8 @@ class DiehlCook(st.Network):
         inhibition: the weight from `inh` to `exc`, in units of the leak conductance.
         image_length: if given, `encode` scales every image to this Euclidean length, in pixel
             units (0-255).
+        weight_length: if given, each neuron's input weights are scaled to this Euclidean length
+            instead of to a sum.
         max_delay: input delays are uniform up to this, in ms, and at least one step. The paper
             has 10.
         source: the model of `pixels`; `st.Poisson()` by default. With `st.Input()`, pass your
@@ -67,6 +68,7 @@ class DiehlCook(st.Network):
         theta_plus: float = 0.05,
         inhibition: float = 17.0,
         image_length: float | None = None,
+        weight_length: float | None = None,
         max_delay: float = 0.0,
         source: st.Poisson | st.Input | None = None,
         dt: float = 0.5,
@@ -75,8 +77,9 @@ class DiehlCook(st.Network):
         for name, value in {"max_delay": max_delay, "inhibition": inhibition}.items():
             if not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be zero or positive, got {value}")
-        if image_length is not None and not 0 < image_length < math.inf:
-            raise ValueError(f"image_length must be positive or None, got {image_length}")
+        for name, length in {"image_length": image_length, "weight_length": weight_length}.items():
+            if length is not None and not 0 < length < math.inf:
+                raise ValueError(f"{name} must be positive or None, got {length}")
         self.image_length = image_length
         rule = st.TripletSTDP() if rule is None else rule
 
@@ -101,7 +104,9 @@ class DiehlCook(st.Network):
             delay=(max_delay * torch.rand(neurons, inputs)).clamp(min=dt) if max_delay else None,
             synapse=st.Conductance(tau=1.0, reversal=0.0),
             rule=rule,
-            normalize=st.Normalize(total=WEIGHT_TOTAL, every=SHOW + REST),
+            normalize=st.Normalize(
+                weight_length or WEIGHT_TOTAL, every=SHOW + REST, order=2 if weight_length else 1
+            ),
         )
         self.connect(
             "exc",
@@ -145,28 +150,41 @@ class DiehlCook(st.Network):
         An image is repeated at most 10 times, and a black one never: its counts are zero. In
         training, 150 ms of silence follow each showing; call this inside `st.carry`. In
         `eval()` each showing starts from rest.
-        """
-        counts, spikes, backend = self._show(rates)
-        for repeat in range(1, MAX_REPEATS + 1):
-            weak = counts.sum(1) < MIN_SPIKES
-            if not weak.any() or not (weak := weak & rates.any(1)).any():
-                break
-            brighter = (rates * (1 + repeat * BOOST / TOP_RATE)).clamp(max=1000 / self.dt)
-            if self.training:
-                # Carried state has one batch size, so the satisfied samples wait in silence.
-                again = self._show(brighter * weak[:, None])
-                again = Response(again.counts[weak], again.spikes[weak], again.backend)
-            else:
-                again = self._show(brighter[weak])
-            counts[weak] = again.counts
-            spikes[weak] += again.spikes
-        return Response(counts, spikes, backend)
 
-    def _show(self, rates: Tensor) -> Response:
+        In training, `rates` may also be [turns, B, inputs], which is faster: the batches are
+        shown in turn by one run, and weak images are repeated after the last of them.
+        """
+        if rates.ndim != 2 and not (self.training and rates.ndim == 3):
+            raise ValueError(
+                f"rates must be [B, inputs], or [turns, B, inputs] in training; "
+                f"got {list(rates.shape)}"
+            )
+        turns = rates if rates.ndim == 3 else rates[None]
+        counts, spikes, backend = self._show(turns)
+        for repeat in range(1, MAX_REPEATS + 1):
+            weak = counts.sum(2) < MIN_SPIKES
+            if not weak.any() or not (weak := weak & turns.any(2)).any():
+                break
+            # Carried state has one batch size, so in training the satisfied wait in silence.
+            shown = weak.any(1) if self.training else (slice(None), weak[0])
+            brighter = turns[shown] * weak[shown][..., None] * (1 + repeat * BOOST / TOP_RATE)
+            again = self._show(brighter.clamp(max=1000 / self.dt))
+            counts[weak] = again.counts[weak[shown]]
+            spikes[weak] += again.spikes[weak[shown]]
+        leading = rates.shape[:-1]
+        return Response(counts.view(*leading, counts.shape[2]), spikes.view(leading), backend)
+
+    def _show(self, turns: Tensor) -> Response:
         rest = REST if self.training else 0.0
-        stimulus = st.Schedule(rates[None], hold=SHOW, rest=rest)
+        stimuli = st.Schedule(turns, hold=SHOW, rest=rest)
+        period = (round(SHOW / self.dt) + round(rest / self.dt)) * self.dt
         # Outside training every image starts from rest, even if the caller carries state.
         with nullcontext() if self.training else st.carry(self):
-            out = self.run(SHOW + rest, {"pixels": stimulus}, record=["exc.count", "inh.count"])
-        counts = out["exc.count"]
-        return Response(counts, (counts + out["inh.count"]).sum(1), out.backend)
+            out = self.run(
+                len(turns) * period,
+                {"pixels": stimuli},
+                record=["exc.binned", "inh.binned"],
+                every=period,
+            )
+        counts = out["exc.binned"]
+        return Response(counts, (counts + out["inh.binned"]).sum(2), out.backend)

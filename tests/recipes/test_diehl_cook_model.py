@@ -23,7 +23,9 @@ def net():
 def showings(monkeypatch):
     """The rates [B, N] of every showing, in order."""
     seen, show = [], DiehlCook._show
-    monkeypatch.setattr(DiehlCook, "_show", lambda net, r: seen.append(r) or show(net, r))
+    monkeypatch.setattr(
+        DiehlCook, "_show", lambda net, r: seen.append(r.flatten(0, 1)) or show(net, r)
+    )
     return seen
 
 
@@ -61,6 +63,27 @@ def test_only_a_weak_image_is_repeated_and_each_time_32_hz_higher(net, digits, s
     assert len(showings) > 1
     for repeat, shown in enumerate(showings[1:], 1):
         torch.testing.assert_close(shown.sum(0), rates[1] * (63.75 + 32 * repeat) / 63.75)
+
+
+def test_turns_learn_what_separate_calls_learn(net, digits):
+    rates, separate = 4 * net.encode(digits[:3])[:, None], copy.deepcopy(net)
+    torch.manual_seed(1)
+    with st.carry(net):
+        counts = net.present(rates).counts
+    torch.manual_seed(1)
+    with st.carry(separate):
+        assert torch.equal(counts, torch.stack([separate.present(r).counts for r in rates]))
+    torch.testing.assert_close(net.input_weight, separate.input_weight)
+
+
+def test_a_weak_turn_is_repeated_after_the_others(net, digits, showings):
+    rates = net.encode(digits[:1]) * torch.tensor([0.3, 5.0, 0.0])[:, None, None]
+    with st.carry(net):
+        counts = net.present(rates).counts.sum((1, 2))
+    assert (counts[:2] >= 5).all()
+    assert counts[2] == 0
+    assert [len(shown) for shown in showings[:2]] == [3, 1]
+    torch.testing.assert_close(showings[1], rates[0] * (63.75 + 32) / 63.75)
 
 
 def test_repeats_of_a_hopeless_image_are_bounded(net, showings):

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.overrides import handle_torch_function, has_torch_function
 
 from spiketorch._constants import Constant
@@ -31,10 +32,30 @@ class _WithSlope(torch.autograd.Function):
         return None, grad * ctx.saved_tensors[0], None
 
 
+class _WithSlopeBothWays(_WithSlope):
+    """Apart, because `torch.compile` refuses a function that has a `jvp`."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(inputs[2])
+        ctx.save_for_forward(inputs[2])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[1] * ctx.saved_tensors[0]
+
+
+def is_transformed() -> bool:
+    """Under `torch.func` or in forward mode, `requires_grad` misses who needs a derivative."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
 def with_slope(value: Tensor, x: Tensor, slope: Tensor) -> Tensor:
     """`value`, whose derivative with respect to `x` is taken to be `slope`."""
     if has_torch_function((value, x, slope)) and not isinstance(x, Tensor):
         return handle_torch_function(with_slope, (value, x, slope), value, x, slope)
+    if is_transformed():
+        return _WithSlopeBothWays.apply(value, x, slope)
     return _WithSlope.apply(value, x, slope) if x.requires_grad else value
 
 

@@ -10,6 +10,8 @@ def pytest_configure(config):
     # The workers of one run share compiled kernels, and the user's own cache stays untouched.
     if hasattr(config, "cache"):
         os.environ.setdefault("SPIKETORCH_CACHE", str(config.cache.mkdir("kernels")))
+    if not torch.cuda.is_available():
+        os.environ.setdefault("TRITON_INTERPRET", "1")
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,22 +26,48 @@ def arithmetic_type(storage: torch.dtype) -> torch.dtype:
     return torch.float64 if storage == torch.float64 else torch.float32
 
 
-def column_names(recurrence: Recurrence) -> list[str]:
-    """The arguments between the inputs and the matrix."""
-    carried = [f"first_{name}" for name in recurrence.states] if recurrence.carried else []
-    return carried + recurrence.tensors
+def without_autocast(device: str) -> AbstractContextManager[Any]:
+    """Feedback is part of the state's arithmetic, which autocast must not narrow."""
+    return nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
 
 
-def differentiable(recurrence: Recurrence) -> list[bool]:
+class _Names:
+    """What the kernels call a recurrence's tensors, in the order of a call."""
+
+    def __init__(self, recurrence: Recurrence) -> None:
+        carried = recurrence.states if recurrence.carried else []
+        outputs = [f"out{index}" for index in range(len(recurrence.outputs))]
+        columns = [*(f"first_{name}" for name in carried), *recurrence.tensors]
+        self.inputs = [f"sequence_{name}" for name in recurrence.inputs]
+        self.columns = [f"column_{name}" for name in columns]
+        self.outputs = [f"sequence_{name}" for name in outputs]
+        self.last = [f"column_last_{name}" for name in carried]
+        self.grad_inputs = [f"sequence_grad_{name}" for name in recurrence.inputs]
+        self.grad_outputs = [f"sequence_grad_{name}" for name in outputs]
+        self.grad_last = [f"column_grad_last_{name}" for name in carried]
+        self.grad_columns = {
+            index: f"column_grad_{name}"
+            for index, name in enumerate(columns, start=len(self.inputs))
+            if name in recurrence.learnable or name not in recurrence.tensors
+        }
+
+
+_names = cache(_Names)
+
+
+@cache
+def differentiable(recurrence: Recurrence) -> tuple[bool, ...]:
     """For each tensor argument, whether `backward` returns its gradient."""
     constants = [name in recurrence.learnable for name in recurrence.tensors]
     leading = len(recurrence.inputs) + recurrence.carried * len(recurrence.states)
-    return [True] * leading + constants + [True] * recurrence.has_feedback
+    return (*[True] * leading, *constants, *[True] * recurrence.has_feedback)
 
 
 def _sequence(tensor: Tensor, like: Tensor) -> Tensor:
     """Each step contiguous. One that was expanded over time is not copied step by step."""
-    if tensor.shape != like.shape or tensor.dtype != like.dtype or tensor.device != like.device:
+    if tensor is not like and (
+        tensor.shape != like.shape or tensor.dtype != like.dtype or tensor.device != like.device
+    ):
         raise ValueError("the sequences of one call must agree in shape, float type and device")
     if tensor.is_contiguous():
         return tensor
@@ -52,15 +80,20 @@ def _column(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like.device, arithmetic_type(like.dtype)).expand(like.shape[1:]).contiguous()
 
 
+def _new_sequence(like: Tensor) -> Tensor:
+    return torch.empty_like(like, memory_format=torch.contiguous_format)
+
+
 def _new_column(like: Tensor) -> Tensor:
     return like.new_empty(like.shape[1:], dtype=arithmetic_type(like.dtype))
 
 
 def _arguments(recurrence: Recurrence, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
-    like, given = tensors[0], iter(tensors)
-    arguments = {f"sequence_{name}": _sequence(next(given), like) for name in recurrence.inputs}
-    for name in column_names(recurrence):
-        arguments[f"column_{name}"] = _column(next(given), like)
+    like, given, names, arguments = tensors[0], iter(tensors), _names(recurrence), {}
+    for name in names.inputs:
+        arguments[name] = _sequence(next(given), like)
+    for name in names.columns:
+        arguments[name] = _column(next(given), like)
     if recurrence.has_feedback:
         size = like.shape[-1]
         arguments["matrix"] = next(given).to(like.device, arithmetic_type(like.dtype))
@@ -70,18 +103,20 @@ def _arguments(recurrence: Recurrence, tensors: Sequence[Tensor]) -> dict[str, T
 
 
 def empty_results(recurrence: Recurrence, like: Tensor) -> list[Tensor]:
-    outputs = [like.new_empty(like.shape) for _ in recurrence.outputs]
+    outputs = [_new_sequence(like) for _ in recurrence.outputs]
     return outputs + [_new_column(like) for _ in recurrence.states if recurrence.carried]
 
 
 def forward(
     recurrence: Recurrence, backend: str, tensors: Sequence[Tensor], numbers: Sequence[float]
 ) -> list[Tensor]:
-    arguments, results = _arguments(recurrence, tensors), empty_results(recurrence, tensors[0])
-    names = [f"sequence_out{index}" for index in range(len(recurrence.outputs))]
-    names += [f"column_last_{name}" for name in recurrence.states]
-    arguments.update(zip(names, results, strict=False))
-    _launcher(backend)(scan.forward(recurrence), arguments, tuple(numbers), tensors[0])
+    like, names, arguments = tensors[0], _names(recurrence), _arguments(recurrence, tensors)
+    results = []
+    for name in names.outputs:
+        results.append(arguments.setdefault(name, _new_sequence(like)))
+    for name in names.last:
+        results.append(arguments.setdefault(name, _new_column(like)))
+    _launcher(backend)(scan.forward(recurrence), arguments, tuple(numbers), like)
     return results
 
 
@@ -97,26 +132,24 @@ def backward(
 
     With feedback, `sent` is the first output. The final feedback state passes no gradient on.
     """
-    like, arguments, given = tensors[0], _arguments(recurrence, tensors), iter(grads)
-    for index in range(len(recurrence.outputs)):
-        arguments[f"sequence_grad_out{index}"] = _sequence(next(given), like)
-    for name in recurrence.states if recurrence.carried else ():
-        arguments[f"column_grad_last_{name}"] = _column(next(given), like)
-    inputs = {f"sequence_grad_{name}": like.new_empty(like.shape) for name in recurrence.inputs}
-    columns = {
-        f"column_grad_{name}": tensor
-        for name, tensor in zip(column_names(recurrence), tensors[len(inputs) :], strict=False)
-        if name in recurrence.learnable or name not in recurrence.tensors
-    }
-    arguments |= inputs | {name: _new_column(like) for name in columns}
+    like, names, arguments = tensors[0], _names(recurrence), _arguments(recurrence, tensors)
+    given, results = iter(grads), []
+    for name in names.grad_outputs:
+        arguments[name] = _sequence(next(given), like)
+    for name in names.grad_last:
+        arguments[name] = _column(next(given), like)
+    for name in names.grad_inputs:
+        results.append(arguments.setdefault(name, _new_sequence(like)))
+    for name in names.grad_columns.values():
+        arguments[name] = _new_column(like)
     _launcher(backend)(scan.backward(recurrence), arguments, tuple(numbers), like)
 
-    results = list(inputs.values())
-    results += [arguments[k].sum_to_size(tensor.shape).to(tensor) for k, tensor in columns.items()]
+    for index, name in names.grad_columns.items():
+        results.append(arguments[name].sum_to_size(tensors[index].shape).to(tensors[index]))
     if sent is not None:
         # Feedback adds to the first input, so it shares that input's gradient.
         size, wide = like.shape[-1], arithmetic_type(like.dtype)
         received, earlier = (x.reshape(-1, size).to(wide) for x in (results[0][1:], sent[:-1]))
-        with torch.autocast(like.device.type, enabled=False):
+        with without_autocast(like.device.type):
             results.append((received.T @ earlier).to(tensors[-1]))
     return results

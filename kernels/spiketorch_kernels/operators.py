@@ -50,8 +50,10 @@ def _gradients(ctx: Any, grads: Sequence[Tensor], kernel: Callable[..., Any]) ->
             "run the forward pass under st.backend('reference')"
         )
     sent, *tensors = ctx.saved_tensors
-    results = iter(kernel(ctx.text, ctx.backend, tensors, ctx.numbers, list(grads), sent))
-    wanted = execute.differentiable(from_text(ctx.text))
+    computed = kernel(ctx.text, ctx.backend, tensors, ctx.numbers, list(grads), sent)
+    if len(computed) == len(tensors):
+        return list(computed)
+    results, wanted = iter(computed), execute.differentiable(from_text(ctx.text))
     return [next(results) if is_wanted else None for is_wanted in wanted]
 
 
@@ -74,7 +76,7 @@ class _Direct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: tuple[str, str, list[float]], *tensors: Tensor) -> Any:
         text, backend, numbers = call
-        results = _forward(text, backend, tensors, numbers)
+        results = execute.forward(from_text(text), backend, tensors, numbers)
         _remember(ctx, (text, backend, tensors, numbers), results)
         return tuple(results)
 
@@ -84,13 +86,14 @@ class _Direct(torch.autograd.Function):
         return None, *_gradients(ctx, grads, kernel)
 
 
+_PLAIN = frozenset({Tensor, torch.nn.Parameter})
+
+
 def _are_plain(tensors: Sequence[Tensor]) -> bool:
     """Whether these have memory of their own, and no tracer or transform is watching."""
     if torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active():
         return False
-    return torch._C._get_tracing_state() is None and all(
-        type(tensor) in (Tensor, torch.nn.Parameter) for tensor in tensors
-    )
+    return torch._C._get_tracing_state() is None and _PLAIN.issuperset(map(type, tensors))
 
 
 def scan(text: str, backend: str, tensors: list[Tensor], numbers: list[float]) -> Sequence[Tensor]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, fields
-from functools import cache
+from functools import cache, cached_property
 
 from spiketorch_kernels import graph
 from spiketorch_kernels.graph import Node
@@ -36,7 +36,7 @@ class Recurrence:
     """Each state's next value."""
     outputs: list[Node]
 
-    @property
+    @cached_property
     def has_feedback(self) -> bool:
         return FEEDBACK in self.states
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -106,6 +107,22 @@ def _restored(saved: Mapping[str, Any]) -> CarriedState:
     return state
 
 
+def _is_stateful(module: nn.Module) -> bool:
+    return hasattr(type(module), "_slot")
+
+
+def _refuse_repeated_layers(model: nn.Module) -> None:
+    """Harmless from rest, but each use would continue from the other's state."""
+    for chain in model.modules():
+        if isinstance(chain, nn.Sequential):
+            used = [layer for layer in chain if any(map(_is_stateful, layer.modules()))]
+            if repeated := [module for module, uses in Counter(used).items() if uses > 1]:
+                raise ValueError(
+                    f"one {type(repeated[0]).__name__} is used twice in an nn.Sequential, and "
+                    "would carry one state for both; make a module for each use"
+                )
+
+
 @contextmanager
 def carry(
     model: nn.Module, start: CarriedState | Mapping[str, Any] | None = None
@@ -117,9 +134,10 @@ def carry(
     Args:
         start: state to begin from a copy of, or its `state_dict()`; rest if None.
     """
+    _refuse_repeated_layers(model)
     # A wrapper such as DistributedDataParallel changes these paths, as it does in a state_dict.
     modules: Iterable[tuple[str, Any]] = model.named_modules()
-    stateful = {path: module for path, module in modules if hasattr(type(module), "_slot")}
+    stateful = {path: module for path, module in modules if _is_stateful(module)}
     slots = {path: Slot() for path in stateful}
     state = CarriedState(slots)
     if start is not None:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from spiketorch._dynamics import Dynamics, Updates
 from spiketorch.neurons.base import HELD, Neuron
 from spiketorch.synapses.base import Drive
@@ -21,7 +19,8 @@ def parts(neuron: Neuron) -> list[Dynamics]:
 
 def is_refractory(neuron: Neuron) -> bool:
     """If not, the layer does without the counter."""
-    return neuron.spiking and (isinstance(neuron.refractory, Tensor) or neuron.refractory > 0)
+    period = neuron.refractory if neuron.spiking else 0.0
+    return not isinstance(period, float) or period > 0
 
 
 def variables(neuron: Neuron) -> list[str]:
@@ -68,8 +67,8 @@ class Cell:
         if margin is None:
             return {**new, **own}, own["v"]
         if HELD in own:
-            # A NaN that arrives while the neuron is held would be discarded unseen.
-            for x in inputs:
+            # Holding the neuron would otherwise hide a NaN, whether arriving or already in `v`.
+            for x in (*inputs, own["v"]):
                 margin = margin + (x - x).detach()
         spikes = self._surrogate._spike(margin)
         own.update(self._neuron._reset(own, spikes, margin))

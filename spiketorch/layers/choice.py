@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from spiketorch_kernels.trace import UntraceableError
 
 from spiketorch import _backend
+from spiketorch._dynamics import Dynamics
 from spiketorch.layers.cell import is_refractory, parts, variables
 from spiketorch.layers.lowering import Lowered, lower
 from spiketorch.neurons.base import Neuron
+from spiketorch.surrogate import is_transformed
 
 _BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
 _VARIANTS_KEPT = 16
@@ -19,13 +22,14 @@ _VARIANTS_KEPT = 16
 _traced: WeakKeyDictionary[Neuron, dict[Any, Lowered | str]] = WeakKeyDictionary()
 
 
-def structure(neuron: Neuron) -> tuple[Any, ...]:
-    """Changes whenever the traced step might."""
+def structure(neuron: Neuron, modules: Sequence[Dynamics]) -> tuple[Any, ...]:
+    """Changes whenever the traced step might. `modules` are the neuron's `parts`."""
     signature: list[Any] = [is_refractory(neuron)]
-    for part in parts(neuron):
+    for part in modules:
         signature += part._structure_edits, part.training
-        for store in (part._parameters, part._buffers):
-            signature += [tensor is not None and tensor.requires_grad for tensor in store.values()]
+        if part._parameters or part._buffers:
+            for tensor in (*part._parameters.values(), *part._buffers.values()):
+                signature.append(tensor is not None and tensor.requires_grad)
     return tuple(signature)
 
 
@@ -41,16 +45,17 @@ def choose(
     """The backend's name and then, unless it is the reference, the fields of `Lowered`."""
     name = requested or _BY_DEVICE.get(device, "reference")
     key = (signature, carried, feedback_size > 0, recorded, *map(id, parts(neuron)))
-    variants = _traced.setdefault(neuron, {})
-    if key not in variants:
+    variants = _traced.get(neuron) or _traced.setdefault(neuron, {})
+    lowered = variants.get(key)
+    if lowered is None:
         _check(neuron, recorded)
         if len(variants) >= _VARIANTS_KEPT:
             variants.clear()
         try:
-            variants[key] = lower(neuron, carried, feedback_size > 0, recorded)
+            lowered = lower(neuron, carried, feedback_size > 0, recorded)
         except UntraceableError as error:
-            variants[key] = str(error)
-    lowered = variants[key]
+            lowered = str(error)
+        variants[key] = lowered
     if name != "reference":
         problem = lowered if isinstance(lowered, str) else _obstacle(name, device, feedback_size)
         if problem:
@@ -80,6 +85,8 @@ def _check(neuron: Neuron, recorded: tuple[str, ...]) -> None:
 
 
 def _obstacle(name: str, device: str, feedback_size: int) -> str | None:
+    if is_transformed():
+        return "a layer under a torch.func transform or forward-mode differentiation"
     if name == "cpu":
         return None if device == "cpu" else f"a layer whose input is on {device}"
     try:

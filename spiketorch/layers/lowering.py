@@ -8,6 +8,7 @@ from spiketorch_kernels import graph
 from spiketorch_kernels.recurrence import FEEDBACK, Recurrence
 from spiketorch_kernels.trace import Symbol, UntraceableError, tracing
 from torch import Tensor
+from torch.nn.utils.parametrize import is_parametrized
 
 from spiketorch._tracing import ZERO, blaming, real_node, symbolic
 from spiketorch.layers.cell import Cell, parts
@@ -26,6 +27,9 @@ class Lowered(NamedTuple):
 
 def lower(neuron: Neuron, carried: bool, feedback: bool, recorded: tuple[str, ...]) -> Lowered:
     with tracing(), blaming(neuron):
+        # Such a constant is a property, whose value of the moment would stay in the kernel.
+        if any(map(is_parametrized, parts(neuron))):
+            raise UntraceableError("a constant is parametrized; pass a plain nn.Parameter")
         cell = Cell(neuron, lambda index, part: symbolic(part, f"m{index}"))
         initial = cell.initial_state()
         names = {key: f"s_{key.replace('.', '_')}" for key in initial}

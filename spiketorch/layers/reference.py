@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
-from spiketorch_kernels.execute import arithmetic_type
+from spiketorch_kernels.execute import arithmetic_type, without_autocast
 from torch import Tensor
 from torch.nn.functional import linear
 
@@ -45,7 +45,7 @@ def run(
     if not len(like):
         return [like.clone() for _ in range(1 + len(recorded))], state
     frames, zero = [], like.new_zeros(())
-    with nullcontext() if matrix is None else torch.autocast(like.device.type, enabled=False):
+    with nullcontext() if matrix is None else without_autocast(like.device.type):
         for first, *others in zip(*(x.unbind() for x in inputs), strict=True):
             first = first if feedback is None else first + feedback
             new, output = cell.step(state, [first, *others], zero)

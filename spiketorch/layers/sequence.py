@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from spiketorch_kernels import operators
-from spiketorch_kernels.execute import arithmetic_type
+from spiketorch_kernels.execute import arithmetic_type, without_autocast
 from torch import Tensor
 from torch.nn.functional import linear
 
@@ -36,7 +36,7 @@ def run(
     device = "cpu" if like.is_cpu else like.device.type
     backend, *lowered = choice.choose(
         neuron,
-        choice.structure(neuron),
+        choice.structure(neuron, modules),
         _backend.requested(),
         device,
         slot is not None,
@@ -52,21 +52,24 @@ def run(
     if slot is not None or backend == "reference":
         state = _starting_state(neuron, like, has_feedback=matrix is not None)
     if matrix is not None and state:
-        with torch.autocast(device, enabled=False):
+        with without_autocast(device):
             feedback = linear(state[_SENT], matrix.to(wide))
 
     if backend == "reference":
         results, last = reference.run(neuron, inputs, state, recorded, matrix, feedback)
     else:
         text, states, tensors, numbers = lowered
-        arguments = [*inputs, *(state[key] for key in states if state)]
-        arguments += [] if feedback is None else [feedback]
-        arguments += [modules[index]._value(name) for index, name in tensors]
-        arguments += [] if matrix is None else [matrix]
+        arguments = [*inputs, *(state[key] for key in states)] if state else [*inputs]
+        if feedback is not None:
+            arguments.append(feedback)
+        for index, name in tensors:
+            arguments.append(modules[index]._value(name))
+        if matrix is not None:
+            arguments.append(matrix)
         values = [getattr(modules[index], name) for index, name in numbers]
         returned = operators.scan(text, backend, arguments, values)
         results = list(returned[: 1 + len(recorded)])
-        last = dict(zip(states, returned[len(results) :], strict=False))
+        last = dict(zip(states, returned[len(results) :], strict=False)) if state else {}
 
     if slot is not None:
         if matrix is not None:
@@ -75,8 +78,17 @@ def run(
     return results if results[0].dtype == like.dtype else [y.to(like.dtype) for y in results]
 
 
+def _needs_no_conversion(x: Any, neuron: Neuron) -> bool:
+    """The usual case, which is worth a shortcut."""
+    if not isinstance(x, Tensor) or x.dtype != torch.float32 or neuron._is_double:
+        return False
+    return x.layout == torch.strided and x.ndim > 0
+
+
 def _checked_inputs(neuron: Neuron, inputs: Sequence[Any], expected: int) -> Sequence[Tensor]:
     """The inputs in one float type: float64 if any is, or after `.double()`."""
+    if len(inputs) == 1 >= expected and _needs_no_conversion(inputs[0], neuron):
+        return inputs
     name = type(neuron).__name__
     if len(inputs) != max(expected, 1):
         raise TypeError(
@@ -106,22 +118,20 @@ def _checked_inputs(neuron: Neuron, inputs: Sequence[Any], expected: int) -> Seq
 
 def _check_constants(modules: Sequence[Any], like: Tensor) -> None:
     for module in modules:
-        for store in (module._parameters, module._buffers):
-            for name, value in store.items():
-                if value is None:
-                    continue
-                label = f"{type(module).__name__}'s {name}"
-                if not broadcasts(value.shape, like.shape[1:]):
-                    raise ValueError(
-                        f"{label} has shape {list(value.shape)}, which does not broadcast over one "
-                        f"step of the input, {list(like.shape[1:])}; inputs are [steps, ...], and "
-                        "a constant for each channel of an image is [channels, 1, 1]"
-                    )
-                if value.device != like.device:
-                    raise ValueError(
-                        f"{label} is on {value.device}, but the input is on {like.device}; "
-                        "move one with .to()"
-                    )
+        if not (module._parameters or module._buffers):
+            continue
+        for name, value in (*module._parameters.items(), *module._buffers.items()):
+            if value is not None and not broadcasts(value.shape, like.shape[1:]):
+                raise ValueError(
+                    f"{type(module).__name__}'s {name} has shape {list(value.shape)}, which does "
+                    f"not broadcast over one step of the input, {list(like.shape[1:])}; inputs are "
+                    "[steps, ...], and a constant for each channel of an image is [channels, 1, 1]"
+                )
+            if value is not None and value.device != like.device:
+                raise ValueError(
+                    f"{type(module).__name__}'s {name} is on {value.device}, but the input is on "
+                    f"{like.device}; move one with .to()"
+                )
 
 
 def _starting_state(neuron: Neuron, like: Tensor, has_feedback: bool) -> dict[str, Tensor]:
@@ -153,8 +163,9 @@ def _starting_state(neuron: Neuron, like: Tensor, has_feedback: bool) -> dict[st
                 f"the carried state is for steps of shape {list(value.shape)}, but these are "
                 f"{list(shape)}; call reset() first, and use a separate neuron for each layer"
             )
-    idle = torch.zeros_like(carried["v"]) if HELD in names and HELD not in carried else None
-    return {key: carried.get(key, idle).to(like.device, wide) for key in names}
+    if HELD in names and HELD not in carried:
+        carried = {**carried, HELD: torch.zeros_like(carried["v"])}
+    return {key: carried[key].to(like.device, wide) for key in names}
 
 
 Neuron._run_as_layer = run

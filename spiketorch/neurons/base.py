@@ -78,6 +78,11 @@ class Neuron(Dynamics):
                 raise TypeError(f"surrogate must be like st.surrogate.ATan(), not {surrogate!r}")
             self.surrogate = ATan() if surrogate is None else surrogate
             self.detach_reset = detach_reset
+        elif surrogate is not None or detach_reset or isinstance(refractory, Tensor) or refractory:
+            raise TypeError(
+                f"{type(self).__name__} never fires, so it takes no refractory, surrogate or "
+                "detach_reset"
+            )
         synapses = list(synapse) if isinstance(synapse, Sequence) else [synapse]
         if synapse is not None and not all(isinstance(s, Synapse) for s in synapses):
             raise TypeError("synapse must be a synapse such as st.Current(5.0), or a list of them")
@@ -131,11 +136,11 @@ class Neuron(Dynamics):
         values = super()._constant_values()
         return {name: value for name, value in values.items() if name not in self._decay_times}
 
-    def _apply(self, convert: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # With only numbers for constants, no tensor would remember `.double()`.
         probe = torch.empty(0, dtype=torch.float64 if self._is_double else torch.float32)
-        self._is_double = convert(probe).dtype == torch.float64
-        return super()._apply(convert, *args, **kwargs)
+        self._is_double = fn(probe).dtype == torch.float64
+        return super()._apply(fn, recurse)
 
     def _check_definition(self) -> None:
         name = type(self).__name__

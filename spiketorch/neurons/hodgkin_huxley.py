@@ -78,4 +78,6 @@ class HodgkinHuxley(Neuron):
         return {"v": v, "previous_v": state.v, **gates}
 
     def margin(self, state: State) -> Tensor:
-        return torch.where(state.previous_v >= self.threshold, SILENCED, state.v - self.threshold)
+        # A sum, not a choice, so that a NaN in `v` shows during a spike too.
+        silenced = torch.where(state.previous_v >= self.threshold, SILENCED, 0.0)
+        return state.v - self.threshold + silenced

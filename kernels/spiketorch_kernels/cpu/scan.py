@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+import struct
 from array import array
+from functools import cache, lru_cache
 
 import torch
 from torch import Tensor
 
 from spiketorch_kernels.cpu import LANES, scan_source
-from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel, padded
+from spiketorch_kernels.cpu.kernel import Argument, Kernel, padded
+from spiketorch_kernels.cpu.threads import launch as launch_threads
 from spiketorch_kernels.scan import Scan
 
 # Wide tiles stream better from memory, but a tile's tape and inputs should stay in the cache.
@@ -17,47 +20,70 @@ _TILE_BYTES = 1 << 18
 _NARROWEST_TILE, _WIDEST_TILE = 256, 2048
 _ELEMENTS_PER_THREAD = 1 << 14
 
+_SIZES = ("steps", "columns", "width", "padded", "span", "scratch_size")
+
 
 class _Launcher:
+    """Small tensors show every microsecond, so all but addresses and strides is worked out once."""
+
     def __init__(self, scan: Scan, dtype: torch.dtype) -> None:
         self._scan, self._dtype = scan, dtype
-        self._kernel: Kernel | None = None
-        self._sequences = {f"stride_{name}": name for name in scan.variables("sequence")}
         self._locals, self._tapes = len(scan.variables("local")), len(scan.variables("tape"))
         self._products = {each.transposed for each in scan.passes if each.product}
+        self._prepared = lru_cache(maxsize=64)(self._prepare)
+
+        sequences = scan.variables("sequence")
+        tensors = [*sequences, *scan.variables("column"), "by_source", "panels"]
+        types: dict[str, Argument] = {
+            **dict.fromkeys(tensors, torch.empty(0, dtype=dtype, device="cpu")),
+            **dict.fromkeys([*_SIZES, "scratch_address", *(f"stride_{k}" for k in sequences)], 0),
+            **dict.fromkeys(scan.hoisted.names(), 0.0),
+            "workers": array("q"),
+        }
+        self._kernel = Kernel(scan_source.write(scan, dtype.itemsize), types, dtype)
+        at = self._kernel.positions
+        self._addresses = [(name, at[name]) for name in tensors if name in at]
+        self._strides = [(name, at[f"stride_{name}"]) for name in sequences]
 
     def __call__(self, given: dict[str, Tensor], numbers: tuple[float, ...], like: Tensor) -> None:
-        steps, columns = like.shape[0], math.prod(like.shape[1:])
-        if not columns:
+        table, workers, size = self._prepared(like.shape, numbers, torch.get_num_threads())
+        if not workers:
             return
-        threads = min(torch.get_num_threads(), 1 + steps * columns // _ELEMENTS_PER_THREAD)
-        arguments: dict[str, Argument] = {**given, **self._scan.hoisted_values(numbers)}
         if self._products:
-            rows, width = scan_source.FEEDBACK_ROWS, like.shape[-1]
-            arguments.update(self._packed(given["matrix"]))
+            given = given | self._packed(given["matrix"])
+        table, scratch, claimed = table[:], like.new_empty(size), array("q", [0])
+        for name, position in self._addresses:
+            table[position] = given[name].data_ptr()
+        for name, position in self._strides:
+            table[position] = given[name].stride()[0]
+        table[self._kernel.positions["scratch_address"]] = scratch.data_ptr()
+        table[self._kernel.positions["workers"]] = claimed.buffer_info()[0]
+        launch_threads(self._kernel.function, table.buffer_info()[0], workers)
+
+    def _prepare(
+        self, shape: torch.Size, numbers: tuple[float, ...], threads: int
+    ) -> tuple[array, int, int]:
+        """The kernel's table without its addresses, the threads to use, and their scratch size."""
+        table = array("q", [0] * (len(self._kernel.positions) + 1))
+        steps, columns = shape[0], math.prod(shape[1:])
+        if not columns:
+            return table, 0, 0
+        threads = min(threads, 1 + steps * columns // _ELEMENTS_PER_THREAD)
+        if self._products:
+            rows, width = scan_source.FEEDBACK_ROWS, shape[-1]
         else:
             rows, width = 1, self._tile_width(steps, columns, threads)
         # The spare vector keeps the locals of a round width out of each other's cache sets.
         span = rows * padded(width) + LANES
         size = span * (self._locals + steps * self._tapes)
-        scratch = like.new_empty(threads * size)
-        arguments.update(
-            steps=steps,
-            columns=columns,
-            rows=rows,
-            width=width,
-            padded=padded(width),
-            span=span,
-            scratch_address=scratch.data_ptr(),
-            scratch_size=size,
-            workers=array("q", [0]),
-        )
-        for stride, name in self._sequences.items():
-            arguments[stride] = given[name].stride(0)
-        if self._kernel is None:
-            source = scan_source.write(self._scan, self._dtype.itemsize)
-            self._kernel = Kernel(source, arguments, self._dtype)
-        Call(self._kernel, arguments).launch(threads)
+        sizes = dict(zip(_SIZES, (steps, columns, width, padded(width), span, size), strict=True))
+        hoisted = self._scan.hoisted_values(numbers)
+        for name, position in self._kernel.positions.items():
+            if name in hoisted:
+                struct.pack_into("d", table, 8 * position, hoisted[name])
+            else:
+                table[position] = sizes.get(name, 0)
+        return table, threads, threads * size
 
     def _tile_width(self, steps: int, columns: int, threads: int) -> int:
         kept = self._dtype.itemsize * (self._locals + 2 * steps * self._tapes + 1)
@@ -76,7 +102,7 @@ class _Launcher:
         return packed
 
 
-_launchers: dict[tuple[Scan, torch.dtype], _Launcher] = {}
+_launcher = cache(_Launcher)
 
 
 def launch(scan: Scan, given: dict[str, Tensor], numbers: tuple[float, ...], like: Tensor) -> None:
@@ -84,6 +110,4 @@ def launch(scan: Scan, given: dict[str, Tensor], numbers: tuple[float, ...], lik
     dtype = like.dtype
     if not like.is_cpu or dtype not in (torch.float32, torch.float64):
         raise ValueError(f"cpu kernels take float32 or float64 on the CPU, not {like.type()}")
-    if (scan, dtype) not in _launchers:
-        _launchers[scan, dtype] = _Launcher(scan, dtype)
-    _launchers[scan, dtype](given, numbers, like)
+    _launcher(scan, dtype)(given, numbers, like)

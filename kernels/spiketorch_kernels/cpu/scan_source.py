@@ -26,8 +26,11 @@ def write(scan: Scan, item_bytes: int) -> Source:
     code.add(f"mine = scratch_address + claim(workers) * scratch_size * {item_bytes}")
     for index, name in enumerate(own):
         code.add(f"{name} = reals(mine + {index} * span * {item_bytes})")
+    code.add(f"rows = {FEEDBACK_ROWS if _has_rows(scan) else 1}")
     code.add("tile = claim(table)")
     with code.block("while tile * rows * width < columns"):
+        if not _has_rows(scan):
+            _select_row(code, "0")
         for each in scan.passes:
             with code.block(_TIME[each.direction]) if each.direction in _TIME else nullcontext():
                 _assign(code, scan, each)
@@ -35,6 +38,18 @@ def write(scan: Scan, item_bytes: int) -> Source:
                     (_sparse_product if each.transposed else _dense_product)(code, *each.product)
         code.add("tile = claim(table)")
     return code
+
+
+def _has_rows(scan: Scan) -> bool:
+    return any(each.product for each in scan.passes)
+
+
+def _select_row(code: Source, row: str) -> None:
+    code.add(f"""
+        at = {row} * padded
+        start = (tile * rows + {row}) * width
+        count = width if start + width <= columns else columns - start
+    """)
 
 
 def _assign(code: Source, scan: Scan, each: Pass) -> None:
@@ -60,12 +75,9 @@ def _assign(code: Source, scan: Scan, each: Pass) -> None:
             code.add(f"prefetch({name}, {place(name)} {sign} stride_{name})")
         return f"load_upto({name}, {place(name)}, count - i)"
 
-    with code.block("for row in range(rows)"):
-        code.add("""
-            at = row * padded
-            start = (tile * rows + row) * width
-            count = width if start + width <= columns else columns - start
-        """)
+    with code.block("for row in range(rows)") if _has_rows(scan) else nullcontext():
+        if _has_rows(scan):
+            _select_row(code, "row")
         with code.block(f"for i in range(0, count, {LANES})"):
             printer = Printer(code, scan.hoisted, read, _no_draws)
             values = printer.values(list(each.assignments.values()))

@@ -61,7 +61,6 @@ def test_a_recurrent_layer_wide_enough_for_two_threads(name):
 
 @pytest.mark.parametrize("shape", [(5,), (5, 1), (5, 17), (3, 2, 4, 5, 5), (3, 2, 3001)])
 def test_float32_on_awkward_shapes(shape, fused):
-    torch.set_num_threads(2)
     assert_agree(st.LIF(), [torch.rand(shape)], fused, tolerance=1e-5)
 
 
@@ -78,7 +77,8 @@ def assert_within_the_published_tolerance(layer, inputs, backend):
 
 
 def test_float32_over_a_million_neuron_steps():
-    x = 0.2 + 0.5 * torch.randn(200, 10, 500)
+    torch.set_num_threads(2)
+    x = 0.2 + 0.5 * torch.randn(200, 10, 501)
     name = "triton" if torch.cuda.is_available() else "cpu"
     assert_within_the_published_tolerance(st.LIF(), [x], name)
     whole, chunked = (outputs_and_gradients(st.LIF(), [x], name, n)[0] for n in (None, 7))

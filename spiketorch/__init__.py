@@ -16,12 +16,18 @@ from spiketorch.layers.delay import Delay, DelayedLinear
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.readout import FirstSpike, SpikeCount, Voltage
 from spiketorch.layers.recurrent import Recurrent
-from spiketorch.network.connectors import AllButSelf, Dense, OneToOne
+from spiketorch.network.connectors.convolution import Convolution
+from spiketorch.network.connectors.listed import EdgeList
+from spiketorch.network.connectors.random import FixedInDegree, FixedProbability
+from spiketorch.network.connectors.regular import AllButSelf, Dense, OneToOne
+from spiketorch.network.connectors.spatial import Grid, Kernel, WithinRadius
+from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
 from spiketorch.network.network import Network
 from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
 from spiketorch.network.recording import Recording
+from spiketorch.network.spike_times import SpikeTimes
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.hodgkin_huxley import HodgkinHuxley
 from spiketorch.neurons.lif import IF, LI, LIF, AdaptiveLIF, HomeostaticLIF
@@ -38,6 +44,7 @@ from spiketorch.plasticity.stdp import (
 )
 from spiketorch.synapses.base import Drive, Synapse
 from spiketorch.synapses.exponential import Conductance, Current, Jump
+from spiketorch.synapses.stimuli import InjectedCurrent, NoisyCurrent, PoissonBackground
 
 if TYPE_CHECKING:
     from spiketorch import data as data
@@ -56,25 +63,35 @@ __all__ = [
     "BackendError",
     "CarriedState",
     "Conductance",
+    "Convolution",
     "Current",
     "Delay",
     "DelayedLinear",
     "Dense",
     "Drive",
+    "EdgeList",
     "ExponentialSTDP",
     "FirstSpike",
+    "FixedInDegree",
+    "FixedProbability",
+    "Grid",
     "HodgkinHuxley",
     "HomeostaticLIF",
+    "InjectedCurrent",
+    "Injection",
     "Input",
     "Izhikevich",
     "Jump",
+    "Kernel",
     "Network",
     "Neuron",
+    "NoisyCurrent",
     "Normalize",
     "OneToOne",
     "OverTime",
     "PairSTDP",
     "Poisson",
+    "PoissonBackground",
     "Population",
     "PowerLawSTDP",
     "PrePostSTDP",
@@ -84,10 +101,12 @@ __all__ = [
     "Rule",
     "Schedule",
     "SpikeCount",
+    "SpikeTimes",
     "State",
     "Synapse",
     "TripletSTDP",
     "Voltage",
+    "WithinRadius",
     "__version__",
     "backend",
     "calibrate",

@@ -5,9 +5,11 @@ Names here are identifiers in generated code. Sizes and wiring are run-time data
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from spiketorch_kernels.graph import Node
@@ -26,6 +28,22 @@ class Feed(NamedTuple):
     hold: int
     period: int
 
+    @property
+    def samples(self) -> int:
+        return self.values.shape[1]
+
+
+class Events(NamedTuple):
+    """Given spikes as a list, sorted by row and then by neuron, with no pair twice."""
+
+    rows: Tensor
+    """step·samples + sample, in int64."""
+    neurons: Tensor
+    """In int32."""
+    values: Tensor
+    samples: int
+    """The batch size, or 1 if all samples get the same."""
+
 
 @dataclass
 class Population:
@@ -36,6 +54,8 @@ class Population:
     """The longest outgoing delay, in steps."""
     state: list[str] = field(default_factory=list)
     """One value per sample and neuron, the incoming synapses' variables included."""
+    inputs: list[str] = field(default_factory=list)
+    """Variables that take their value from the `Feed` of that name, and are zero without one."""
     learned: dict[str, Node] = field(default_factory=dict)
     """Variables that the batch shares, each with its decay factor per step."""
     learning: bool = False
@@ -54,11 +74,16 @@ class Trace:
 
 @dataclass
 class Synapses:
-    """One entry per synapse: its axon, its target, and the position of its weight."""
+    """Source j has synapses `start[j]` up to `start[j + 1]`, in rising order of `target`."""
 
-    axon: Tensor
+    start: Tensor
+    """In int64."""
     target: Tensor
-    place: Tensor
+    """In int32."""
+    place: Tensor | None
+    """The position of each one's weight, in int64; None if synapse k has weight k."""
+    lane: Tensor | None
+    """Each one's index into the projection's delays, in int32; None if there is one delay."""
 
 
 @dataclass
@@ -76,6 +101,9 @@ class Projection:
     delays: list[int]
     weights: int
     shares_weight: bool
+    filters: int | None = None
+    """Set for a convolution. Its synapses share weights, of which number k is in filter
+    k mod `filters`. A step's updates to a weight add up, and normalisation is by filter."""
     synapses: Synapses | None = None
     traces: dict[str, Trace] = field(default_factory=dict)
     on_pre: Updates = field(default_factory=dict)
@@ -106,6 +134,19 @@ class Projection:
         return len(self.delays) * self.pre.size
 
     @property
+    def synapse_slots(self) -> int:
+        """The length of a per-synapse trace: one value a weight, unless weights are shared."""
+        return len(self.synapses.target) if self.synapses and self.filters else self.weights
+
+    @property
+    def schedules_ahead(self) -> bool:
+        """Whether a spike may write all its weights into future inboxes, whatever their delays.
+
+        That takes weights that hold still, and no rule that must see each arrival.
+        """
+        return len(self.delays) > 1 and not (self.traces or self.on_pre or self.learning)
+
+    @property
     def rule_learns(self) -> bool:
         return self.weight in self.on_pre or self.weight in self.on_post
 
@@ -126,3 +167,28 @@ class Network:
         return any(p.learning for p in self.populations) or any(
             c.learning for c in self.projections
         )
+
+
+@dataclass
+class Run:
+    """One run's data, by kernel name. Tensors are on the kernel's device, and of the right size.
+
+    Weights are contiguous once their first dimension is moved last; the rest are contiguous.
+    """
+
+    steps: int
+    dt: float
+    generator: torch.Generator | None
+    every: int
+    group: int | None
+    """Steps between exchanges of spikes, at most the shortest delay from a neuron, if asked for."""
+    weights: dict[str, Tensor] = field(default_factory=dict)
+    learned: dict[str, Tensor] = field(default_factory=dict)
+    feeds: dict[str, Feed | Events] = field(default_factory=dict)
+    normalize_every: dict[str, int] = field(default_factory=dict)
+    binned: list[tuple[Population, int, Tensor]] = field(default_factory=list)
+    """Zeroed [windows, batch, size] counters, each with its window in steps."""
+    sampled: list[tuple[str, Tensor]] = field(default_factory=list)
+    """Variables, each with room for [steps // every, batch or 1, size]."""
+    events: list[tuple[Population, Callable[[Tensor], None]]] = field(default_factory=list)
+    """Receivers of each chunk's (step, sample, neuron) rows."""

@@ -80,6 +80,11 @@ def _draw(op: str, _like: Node) -> Node:
     return Node(op, value=next(_draws.get()))
 
 
+def _poisson_count(mean: Node, like: Node) -> Node:
+    """`poisson(u, mean, exp(−mean))` inverts the distribution function at the uniform draw u."""
+    return apply("poisson", _draw("uniform", like), mean, apply("exp", apply("neg", mean)))
+
+
 def _softplus(x: Node) -> Node:
     limit = graph.literal(20)
     curved = apply("log1p", apply("exp", apply("at_most", x, limit)))
@@ -144,6 +149,7 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
     "full_like": lambda x, fill_value: fill_value,
     "rand_like": partial(_draw, "uniform"),
     "randn_like": partial(_draw, "normal"),
+    "poisson_count": _poisson_count,
     "bernoulli": lambda p: graph.as_real(apply("lt", _draw("uniform", p), p)),
     "sum": partial(_reduce, "sum"),
     "amax": partial(_reduce, "amax"),

@@ -6,11 +6,13 @@ import math
 from contextlib import closing
 
 import torch
-from spiketorch_kernels.cpu.network.simulation import Program, Run, Simulation
+from spiketorch_kernels.cpu.network.simulation import Program, Simulation
+from spiketorch_kernels.network import Run
 from torch import Tensor
 
 from spiketorch.network.lowering import Lowering
 from spiketorch.network.plan import BATCH, CLOCK, Plan, nan_error
+from spiketorch.network.projection import by_source, by_target
 from spiketorch.network.recording import EventList
 from spiketorch.network.request import Request
 
@@ -50,8 +52,8 @@ class FusedState:
         memory.clock = int(state[CLOCK])
         for key in plan.transient:
             name, value = compiled.names[key], state[key]
-            by_source = value.transpose(1, -1) if name in compiled.per_synapse else value
-            memory.write(name, by_source.flatten(1))
+            laid_out = value.movedim(1, -1) if name in compiled.per_synapse else value
+            memory.write(name, laid_out.flatten(1))
         for name, population in compiled.lowering.populations.items():
             if f"{name}.history" in state:
                 memory.write_history(population, state[f"{name}.history"])
@@ -67,13 +69,13 @@ class FusedState:
         return state
 
     def _in_public_shape(self, key: str, flat: Tensor) -> Tensor:
-        """Unflatten the last dimension. The kernel keeps matrices as [pre, post]."""
+        """Unflatten the last dimension. The kernel keeps weights with their targets last."""
         variable = self.plan.variables[key]
-        by_source = (
+        if variable.shape and (
             variable.name == "weight" or self._compiled.names[key] in self._compiled.per_synapse
-        )
-        if by_source and len(variable.shape) == 2:
-            return flat.unflatten(-1, variable.shape[::-1]).mT
+        ):
+            targets, *others = variable.shape
+            return flat.unflatten(-1, (*others, targets)).movedim(-1, flat.ndim - 1)
         return flat.reshape((*flat.shape[:-1], *variable.shape))
 
     def run(self, request: Request) -> dict[str, Tensor]:
@@ -92,15 +94,12 @@ class FusedState:
 
     def _inputs(self, request: Request) -> Run:
         plan, lowering = self.plan, self._compiled.lowering
-        run = Run(request.steps, plan.dt, request.generator, request.every)
+        run = Run(request.steps, plan.dt, request.generator, request.every, request.group)
         for name, link in plan.links.items():
             lowered, weight = lowering.projections[name], link.projection._stored_weight()
             # No copy, unless the user has replaced the weights or changed their type.
-            if (
-                weight.dtype != plan.like.dtype
-                or weight.stride() != (1, *weight.shape[:1])[: weight.ndim]
-            ):
-                weight = weight.t().to(plan.like.dtype).contiguous()
+            if weight.dtype != plan.like.dtype or not by_source(weight).is_contiguous():
+                weight = by_source(weight).to(plan.like.dtype).contiguous()
             run.weights[lowered.weight] = weight
             if every := link.normalize_every(plan.dt):
                 run.normalize_every[lowered.name] = every
@@ -108,7 +107,7 @@ class FusedState:
             for variable, values in population._learned_values().items():
                 run.learned[self._compiled.names[f"{name}.{variable}"]] = values
         for name, feed in request.feeds.items():
-            run.feeds[lowering.populations[name].name] = feed
+            run.feeds[lowering.feed_name(name)] = feed
         return run
 
     def _outputs(
@@ -136,7 +135,7 @@ class FusedState:
             if lowered.learning:
                 weight = self.plan.links[name].projection._stored_weight()
                 if run.weights[lowered.weight] is not weight:
-                    weight.copy_(run.weights[lowered.weight].t())
+                    weight.copy_(by_target(run.weights[lowered.weight]))
                 else:
                     torch.autograd.graph.increment_version(weight)
 
@@ -146,6 +145,9 @@ class FusedState:
             raise nan_error(f"{list(self.plan.links)[spoiled]}.weight")
         memory = self._simulation.memory
         if memory.may_hold_nan():
+            for name, link in self.plan.links.items():
+                if link.projection.weight.isnan().any():
+                    raise nan_error(f"{name}.weight")
             for key, variable in self.plan.variables.items():
                 name = self._compiled.names[key]
                 if (

@@ -1,17 +1,20 @@
-"""What a run feeds to its sources."""
+"""What a run feeds to its sources and injections."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Literal
 
 import torch
-from spiketorch_kernels.network import Feed
+from spiketorch_kernels.network import Events, Feed
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor
 from spiketorch._time import check_duration, to_steps
+from spiketorch.network.injection import Injection
 from spiketorch.network.population import Population
+from spiketorch.network.spike_times import SpikeTimes
 from spiketorch.neurons.sources import Input, Source
 
 
@@ -19,7 +22,8 @@ class Schedule:
     """Many stimuli for a Poisson population, played in one run without returning to Python.
 
     Args:
-        rates: in Hz; [stimuli, batch, size], or [stimuli, size] if all samples see the same.
+        rates: in Hz, or currents for an `InjectedCurrent()`;
+            [stimuli, batch, size], or [stimuli, size] if all samples see the same.
         hold: how long each stimulus lasts, in ms.
         rest: the silence after each, in ms.
     """
@@ -40,15 +44,35 @@ class Schedule:
         return len(self.rates) * (self.hold + self.rest)
 
 
-def make_feed(population: Population, given: object, steps: int, dt: float, like: Tensor) -> Feed:
-    """Check a source's input, and convert it to the float type of `like`."""
-    name, size = population.name, population.size
-    if not isinstance(population.neuron, Source):
+_Quantity = Literal["spikes", "rates", "currents"]
+
+
+def _quantity(receiver: Population | Injection) -> _Quantity:
+    if isinstance(receiver, Injection):
+        if not receiver.stimulus._takes_input:
+            raise ValueError(
+                f"{receiver.name!r} takes no input; only an st.InjectedCurrent() without an "
+                "amplitude does"
+            )
+        return "currents"
+    if not isinstance(receiver.neuron, Source):
         raise ValueError(
-            f"{name!r} takes no input, since it is no source; add an st.Input() or "
-            "st.Poisson() population and connect it"
+            f"{receiver.name!r} takes no input, since it is no source; add an st.Input() or "
+            "st.Poisson() population and connect it, or inject an st.InjectedCurrent()"
         )
-    takes_spikes = isinstance(population.neuron, Input)
+    return "spikes" if isinstance(receiver.neuron, Input) else "rates"
+
+
+def make_feed(
+    receiver: Population | Injection, given: object, steps: int, dt: float, like: Tensor
+) -> Feed | Events:
+    """Check an input, and convert it to the float type of `like`."""
+    name, size, quantity = receiver.name, receiver.size, _quantity(receiver)
+    takes_spikes = quantity == "spikes"
+    if isinstance(given, SpikeTimes):
+        if not takes_spikes:
+            raise TypeError(f"{name!r} takes {quantity}; SpikeTimes needs st.Input()")
+        return given._events(name, size, steps, dt, like)
     if isinstance(given, Schedule):
         if takes_spikes:
             raise TypeError(f"{name!r} takes spikes; a Schedule of rates needs st.Poisson()")
@@ -66,7 +90,7 @@ def make_feed(population: Population, given: object, steps: int, dt: float, like
             raise ValueError(
                 f"the input of {name!r} has shape {list(shape)}; for {steps} steps of {dt:g} ms "
                 f"it must be [{steps}, batch, {size}]"
-                + ("" if takes_spikes else f", or [batch, {size}] if the rates hold still")
+                + ("" if takes_spikes else f", or [batch, {size}] if the {quantity} hold still")
             )
     if values.shape[2] != size:
         raise ValueError(
@@ -81,7 +105,7 @@ def make_feed(population: Population, given: object, steps: int, dt: float, like
     if values.dtype != like.dtype or not shape or not values.is_contiguous():
         values = values.to(like).contiguous()
     if values.numel():
-        _check_values(name, values, takes_spikes, dt)
+        _check_values(name, values, quantity, dt)
     return Feed(values, hold, period)
 
 
@@ -97,12 +121,11 @@ def _scheduled(name: str, schedule: Schedule, steps: int, dt: float) -> Feed:
     return Feed(rates, hold, period)
 
 
-def _check_values(name: str, values: Tensor, takes_spikes: bool, dt: float) -> None:
+def _check_values(name: str, values: Tensor, quantity: _Quantity, dt: float) -> None:
     lowest, highest = (extreme.item() for extreme in values.aminmax())
     if not (math.isfinite(lowest) and math.isfinite(highest)):
-        what = "spikes" if takes_spikes else "rates"
-        raise ValueError(f"the {what} of {name!r} contain NaN or infinity; they must be finite")
-    if takes_spikes:
+        raise ValueError(f"the {quantity} of {name!r} contain NaN or infinity; they must be finite")
+    if quantity != "rates":
         return
     if lowest < 0:
         raise ValueError(f"the rates of {name!r} must not be negative, but one is {lowest:g} Hz")

@@ -12,11 +12,14 @@ from torch import Tensor
 
 from spiketorch._dynamics import Dynamics
 from spiketorch._tracing import ZERO, D, blaming, nodes, real_node, symbolic, variables
+from spiketorch.network.injection import step_stages
+from spiketorch.network.memory import require_synapse_memory
 from spiketorch.network.plan import Link, Plan
 from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Input
 from spiketorch.plasticity.base import Rule, Side
+from spiketorch.synapses.base import Drive
 
 
 class _Part(NamedTuple):
@@ -40,6 +43,7 @@ class Lowering:
             name: self._projection(f"c{index}", link)
             for index, (name, link) in enumerate(plan.links.items())
         }
+        self.injections = {name: f"s{index}" for index, name in enumerate(plan.injections)}
         with tracing():
             for name, population in plan.populations.items():
                 if isinstance(population.neuron, Neuron):
@@ -55,8 +59,14 @@ class Lowering:
         owner, name, _, _ = self._plan.variables[key]
         if owner in self.populations:
             return f"{self.populations[owner].name}_{name}"
+        if owner in self.injections:
+            return f"{self.injections[owner]}_{name}"
         projection = self.projections[owner]
         return projection.weight if name == "weight" else f"{projection.name}_{name}"
+
+    def feed_name(self, name: str) -> str:
+        """What the kernel calls the input of a source or an injection."""
+        return self.injections.get(name) or self.populations[name].name
 
     def constants(self) -> dict[str, Tensor]:
         """The present value of every constant, in float64."""
@@ -85,15 +95,17 @@ class Lowering:
             name,
             self.populations[projection.pre],
             self.populations[projection.post],
-            projection.connector._layout,
+            projection._layout if link.lane is None else "indexed",
             link.delays,
             weights=projection.weight.numel(),
             shares_weight=projection.weight.ndim == 0,
+            filters=projection._shape[0] if projection._ties_weights else None,
         )
-        if link.lane is not None:
-            source, target, place = projection._edges(torch.device("cpu"))
-            lowered.layout = "indexed"
-            lowered.synapses = compiler.Synapses(link.lane * link.pre.size + source, target, place)
+        if lowered.layout == "indexed":
+            if projection.rule is not None or link.lane is not None:
+                # The back ends sort these synapses into further lists.
+                require_synapse_memory(projection.synapse_count, bytes_each=40)
+            lowered.synapses = projection._synapses(link.lane)
         return lowered
 
     def _trace_neuron(self, name: str, module: Neuron) -> None:
@@ -121,6 +133,9 @@ class Lowering:
                     lowered.advance.update(nodes(c, updates))
                 lowered.state += [f"{c}_{variable}" for variable in synapse._initial]
                 drives.append(drive)
+        for injection_name, injection in self._plan.injections.items():
+            if injection.post == name:
+                drives.append(self._trace_injection(injection_name, lowered, state["v"]))
 
         with blaming(neuron):
             updates, margin = neuron._advance(state, drives, ZERO)
@@ -134,6 +149,22 @@ class Lowering:
             for frozen in lowered.learned:
                 lowered.advance.pop(frozen, None)
                 lowered.on_spike.pop(frozen, None)
+
+    def _trace_injection(self, name: str, lowered: compiler.Population, v: Any) -> Drive:
+        injection, s = self._plan.injections[name], self.injections[name]
+        stages = [
+            self._symbolic(stage, f"{s}x{index}", lowered.size, name)
+            for index, stage in enumerate(injection._stages())
+        ]
+        given: Any = ZERO
+        if injection.stimulus._takes_input:
+            lowered.inputs.append(s)
+            given = Symbol(graph.variable(s))
+        with blaming(stages[-1]):
+            updates, drive = step_stages(stages, variables(s, injection._transient()), given, v)
+            lowered.advance.update(nodes(s, updates))
+        lowered.state += [f"{s}_{variable}" for variable in injection._transient()]
+        return drive
 
     def _trace_plasticity(self, name: str, link: Link) -> None:
         lowered = self.projections[name]

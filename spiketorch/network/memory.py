@@ -32,3 +32,7 @@ def require_memory(
             f"{what} would take {size / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB of memory "
             f"is available; {remedy}"
         )
+
+
+def require_synapse_memory(count: int, *, bytes_each: int) -> None:
+    require_memory(count * bytes_each, f"{count:,} synapses", "connect fewer neurons")

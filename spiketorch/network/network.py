@@ -7,23 +7,28 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from spiketorch._constants import Constant, HasConstants
 from spiketorch._time import to_steps
 from spiketorch.layers.carry import Slot, refuse_recomputation
 from spiketorch.network import runner
-from spiketorch.network.connectors import Connector, Dense
+from spiketorch.network.connectors.base import Connector, SparseConnector
+from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
 from spiketorch.network.plans import Plans
-from spiketorch.network.population import Population
+from spiketorch.network.population import Population, Slice
 from spiketorch.network.projection import Projection
 from spiketorch.network.recording import Recording
+from spiketorch.network.spike_times import SpikeTimes
+from spiketorch.network.wiring import wire
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Source
 from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Synapse
 from spiketorch.synapses.exponential import Jump
+from spiketorch.synapses.stimuli import Stimulus
 
 
 class Network(HasConstants):
@@ -38,6 +43,7 @@ class Network(HasConstants):
     Attributes:
         populations: by name.
         projections: by name.
+        injections: by name.
     """
 
     dt: float
@@ -52,6 +58,7 @@ class Network(HasConstants):
         self.input, self.output = input, output
         self.populations: Any = nn.ModuleDict()
         self.projections: Any = nn.ModuleDict()
+        self.injections: Any = nn.ModuleDict()
         # Follows `.to()`, and so tells the float type and device even where there are no weights.
         self.register_buffer("_like", torch.empty(0), persistent=False)
         self._plans = Plans()
@@ -82,74 +89,95 @@ class Network(HasConstants):
 
     def connect(
         self,
-        pre: str,
-        post: str,
+        pre: str | Population | Slice,
+        post: str | Population | Slice,
         *,
-        weight: Constant,
-        delay: Constant | None = None,
+        weight: Constant | Distribution,
+        delay: Constant | Distribution | None = None,
         synapse: Synapse | None = None,
         rule: Rule | None = None,
         normalize: Normalize | None = None,
-        connector: Connector | None = None,
+        connector: Connector | SparseConnector | None = None,
         name: str | None = None,
     ) -> Projection:
-        """Add a projection from population `pre` to population `post`.
+        """Add a projection from `pre` to `post`: populations, their names, or slices of them.
 
         Args:
-            weight: [post, pre] as in `nn.Linear` ([size] one-to-one), or one number for all.
+            weight: one number for all; a tensor in the connector's shape, by default [post, pre]
+                as in `nn.Linear`; a `torch.distributions` object to draw from; or a torch or
+                SciPy sparse matrix [post, pre], whose stored entries become the synapses.
                 A tensor is copied into a buffer; an `nn.Parameter` is used as it is.
-            delay: in ms, at least one step, which is the default; a number, or one per weight.
+            delay: in ms, at least one step, which is the default; in any form that weights take.
             synapse: `Jump()` if None.
             rule: the plasticity rule, if any.
             normalize: the normalisation of each target's weights, if any.
             connector: `Dense()` if None.
             name: "<pre>-><post>" if None, with "#2" and so on added if that is taken.
         """
-        source, target = self._population(pre), self._population(post)
-        if not isinstance(target.neuron, Neuron):
-            raise ValueError(f"{post!r} is a source and takes no synapses; connect from it instead")
-        if not getattr(source.neuron, "spiking", True):
-            raise ValueError(f"{pre!r} never fires, so nothing can be connected from it")
-        if name is None:
-            name, repeats = f"{pre}->{post}", 1
-            while name in self.projections:
-                repeats += 1
-                name = f"{pre}->{post}#{repeats}"
-        self._check_new_name(name)
+        source, target = self._slice(pre), self._slice(post)
+        self._require_neurons(target.population)
+        if not getattr(source.population.neuron, "spiking", True):
+            raise ValueError(f"'{source}' never fires, so nothing can be connected from it")
+        name = self._new_name(name, default=f"{source}->{target}")
         if isinstance(weight, float):
             weight = self._like.new_tensor(weight)
+        wiring = wire(name, source, target, connector, weight, self.dt if delay is None else delay)
+        if isinstance(wiring.delay, Tensor) and wiring.delay.shape == (0,):
+            wiring = wiring._replace(delay=self.dt)  # No synapse was drawn.
+        synapse = Jump() if synapse is None else synapse
         projection = Projection(
-            name,
-            source,
-            target,
-            connector=Dense() if connector is None else connector,
-            weight=weight,
-            delay=self.dt if delay is None else delay,
-            synapse=Jump() if synapse is None else synapse,
-            rule=rule,
-            normalize=normalize,
+            name, source, target, wiring, synapse=synapse, rule=rule, normalize=normalize
         )
         projection._delay_lanes(self.dt)
         self.projections[name] = projection
         self._settle(projection)
         return projection
 
+    def inject(
+        self,
+        post: str | Population,
+        stimulus: Stimulus,
+        *,
+        synapse: Synapse | None = None,
+        name: str | None = None,
+    ) -> Injection:
+        """Drive a population with an `InjectedCurrent`, `NoisyCurrent` or `PoissonBackground`.
+
+        Args:
+            synapse: what a background's spikes arrive at; they are jumps if None.
+            name: "-><post>" if None, with "#2" and so on added if that is taken.
+        """
+        target = self._slice(post)
+        self._require_neurons(target.population)
+        if not target.is_whole:
+            raise ValueError(
+                "a stimulus drives a whole population; to spare some neurons, give its "
+                "constants one value for each neuron"
+            )
+        name = self._new_name(name, default=f"->{target}")
+        injection = Injection(name, target.population, stimulus, synapse)
+        stimulus._check_step(self.dt)
+        self.injections[name] = injection
+        self._settle(injection)
+        return injection
+
     def run(
         self,
         duration: float,
-        inputs: Mapping[str, Constant | Schedule] | None = None,
+        inputs: Mapping[str, Constant | Schedule | SpikeTimes] | None = None,
         *,
         record: Iterable[str] = (),
         every: float | None = None,
         initial: Mapping[str, Constant] | None = None,
         batch: int | None = None,
         generator: torch.Generator | None = None,
+        group: int | None = None,
         progress: bool = False,
     ) -> Recording:
         """Simulate `duration` ms, from rest unless inside `st.carry`.
 
         Args:
-            inputs: rates or spikes, by the name of their source.
+            inputs: rates or spikes by the name of their source, and currents by their injection's.
             record: names like "exc.v". A population offers "spikes" [steps, batch, size],
                 "count" [batch, size], "binned" [windows, batch, size], "events" (rows of step,
                 sample and neuron) and its variables. A projection offers "weight" and the
@@ -159,6 +187,8 @@ class Network(HasConstants):
             initial: values to start from, by names like "exc.v".
             batch: the number of samples, where no input tells it.
             generator: the source of randomness; torch's default if None.
+            group: the steps that neurons advance between two exchanges of spikes, at most the
+                shortest delay from a neuron. It changes no result. Chosen for speed if None.
             progress: whether to show a progress bar.
         """
         if not isinstance(inputs, Mapping | None):
@@ -167,12 +197,13 @@ class Network(HasConstants):
             self._plans.current(self),
             self._slot or Slot(),
             steps=to_steps("duration", duration, self.dt, may_be_zero=True),
-            inputs=[(self._population(name), given) for name, given in (inputs or {}).items()],
+            inputs=[(self._receiver(name), given) for name, given in (inputs or {}).items()],
             record=record,
             every=1 if every is None else to_steps("every", every, self.dt),
             initial=initial or {},
             batch=batch,
             generator=generator,
+            group=group,
             progress=progress,
         )
 
@@ -192,7 +223,7 @@ class Network(HasConstants):
             refuse_recomputation()
         return run(len(x) * self.dt, {self.input: x}, record=[key])[key]
 
-    def _settle(self, part: Population | Projection) -> None:
+    def _settle(self, part: Population | Projection | Injection) -> None:
         """Bring a new part to the network's mode and device; float64 in either wins."""
         if not self.training:
             part.eval()
@@ -209,8 +240,35 @@ class Network(HasConstants):
             raise ValueError(f"there is no population {name!r}; there are: {known}")
         return self.populations[name]
 
+    def _receiver(self, name: str) -> Population | Injection:
+        return self.injections[name] if name in self.injections else self._population(name)
+
+    def _slice(self, neurons: str | Population | Slice) -> Slice:
+        if not isinstance(neurons, Population | Slice):
+            return self._population(neurons)[:]
+        part = neurons if isinstance(neurons, Slice) else neurons[:]
+        if self._population(part.population.name) is not part.population:
+            raise ValueError(f"'{part}' belongs to another network; take it from net.populations")
+        return part
+
+    @staticmethod
+    def _require_neurons(population: Population) -> None:
+        if not isinstance(population.neuron, Neuron):
+            raise ValueError(
+                f"{population.name!r} is a source and takes no synapses; connect from it instead"
+            )
+
+    def _new_name(self, name: str | None, default: str) -> str:
+        if name is None:
+            name, repeats = default, 1
+            while name in self.projections or name in self.injections:
+                repeats += 1
+                name = f"{default}#{repeats}"
+        self._check_new_name(name)
+        return name
+
     def _check_new_name(self, name: str) -> None:
         if not isinstance(name, str) or not name or "." in name:
             raise ValueError(f"a name must be a non-empty string without a dot, not {name!r}")
-        if name in self.projections or hasattr(self.populations, name):
+        if name in self.projections or name in self.injections or hasattr(self.populations, name):
             raise ValueError(f"the name {name!r} is taken; choose another")

@@ -13,6 +13,7 @@ from torch import Tensor
 from spiketorch._constants import Constant, HasConstants, as_float_tensor, broadcasts
 from spiketorch._dynamics import Dynamics, Updates
 from spiketorch._time import to_steps
+from spiketorch.network.injection import Injection
 from spiketorch.network.memory import require_memory
 from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.network.projection import Projection
@@ -64,6 +65,7 @@ class Plan:
         self,
         populations: Mapping[str, Population],
         projections: Iterable[Projection],
+        injections: Mapping[str, Injection],
         dt: float,
         like: Tensor,
     ) -> None:
@@ -80,8 +82,17 @@ class Plan:
                 self._add(Variable(population.name, name, (population.size,), learned=True))
         for projection in projections:
             self._add_link(projection)
+        self.injections = dict(injections)
+        for name, injection in injections.items():
+            injection._check()
+            for variable in injection._transient():
+                self._add(Variable(name, variable, (injection.size,)))
+        from_neurons = (k for k in self.links.values() if isinstance(k.pre.neuron, Neuron))
+        self.shortest_delay = min((link.delays[0] for link in from_neurons), default=None)
+        """In steps, among the projections from neurons; a source's spikes are known ahead."""
         self.transient = {key: v for key, v in self.variables.items() if not v.learned}
         owners = [*populations.values(), *(link.projection for link in self.links.values())]
+        owners += injections.values()
         self.modules = [module for owner in owners for module in owner.modules()]
         self.weights_learn = any(
             link.rule_learns or link.normalize_every(dt) for link in self.links.values()
@@ -96,6 +107,7 @@ class Plan:
 
     def _add_link(self, projection: Projection) -> None:
         projection._check_parts()
+        projection._check_synapses()
         projection._check_weight(projection.weight)
         pre, post = self.populations[projection.pre], self.populations[projection.post]
         if projection._sizes != (pre.size, post.size):
@@ -107,7 +119,8 @@ class Plan:
         for name in projection.synapse._initial:
             self._add(Variable(projection.name, name, (post.size,)))
         axons = (pre.size,) if link.lane is None else (len(link.delays), pre.size)
-        shapes = {"pre": axons, "post": (post.size,), "synapse": projection._shape}
+        synapses = (projection.synapse_count,) if projection._ties_weights else projection._shape
+        shapes = {"pre": axons, "post": (post.size,), "synapse": synapses}
         for name, side in projection.rule._sides.items() if projection.rule else ():
             self._add(Variable(projection.name, name, shapes[side]))
 
@@ -125,15 +138,19 @@ class Plan:
             parts.append((link.projection.synapse, link.post.size, name))
             plastic = link.projection.rule, link.projection.normalize
             parts += [(part, 1, name) for part in plastic if part is not None]
+        for name, injection in self.injections.items():
+            parts += [(stage, injection.size, name) for stage in injection._stages()]
         return parts
 
     def resting_state(self, batch: int) -> dict[str, Tensor]:
         per_sample = sum(math.prod(variable.shape) for variable in self.transient.values())
         per_sample += sum((self.history[k] + 4) * p.size for k, p in self.populations.items())
+        for link in self.links.values():
+            per_sample += (link.delays[-1] - link.delays[0] + 2) * link.post.size
         require_memory(
             batch * per_sample * self.like.element_size(),
             f"the state of {batch} samples",
-            "use a smaller batch or shorter delays",
+            "use fewer neurons, a smaller batch or shorter delays",
             self.like.device,
         )
         values: Updates = {}

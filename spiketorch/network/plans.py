@@ -27,30 +27,39 @@ class Plans:
             if _signature(network, modules) == signature:
                 return plan
         like = _working_type(network)
-        plan = Plan(network.populations, network.projections.values(), network.dt, like)
-        parts = *network.populations.modules(), *network.projections.modules()
+        plan = Plan(
+            network.populations, network.projections.values(), network.injections, network.dt, like
+        )
+        parts = [module for kind in _kinds(network) for module in kind.modules()]
         modules = [module for module in parts if isinstance(module, HasConstants)]
         self._recent = [(modules, _signature(network, modules), plan), *self._recent][:_PLANS_KEPT]
         return plan
+
+
+def _kinds(network: Any) -> tuple[nn.Module, ...]:
+    return network.populations, network.projections, network.injections
 
 
 def _signature(network: Any, modules: list[nn.Module]) -> list[Any]:
     """This runs on every call, so it goes around `nn.Module`'s slow attribute look-up."""
     like, children = network._buffers["_like"], network._modules
     signature = [network.dt, like.dtype, like.device, *children["populations"]._modules.values()]
+    signature += children["injections"]._modules.values()
     signature += [(module.training, module._structure_edits) for module in modules]
     for projection in children["projections"]._modules.values():
         delay, weight = projection.delay, projection._stored_weight()
         if isinstance(delay, Tensor):
             delay = delay.data_ptr(), None if delay.is_inference() else delay._version
         signature += projection, delay, weight.shape, weight.dtype, weight.device
+        if (stored := projection._stored) is not None:
+            signature += stored._fingerprint()
     return signature
 
 
 def _working_type(network: Any) -> Tensor:
     """An empty tensor on the network's device: float64 if it or any weight is, else float32."""
     like = network._like
-    for parts in (network.populations, network.projections):
+    for parts in _kinds(network):
         for name, tensor in (*parts.named_buffers(), *parts.named_parameters()):
             if tensor.device != like.device:
                 raise ValueError(

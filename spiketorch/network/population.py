@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -14,7 +14,10 @@ from spiketorch.neurons.sources import Source
 
 
 class Population(HasConstants):
-    """What `Network.add` returns: `size` neurons that follow the module `neuron`."""
+    """What `Network.add` returns: `size` neurons that follow the module `neuron`.
+
+    `population[a:b]` is a slice of it, which `Network.connect` takes in place of a name.
+    """
 
     def __init__(
         self, name: str, neuron: Neuron | Source, size: int, initial: Mapping[str, Constant]
@@ -40,6 +43,20 @@ class Population(HasConstants):
         self._check()
         if isinstance(neuron, Neuron):
             neuron._allocate(self.size)
+
+    def __getitem__(self, span: slice) -> Slice:
+        if not isinstance(span, slice) or span.step not in (None, 1):
+            raise TypeError(
+                f"a population takes a slice such as [:100], not {span!r}; "
+                "st.EdgeList joins any other choice of neurons"
+            )
+        neurons = range(self.size)[span]
+        if not neurons or any(abs(end or 0) > self.size for end in (span.start, span.stop)):
+            raise ValueError(
+                f"[{span.start or ''}:{'' if span.stop is None else span.stop}] is empty or "
+                f"reaches beyond the {self.size} neurons of {self.name!r}"
+            )
+        return Slice(self, neurons)
 
     def _transient(self) -> list[str]:
         return list(self.neuron._initial) if isinstance(self.neuron, Neuron) else []
@@ -73,6 +90,21 @@ class Population(HasConstants):
 
     def extra_repr(self) -> str:
         return f"size={self.size}"
+
+
+class Slice(NamedTuple):
+    """Consecutive neurons of a population."""
+
+    population: Population
+    neurons: range
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.neurons) == self.population.size
+
+    def __str__(self) -> str:
+        span = "" if self.is_whole else f"[{self.neurons.start}:{self.neurons.stop}]"
+        return self.population.name + span
 
 
 def per_neuron_constants(module: HasConstants, size: int, owner: str) -> dict[str, Constant]:

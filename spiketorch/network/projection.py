@@ -6,12 +6,15 @@ import math
 from typing import Any
 
 import torch
+from spiketorch_kernels.network import Layout, Synapses
 from torch import Tensor, nn
 
 from spiketorch._constants import Constant, HasConstants, as_float_tensor
-from spiketorch.network.connectors import Connector, Edges
-from spiketorch.network.memory import require_memory
-from spiketorch.network.population import Population, per_neuron_constants
+from spiketorch.network.connectors.base import Connector, Edges
+from spiketorch.network.connectors.stored import StoredSynapses
+from spiketorch.network.memory import require_memory, require_synapse_memory
+from spiketorch.network.population import Slice, per_neuron_constants
+from spiketorch.network.wiring import Wiring
 from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Synapse
@@ -19,44 +22,90 @@ from spiketorch.synapses.base import Synapse
 _LONGEST_DELAY = 2**24
 
 
+def by_source(weight: Tensor) -> Tensor:
+    """A view with the targets' dimension last, which is the order in which spikes read weights."""
+    return weight.movedim(0, -1)
+
+
+def by_target(weight: Tensor) -> Tensor:
+    """The inverse of `by_source`."""
+    return weight.movedim(-1, 0)
+
+
 class Projection(HasConstants):
     """What `Network.connect` returns.
 
     Attributes:
-        weight: [post, pre], or [size] one-to-one, or a scalar that all synapses share. A matrix
-            lies in memory source by source, so flatten it with `reshape`, not `view`.
+        weight: [post, pre]; [size] one-to-one; [synapses] if sparse, in the order of `edges()`;
+            the filters of a convolution; or a scalar that all synapses share. It lies in memory
+            source by source, so flatten it with `reshape`, not `view`.
         delay: in ms; a number, or a tensor shaped like the weights.
     """
 
     weight: Tensor
     delay: Constant
+    connector: Connector | StoredSynapses
 
     def __init__(
         self,
         name: str,
-        pre: Population,
-        post: Population,
+        pre: Slice,
+        post: Slice,
+        wiring: Wiring,
         *,
-        connector: Connector,
-        weight: Constant,
-        delay: Constant,
         synapse: Synapse,
         rule: Rule | None,
         normalize: Normalize | None,
     ) -> None:
         super().__init__()
-        self.name, self.pre, self.post = name, pre.name, post.name
-        self.connector, self.synapse, self.rule, self.normalize = (
-            connector,
-            synapse,
-            rule,
-            normalize,
-        )
-        self._sizes = (pre.size, post.size)
+        self.name, self.pre, self.post = name, pre.population.name, post.population.name
+        self.connector, self.synapse = wiring.connector, synapse
+        self.rule, self.normalize = rule, normalize
+        self._sizes = (pre.population.size, post.population.size)
+        self._spans = (pre.neurons, post.neurons)
         self._check_parts()
-        self._shape = connector._weight_shape(*self._sizes)
-        self.constant("delay", delay)
-        self._set_weight(as_float_tensor(f"the weight of {name!r}", weight))
+        self.constant("delay", wiring.delay)
+        self._set_weight(as_float_tensor(f"the weight of {name!r}", wiring.weight))
+
+    def edges(self) -> tuple[Tensor, Tensor]:
+        """The source and the target of each synapse, counted within their whole populations."""
+        source, target, place = self._edges(self.weight.device)
+        if self._stored is not None and len(self._stored.places):
+            order = place.argsort()
+            return source[order], target[order]
+        return source, target
+
+    @property
+    def synapse_count(self) -> int:
+        """The number of synapses."""
+        if isinstance(self.connector, StoredSynapses):
+            return len(self.connector.targets)
+        return self.connector._count(*self._ends)
+
+    @property
+    def _stored(self) -> StoredSynapses | None:
+        stored: Any = self._modules.get("connector")
+        return stored
+
+    @property
+    def _ends(self) -> tuple[int, int]:
+        return len(self._spans[0]), len(self._spans[1])
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        if isinstance(self.connector, StoredSynapses):
+            return (self.synapse_count,)
+        return self.connector._weight_shape(*self._ends)
+
+    @property
+    def _ties_weights(self) -> bool:
+        return isinstance(self.connector, Connector) and self.connector._ties_weights
+
+    @property
+    def _layout(self) -> Layout:
+        if isinstance(self.connector, StoredSynapses) or self._ends != self._sizes:
+            return "indexed"
+        return self.connector._layout
 
     def _set_weight(self, weight: Tensor) -> None:
         if weight.ndim == 0 and self._is_plastic and not isinstance(weight, nn.Parameter):
@@ -73,11 +122,9 @@ class Projection(HasConstants):
                 "wrap it in one to learn it, or detach() it"
             )
         else:
-            # Source by source, since that is how a spike reads them.
-            self.register_buffer(
-                "weight", weight.t().clone(memory_format=torch.contiguous_format).t()
-            )
-        if weight.ndim:
+            laid_out = by_source(weight).clone(memory_format=torch.contiguous_format)
+            self.register_buffer("weight", by_target(laid_out).detach())
+        if weight.ndim and isinstance(self.connector, Connector):
             self.connector._clear_absent(self.weight.detach())
 
     def _stored_weight(self) -> Tensor:
@@ -91,7 +138,7 @@ class Projection(HasConstants):
 
     def _check_parts(self) -> None:
         parts: list[tuple[str, Any, str]] = [
-            ("connector", Connector, "st.OneToOne()"),
+            ("connector", Connector | StoredSynapses, "st.OneToOne()"),
             ("synapse", Synapse, "st.Current(5.0)"),
             ("rule", Rule | None, "st.PairSTDP()"),
             ("normalize", Normalize | None, "st.Normalize(1.0, every=100.0)"),
@@ -124,8 +171,30 @@ class Projection(HasConstants):
                 f"it must be {list(self._shape)}{axes}{shared}"
             )
 
+    def _check_synapses(self) -> None:
+        stored = self._stored
+        if stored is not None and (
+            fault := stored._fault(stored.starts, stored.targets, stored.places)
+        ):
+            raise ValueError(f"the list of synapses of {self.name!r} is damaged: {fault}")
+
     def _edges(self, device: torch.device) -> Edges:
-        return self.connector._edges(*self._sizes, device)
+        require_synapse_memory(self.synapse_count, bytes_each=64)
+        if isinstance(self.connector, StoredSynapses):
+            return Edges(*(column.to(device) for column in self.connector._edges()))
+        source, target, place = self.connector._edges(*self._ends, device)
+        return Edges(source + self._spans[0].start, target + self._spans[1].start, place)
+
+    def _synapses(self, lane: Tensor | None) -> Synapses:
+        """The compiler's form of `_edges`. A stored list is not copied."""
+        stored, device = self._stored, self.weight.device
+        lane = None if lane is None else lane.to(device)
+        if stored is not None:
+            places = stored.places if len(stored.places) else None
+            return Synapses(stored.starts, stored.targets, places, lane)
+        source, target, place = self._edges(device)
+        starts = torch.nn.functional.pad(source.bincount(minlength=self._sizes[0]), (1, 0))
+        return Synapses(starts.cumsum(0), target.int(), place, lane)
 
     def _delay_lanes(self, dt: float) -> tuple[list[int], Tensor | None]:
         """The distinct delays in steps and, if there are several, which one each edge has."""
@@ -136,8 +205,9 @@ class Projection(HasConstants):
                     f"the delay of {self.name!r} has shape {list(delay.shape)}; "
                     f"it must be {list(self._shape)}, like the weights, or one number"
                 )
-            delay = delay.t().flatten()[self._edges(delay.device).place]
-        steps = (delay / dt).round()
+            if self._stored is None or len(self._stored.places):
+                delay = by_source(delay).flatten()[self._edges(delay.device).place]
+        steps = (delay / dt).round_().flatten()
         if not (steps >= 1).all():
             raise ValueError(
                 f"{self.name!r} has a delay of {float(delay.min()):g} ms, which is under one step; "
@@ -148,8 +218,31 @@ class Projection(HasConstants):
                 f"{self.name!r} has a delay of {float(delay.max()):g} ms; "
                 f"the limit is {_LONGEST_DELAY} steps of {dt:g} ms"
             )
-        delays, lane = steps.long().unique(return_inverse=True)
-        return delays.tolist() or [1], lane if len(delays) > 1 else None
+        steps = steps.int()
+        is_used = steps.bincount() > 0
+        delays = is_used.nonzero()[:, 0].tolist()
+        if len(delays) < 2:
+            return delays or [1], None
+        return delays, (is_used.cumsum(0) - 1).int()[steps]
+
+    def _load_from_state_dict(self, saved: Any, prefix: str, *args: Any) -> None:
+        """A sparse projection takes the saved synapses, however many it drew itself."""
+        if self._stored is not None:
+            try:
+                self._stored._take(saved, f"{prefix}connector.")
+            except ValueError as error:
+                args[-1].append(f"{prefix}connector cannot be loaded: {error}")
+                return
+            weight = saved.get(f"{prefix}weight")
+            if weight is not None and weight.shape in (self._shape, ()):
+                self._resize_weight(weight.shape)
+        super()._load_from_state_dict(saved, prefix, *args)
+
+    def _resize_weight(self, shape: torch.Size) -> None:
+        if self.weight.shape != shape:
+            # Through `data`, so that an optimiser keeps its hold on a Parameter.
+            self.weight.data = self.weight.new_zeros(shape)
 
     def extra_repr(self) -> str:
-        return f"{self.connector!r}, {super().extra_repr()}"
+        pattern = f"{self.connector!r}, " if self._stored is None else ""
+        return pattern + super().extra_repr()

@@ -58,10 +58,11 @@ def _probe(plan: Plan, key: str, steps: int, batch: int, every: int) -> Probe:
         samples = () if variable.learned else (batch,)
         return Probe(key, variable.owner, "sampled", (steps // every, *samples, *variable.shape))
     owner, _, name = str(key).partition(".")
-    if owner not in plan.populations and owner not in plan.links:
+    owners = [*plan.populations, *plan.links, *plan.injections]
+    if owner not in owners:
         raise ValueError(
             f"cannot record {key!r}: there is no population or projection {owner!r}; "
-            f"there are: {', '.join([*plan.populations, *plan.links])}"
+            f"there are: {', '.join(owners)}"
         )
     fires = owner in plan.populations and getattr(plan.populations[owner].neuron, "spiking", True)
     if not fires or name not in _SPIKE_RECORDS:

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from spiketorch_kernels.network import Events
 from torch import Tensor
 
 from spiketorch._dynamics import Updates
+from spiketorch.network.injection import step_stages
 from spiketorch.network.plan import CLOCK, Plan, nan_error
 from spiketorch.network.population import Population
 from spiketorch.network.recording import EventList, Probe
@@ -16,6 +18,7 @@ from spiketorch.network.reference_link import ReferenceLink, reduce_batch
 from spiketorch.network.request import Request
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Input
+from spiketorch.synapses.base import Drive
 
 
 class _Cells:
@@ -46,10 +49,9 @@ class _Cells:
             for name, value in self.learned.items():
                 self.learned[name] = (value * self.neuron._decay_factor(name)).detach()
 
-    def advance(self, links: list[ReferenceLink]) -> Tensor:
+    def advance(self, drives: list[Drive]) -> Tensor:
         """Integrate, and return the spikes."""
         old = self.variables()
-        drives = [link.drive(old["v"]) for link in links]
         updates, margin = self.neuron._advance(old, drives, self._like.new_zeros(()))
         self._apply(old, updates)
         if margin is None:
@@ -87,6 +89,10 @@ class _Simulation:
             if isinstance(population.neuron, Neuron)
         }
         self.links = {name: ReferenceLink(plan, link, state) for name, link in plan.links.items()}
+        self._stages = {
+            name: [plan.evaluated(stage, injection.size, name) for stage in injection._stages()]
+            for name, injection in plan.injections.items()
+        }
         self.history: dict[str, list[Tensor]] = {}
         for name, depth in plan.history.items():
             silence = plan.like.new_zeros(()).expand(depth, *self._shapes[name])
@@ -102,9 +108,8 @@ class _Simulation:
             link.arrive(self.history[link.pre], self.cells[link.post].variables())
         spikes = {}
         for name in self._plan.populations:
-            incoming = [link for link in self.links.values() if link.post == name]
-            is_source = name not in self.cells
-            spikes[name] = self._emit(name, t) if is_source else self.cells[name].advance(incoming)
+            cell = self.cells.get(name)
+            spikes[name] = cell.advance(self._drives(name, t)) if cell else self._emit(name, t)
         for link in self.links.values():
             link.respond(spikes[link.post], self.cells[link.post].variables())
         for name, cells in self.cells.items():
@@ -114,11 +119,33 @@ class _Simulation:
         self.clock += 1
         return spikes
 
-    def _emit(self, name: str, t: int) -> Tensor:
-        shape, like, feed = self._shapes[name], self._plan.like, self._request.feeds.get(name)
+    def _drives(self, population: str, t: int) -> list[Drive]:
+        v = self.state[f"{population}.v"]
+        drives = [link.drive(v) for link in self.links.values() if link.post == population]
+        for name, injection in self._plan.injections.items():
+            if injection.post == population:
+                old = {k: self.state[f"{name}.{k}"] for k in injection._transient()}
+                updates, drive = step_stages(self._stages[name], old, self._fed(name, t, v), v)
+                self.state.update({f"{name}.{k}": new.expand_as(v) for k, new in updates.items()})
+                drives.append(drive)
+        return drives
+
+    def _fed(self, name: str, t: int, like: Tensor) -> Tensor:
+        """What `name` was given for step `t`, in the shape of `like`."""
+        feed = self._request.feeds.get(name)
+        if isinstance(feed, Events):
+            bounds = feed.rows.new_tensor([t, t + 1]) * feed.samples
+            due = slice(*torch.searchsorted(feed.rows, bounds).tolist())
+            values = like.new_zeros(feed.samples, like.shape[1])
+            values[feed.rows[due] % feed.samples, feed.neurons[due]] = feed.values[due]
+            return values.expand_as(like)
         if feed is None or t % feed.period >= feed.hold:
-            return like.new_zeros(shape)
-        values = feed.values[t // feed.period].expand(shape)
+            return like.new_zeros(like.shape)
+        return feed.values[t // feed.period].expand_as(like)
+
+    def _emit(self, name: str, t: int) -> Tensor:
+        shape, like = self._shapes[name], self._plan.like
+        values = self._fed(name, t, like.new_zeros(()).expand(shape))
         if isinstance(self._plan.populations[name].neuron, Input):
             return values
         draws = torch.rand(shape, dtype=like.dtype, device=like.device)

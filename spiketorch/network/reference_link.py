@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from spiketorch._dynamics import Reduction, Updates
-from spiketorch.network.connectors import Dense
 from spiketorch.network.plan import Link, Plan
+from spiketorch.network.projection import by_source, by_target
 from spiketorch.plasticity.base import Rule, Side
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Drive, Synapse
@@ -29,12 +29,13 @@ class ReferenceLink:
             projection.normalize, 1, name
         )
         source, self._target, self._place = projection._edges(plan.like.device)
-        lane = 0 if link.lane is None else link.lane.to(source.device)
+        lane = 0 if link.lane is None else link.lane.to(source)
         self._axon = lane * link.pre.size + source
         self._learns = link.rule_learns or self._every is not None
-        weight = projection.weight.to(plan.like).expand(projection._shape).t().flatten()
+        weight = by_source(projection.weight.to(plan.like).expand(projection._shape)).flatten()
         self._weights = weight.clone() if self._learns else weight
-        self._is_matrix = isinstance(projection.connector, Dense) and link.lane is None
+        self._is_matrix = projection._layout == "dense" and link.lane is None
+        self._is_tied = projection._ties_weights
 
     def _key(self, name: str) -> str:
         return f"{self._link.projection.name}.{name}"
@@ -44,7 +45,8 @@ class ReferenceLink:
         projection = self._link.projection
         if not self._learns:
             return projection.weight.to(self._like)
-        return self._weights.view(projection._shape[::-1]).t().clone()
+        targets, *others = projection._shape
+        return by_target(self._weights.view(*others, targets)).clone()
 
     def keep_learned(self) -> None:
         if self._learns:
@@ -52,13 +54,20 @@ class ReferenceLink:
 
     def begin_step(self, clock: int) -> None:
         if self._normalize and self._every and clock % self._every == 0:
-            terms = self._normalize.term(self._weights[self._place])
-            summed = terms.new_zeros(self._link.post.size).index_add(0, self._target, terms)
-            self._weights[self._place] *= self._normalize.factor(summed)[self._target]
+            self._rescale(self._normalize)
         if self._rule:
             for name in self._rule._sides:
                 key = self._key(name)
                 self._state[key] = (self._state[key] * self._rule._decay_factor(name)).detach()
+
+    def _rescale(self, normalize: Normalize) -> None:
+        if self._is_tied:
+            filters = self._weights.view(-1, self._link.projection._shape[0])
+            filters *= normalize.factor(normalize.term(filters).sum(0))
+            return
+        terms = normalize.term(self._weights[self._place])
+        summed = terms.new_zeros(self._link.post.size).index_add(0, self._target, terms)
+        self._weights[self._place] *= normalize.factor(summed)[self._target]
 
     def arrive(self, history: list[Tensor], post: Updates) -> None:
         """Deliver the spikes that are due, then run the rule's presynaptic part."""
@@ -101,7 +110,8 @@ class ReferenceLink:
         self, rule: Rule, side: Side, edges: Tensor, is_active: Tensor, post: Updates
     ) -> None:
         place, target = self._place[edges], self._target[edges]
-        index = {"pre": self._axon[edges], "post": target, "synapse": place}
+        synapse = edges if self._is_tied else place
+        index = {"pre": self._axon[edges], "post": target, "synapse": synapse}
         old = {
             name: self._flat_trace(name, own)[:, index[own]] for name, own in rule._sides.items()
         }
@@ -111,10 +121,12 @@ class ReferenceLink:
             new = torch.where(is_active, value, old[name])
             if name == "w" and rule.training:
                 change = reduce_batch(new - old["w"], rule.reduction)
+                if self._is_tied:
+                    change = torch.zeros_like(self._weights).index_add(0, place, change)[place]
                 self._weights[place] = rule.bound(self._weights[place] + change)
             elif name != "w" and rule._sides[name] == "synapse":
-                flat = self._flat_trace(name, "synapse").index_copy(1, place, new)
-                shape = self._link.projection._shape[::-1]
+                flat = self._flat_trace(name, "synapse").index_copy(1, synapse, new)
+                shape = self._state[self._key(name)].shape[:0:-1]
                 self._state[self._key(name)] = flat.unflatten(1, shape).transpose(1, -1)
 
     def _update_own_traces(self, rule: Rule, side: Side, fired: Tensor, post: Updates) -> None:

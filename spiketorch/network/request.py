@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from spiketorch_kernels.network import Feed
+from spiketorch_kernels.network import Events, Feed
 
 from spiketorch.network.recording import Probe
 
@@ -15,9 +15,10 @@ from spiketorch.network.recording import Probe
 class Request:
     steps: int
     batch: int
-    feeds: dict[str, Feed]
+    feeds: dict[str, Feed | Events]
     probes: list[Probe]
     every: int
     generator: torch.Generator | None
+    group: int | None
     report: Callable[[int], object]
     """Told of each number of steps that is done."""

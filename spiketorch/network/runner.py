@@ -15,7 +15,9 @@ from spiketorch import _backend
 from spiketorch._constants import Constant
 from spiketorch.layers.carry import Slot, batch_mismatch
 from spiketorch.network import reference
+from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.fused import Compiled, FusedState
+from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import batch_size, make_feed
 from spiketorch.network.plan import BATCH, Plan
 from spiketorch.network.population import Population
@@ -28,19 +30,24 @@ def run(
     slot: Slot,
     *,
     steps: int,
-    inputs: list[tuple[Population, object]],
+    inputs: list[tuple[Population | Injection, object]],
     record: Iterable[str],
     every: int,
     initial: Mapping[str, Constant],
     batch: int | None,
     generator: torch.Generator | None,
+    group: int | None,
     progress: bool,
 ) -> Recording:
     feeds = {p.name: make_feed(p, given, steps, plan.dt, plan.like) for p, given in inputs}
     start = plan.initial_values(initial)
-    sizes = {name: feed.values.shape[1] for name, feed in feeds.items()}
+    sizes = {name: feed.samples for name, feed in feeds.items()}
     batch = _batch(sizes | {key: len(value) for key, value in start.items()}, batch, slot)
     probes = make_probes(plan, record, steps, batch, every)
+    if group is not None:
+        group = _checked_group(plan, group)
+    for injection in plan.injections.values():
+        injection.stimulus._check_step(plan.dt)
     if generator is not None and generator.device.type != plan.like.device.type:
         raise ValueError(f"the generator must be on the network's device, {plan.like.device}")
 
@@ -55,7 +62,7 @@ def run(
     compiled = _kernel_if_chosen(plan, differentiable)
     bar = _progress_bar(steps, plan.dt) if progress else nullcontext(lambda _: None)
     with bar as report, torch.set_grad_enabled(differentiable):
-        request = Request(steps, batch, feeds, probes, every, generator, report)
+        request = Request(steps, batch, feeds, probes, every, generator, group, report)
         if compiled is None:
             slot.content = state = _starting_state(plan, slot, start, batch)
             with torch.autocast(plan.like.device.type, enabled=False):
@@ -68,6 +75,16 @@ def run(
             recording = Recording(live.run(request))
     recording.backend, recording.dt = "reference" if compiled is None else "cpu", plan.dt
     return recording
+
+
+def _checked_group(plan: Plan, group: int) -> int:
+    group, shortest = whole_number("group", group, at_least=1), plan.shortest_delay
+    if shortest is not None and group > shortest:
+        raise ValueError(
+            f"a group of {group} steps is longer than the shortest delay, {shortest} steps, so a "
+            f"spike would be due before it is exchanged; use at most {shortest}"
+        )
+    return group
 
 
 def _batch(sizes: dict[str, int], asked: int | None, slot: Slot) -> int:

@@ -1,5 +1,7 @@
 """Small networks that many tests share, so that they share compiled kernels too."""
 
+import copy
+
 import torch
 from torch.testing import assert_close
 
@@ -17,6 +19,11 @@ def pulses(steps, *times, size=1):
 
 def random_spikes(steps, batch, size, chance=0.2):
     return (torch.rand(steps, batch, size) < chance).to(F64)
+
+
+def forgetful():
+    """Its voltage is just what arrived in this step."""
+    return st.LI(tau=1e-6)
 
 
 def pair(neuron, *, dt=1.0, weight=1.0, sources=1, targets=1, **options):
@@ -68,3 +75,16 @@ CIRCUIT_RECORD = ["exc.spikes", "inh.spikes", "exc.v", "exc.theta", "in->exc.y1"
 
 def assert_same(actual, expected, tolerance=1e-9):
     assert_close(dict(actual), dict(expected), atol=tolerance, rtol=0)
+
+
+def compare(net, spikes, tolerance=1e-9):
+    """Both backends' spikes, state and learned values."""
+    record = [f"{name}.spikes" for name in net.populations]
+    results = []
+    for backend in ("reference", "cpu"):
+        twin = copy.deepcopy(net)
+        with st.backend(backend), st.carry(twin) as state:
+            out = twin.run(len(spikes) * net.dt, {"in": spikes}, record=record)
+            results.append({**out, **twin.state_dict(), **state.state_dict()["modules"][""]})
+    assert_same(results[1], results[0], tolerance)
+    return results[0]

@@ -1,10 +1,8 @@
 """The cpu backend against the reference, on random networks."""
 
-import copy
-
 import pytest
 import torch
-from circuits import F64, assert_same, plastic_circuit, random_spikes
+from circuits import F64, compare, plastic_circuit, random_spikes
 from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as some
 
@@ -63,19 +61,6 @@ def networks(draw):
     connect_randomly(draw, net, "in", "a")
     connect_randomly(draw, net, "a", cells[-1])
     return net.train(draw(some.sampled_from([True, True, False])))
-
-
-def compare(net, spikes, tolerance=1e-9):
-    """Both backends' spikes, state and learned values."""
-    record = [f"{name}.spikes" for name in net.populations]
-    results = []
-    for backend in ("reference", "cpu"):
-        twin = copy.deepcopy(net)
-        with st.backend(backend), st.carry(twin) as state:
-            out = twin.run(len(spikes) * net.dt, {"in": spikes}, record=record)
-            results.append({**out, **twin.state_dict(), **state.state_dict()["modules"][""]})
-    assert_same(results[1], results[0], tolerance)
-    return results[0]
 
 
 def random_networks_agree(examples):

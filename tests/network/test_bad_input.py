@@ -145,5 +145,5 @@ def test_state_too_large_for_memory_is_refused(net):
 def test_nan_that_arises_in_a_run_is_reported():
     net = pair(st.LIF())
     net.projections["in->out"].weight.fill_(math.nan)
-    with pytest.raises(FloatingPointError, match=r"out\.v became NaN"):
+    with pytest.raises(FloatingPointError, match=r"in->out\.weight became NaN"):
         net.run(3.0, {"in": pulses(3, 0)})

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from circuits import F64, pair, pulses, random_spikes
+from circuits import F64, forgetful, pair, pulses, random_spikes
 from torch.testing import assert_close
 
 import spiketorch as st
@@ -15,11 +15,6 @@ PATTERNS = {
     st.OneToOne: torch.eye(SIZE, dtype=F64),
     st.AllButSelf: 1 - torch.eye(SIZE, dtype=F64),
 }
-
-
-def forgetful():
-    """Its voltage is just what arrived in this step."""
-    return st.LI(tau=1e-6)
 
 
 @pytest.mark.parametrize("per_synapse_delay", [False, True])

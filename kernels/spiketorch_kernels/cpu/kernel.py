@@ -48,7 +48,8 @@ class Kernel:
             source.add("float_mode = flush_denormals()")
             source.add(text)
             source.add("restore_float_mode(float_mode)")
-        self.function = threads.KernelFunction(native.address(str(source), _type_name(dtype)))
+        self.address = native.address(str(source), _type_name(dtype))
+        self.function = threads.KernelFunction(self.address)
 
 
 class Call:
@@ -58,13 +59,21 @@ class Call:
         missing = kernel.positions.keys() - arguments.keys()
         if missing:
             raise KeyError(f"kernel arguments are missing: {sorted(missing)}")
-        self._kernel = kernel
+        self.kernel = kernel
         self._table = array("q", bytes(8 * (len(kernel.positions) + 1)))
         self._alive: dict[str, Argument] = {}
         self.update(arguments)
 
+    @property
+    def address(self) -> int:
+        """That of the table of arguments."""
+        return self._table.buffer_info()[0]
+
+    def copy(self) -> Call:
+        return Call(self.kernel, self._alive)
+
     def update(self, arguments: Mapping[str, Argument]) -> None:
-        positions, table = self._kernel.positions, self._table
+        positions, table = self.kernel.positions, self._table
         for name in arguments.keys() & positions.keys():
             value = self._alive[name] = arguments[name]
             if isinstance(value, int):
@@ -78,4 +87,4 @@ class Call:
 
     def launch(self, thread_count: int = 1) -> None:
         self._table[0] = 0
-        threads.launch(self._kernel.function, self._table.buffer_info()[0], thread_count)
+        threads.launch(self.kernel.function, self.address, thread_count)

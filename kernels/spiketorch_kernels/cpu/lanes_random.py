@@ -8,9 +8,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spiketorch_kernels.cpu.lanes import INT32, Lanes, Vector, call, splat
+from spiketorch_kernels.cpu.lanes import INT32, Lanes, Vector, call, elementwise, splat
 from spiketorch_kernels.cpu.lanes_math import log_of, polynomial
 
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15
@@ -61,6 +62,34 @@ def _normal(bits: Vector, real: ir.Type) -> Vector:
     angle = (second - 0.5) * math.pi
     series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
     return radius * angle * polynomial(angle * angle, series)
+
+
+@elementwise
+def poisson(uniform: Vector, mean: Vector, chance_of_none: Vector) -> Vector:
+    """The count at which the Poisson distribution function passes `uniform`."""
+    builder = uniform.builder
+    # k is the same in all lanes, so one lane spares a vector of divisions.
+    k = Vector(builder, splat(builder, uniform.value.type.element(0), 1))
+    start = (uniform, uniform.like(0), chance_of_none, chance_of_none, k)
+    cells = [cgutils.alloca_once_value(builder, vector.value) for vector in start]
+    loop, done = (builder.append_basic_block(name) for name in ("counting", "counted"))
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    point, count, chance, total, k = (Vector(builder, builder.load(cell)) for cell in cells)
+    # Several terms a round, so that the number of rounds is easy to predict.
+    for _ in range(4):
+        count = count.unless(total <= point, count + 1)
+        k = k + 1
+        inverse = Vector(builder, splat(builder, (k.like(1) / k).value, mean.width))
+        chance = chance * (mean * inverse)
+        total = total + chance
+    # Rounding can leave the total just short of 1 for good.
+    point = point.unless(chance < total * 2.0**-26, -1)
+    for cell, vector in zip(cells, (point, count, chance, total, k), strict=True):
+        builder.store(vector.value, cell)
+    builder.cbranch((total <= point).any(), loop, done)
+    builder.position_at_end(done)
+    return count
 
 
 def _sampler(shape: Callable[[Vector, ir.Type], Vector], real: Any, width: int) -> Any:

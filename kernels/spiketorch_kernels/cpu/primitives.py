@@ -20,7 +20,7 @@ from spiketorch_kernels.cpu.lanes import INT32, Lanes, Vector, call, splat
 
 _INT64 = ir.IntType(64)
 _FLUSH_DENORMALS = 0x8040  # The FTZ and DAZ bits of MXCSR.
-_HAS_MXCSR = binding.get_process_triple().startswith("x86_64")
+_IS_X86 = binding.get_process_triple().startswith("x86_64")
 
 
 def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -62,8 +62,43 @@ def _float_from_bits(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
 
 @_primitive(types.int64, types.CPointer(types.int64))
 def _claim(builder: ir.IRBuilder, counter: ir.Value) -> ir.Value:
-    """The next piece of work that no thread has taken."""
-    return builder.atomic_rmw("add", counter, _INT64(1), "monotonic")
+    """Count up and return the old count: the next piece of work that no thread has taken."""
+    return builder.atomic_rmw("add", counter, _INT64(1), "acq_rel")
+
+
+@_primitive(types.int64, types.CPointer(types.int64), types.int64)
+def _peek(builder: ir.IRBuilder, counters: ir.Value, index: ir.Value) -> ir.Value:
+    """Read a counter, and see all that its claimers wrote before."""
+    return builder.load_atomic(builder.gep(counters, [index]), "acquire", 8)
+
+
+@_primitive(types.boolean, types.CPointer(types.int64), types.int64, types.int64)
+def _take_turn(builder: ir.IRBuilder, counters: Any, index: Any, turn: Any) -> ir.Value:
+    """Count up if the count is still `turn`, and tell whether it was."""
+    following = builder.add(turn, _INT64(1))
+    outcome = builder.cmpxchg(builder.gep(counters, [index]), turn, following, "acq_rel", "acquire")
+    return builder.extract_value(outcome, 1)
+
+
+@_primitive(types.void)
+def _pause(builder: ir.IRBuilder) -> None:
+    if _IS_X86:
+        call(builder, "llvm.x86.sse2.pause", ir.VoidType())
+
+
+@_primitive(types.void, types.int64, types.int64)
+def _invoke(builder: ir.IRBuilder, kernel: ir.Value, table: ir.Value) -> None:
+    """Call another kernel by its address."""
+    signature = ir.FunctionType(ir.VoidType(), [_INT64])
+    builder.call(builder.inttoptr(kernel, signature.as_pointer()), [table])
+
+
+@_primitive(types.void, None, types.int64)
+def _prefetch(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> None:
+    """Harmless at any address."""
+    for_reading, keep, data = INT32(0), INT32(3), INT32(1)
+    address = builder.bitcast(builder.gep(array, [index]), ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep, data)
 
 
 @_primitive(types.int64, None)
@@ -107,7 +142,7 @@ def _restore_float_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
 
 
 def _set_float_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
-    if _HAS_MXCSR:
+    if _IS_X86:
         cell = cgutils.alloca_once_value(builder, mode)
         call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), cell)
 
@@ -118,7 +153,7 @@ def _flush_denormals(builder: ir.IRBuilder) -> ir.Value:
     cell = cgutils.alloca_once_value(builder, INT32(0))
     # This aligns the whole stack frame, so that spilled vectors never straddle cache lines.
     cell.align = 64
-    if _HAS_MXCSR:
+    if _IS_X86:
         call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), cell)
     mode = builder.load(cell)
     _set_float_mode(builder, builder.or_(mode, INT32(_FLUSH_DENORMALS)))
@@ -168,19 +203,12 @@ def _memory_access(real: Any, element: ir.Type, width: int, suffix: str) -> dict
             with arms[1]:
                 store(builder, array, index, value)
 
-    def prefetch(builder: ir.IRBuilder, array: Any, index: Any) -> None:
-        """Harmless at any address."""
-        for_reading, keep, data = INT32(0), INT32(3), INT32(1)
-        address = builder.gep(array, [index])
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep, data)
-
     lanes, where = Lanes(real, width), (types.CPointer(real), types.int64)
     access = {
         f"load{suffix}": _primitive(lanes, *where)(load),
         f"store{suffix}": _primitive(types.void, *where, None)(store),
     }
     if width > 1:
-        access["prefetch"] = _primitive(types.void, *where)(prefetch)
         for emit in (load_part, load_upto):
             access[emit.__name__] = _primitive(lanes, *where, types.int64)(emit)
         for write in (store_part, store_upto):
@@ -216,6 +244,12 @@ def namespace(dtype: str) -> dict[str, Any]:
         "int64s": _pointer_to(types.int64, _INT64),
         "float_from_bits": _float_from_bits,
         "claim": _claim,
+        "peek": _peek,
+        "take_turn": _take_turn,
+        "pause": _pause,
+        "invoke": _invoke,
+        "prefetch": _prefetch,
+        "poisson": lanes_random.poisson,
         "real": _primitive(Lanes(real, 1), real)(lambda builder, x: splat(builder, x, 1)),
         "widen": _primitive(Lanes(real, LANES), None)(lambda builder, x: splat(builder, x, LANES)),
         "lane_bits": _lane_bits,

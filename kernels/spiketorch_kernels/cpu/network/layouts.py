@@ -6,11 +6,14 @@ Rules, delivery and normalisation are written once against a `Site`, and so work
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from spiketorch_kernels.cpu import LANES
+from spiketorch_kernels.cpu.network.wiring import lists_places, lists_synapses
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.network import Projection
+
+_WEIGHTS_AHEAD = 48
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,13 @@ class Site:
     """How many synapses remain, in the last vector of a row."""
     present: str | None = None
     """A mask of the lanes that hold a synapse, where some may not."""
+    synapse: str | None = None
+    """Its own number, where it shares its weight's `place` with others."""
+
+    @property
+    def own(self) -> Site:
+        """For arrays with an entry for every synapse."""
+        return replace(self, place=self.synapse) if self.synapse else self
 
     def load(self, array: str, offset: str = "") -> str:
         """Read an array that is laid out like the weights."""
@@ -46,29 +56,39 @@ def outgoing(
 
     `only` is an array of first targets and its length: other vectors of targets may be skipped.
     """
-    c, size = projection.name, f"size_{projection.post.name}"
+    c, p = projection.name, projection.post.name
     if projection.layout == "one_to_one":
-        code.add("i = axon")
-        yield Site("_one", "axon")
+        with code.block(f"if first_{p} <= axon < last_{p}"):
+            code.add("i = axon")
+            yield Site("_one", "axon")
     elif projection.layout == "indexed":
-        with code.block(f"for n in range(out_start_{c}[axon], out_start_{c}[axon + 1])"):
+        with code.block(f"for n in range(out_start_{c}[axon], out_stop_{c}[axon])"):
             code.add(f"i = out_target_{c}[n] + 0")
-            yield Site("_one", code.let(f"out_place_{c}[n]", "place"))
+            yield listed_site(code, projection, "out")
     else:
         others = "lanes_except(axon - i)" if projection.layout == "all_but_self" else None
-        place = code.let(f"axon * {size}", "base") + " + i"
-        whole = code.let(f"{size} & -{LANES}", "whole")
+        place = code.let(f"axon * size_{p}", "base") + " + i"
+        whole = code.let(f"last_{p} & -{LANES}", "whole")
         with code.block(
-            f"for n in range({only[1]})" if only else f"for i in range(0, {whole}, {LANES})"
+            f"for n in range({only[1]})" if only else f"for i in range(first_{p}, {whole}, {LANES})"
         ):
             if only:
                 code.add(f"i = {only[0]}[n] + 0")
                 code.add(f"if i == {whole}: break")
             yield Site("", place, present=others)
-        with code.block(f"if {whole} < {size}"):
+        with code.block(f"if {whole} < last_{p}"):
             code.add(f"i = {whole}")
-            inside = f"lanes_below({size} - i)"
-            yield Site("", place, f"{size} - i", f"{inside} & {others}" if others else inside)
+            inside = f"lanes_below(last_{p} - i)"
+            yield Site("", place, f"last_{p} - i", f"{inside} & {others}" if others else inside)
+
+
+def listed_site(code: Writer, projection: Projection, direction: str) -> Site:
+    """Synapse `n` of the "out" or the "in" list."""
+    c = projection.name
+    is_listed = direction == "in" or lists_places(projection)
+    place = code.let(f"{direction}_place_{c}[n] + 0", "place") if is_listed else "n"
+    synapse = f"({direction}_synapse_{c}[n] + 0)" if lists_synapses(projection) else None
+    return Site("_one", place, synapse=synapse)
 
 
 def incoming(code: Writer, projection: Projection) -> Iterator[Site]:
@@ -78,9 +98,13 @@ def incoming(code: Writer, projection: Projection) -> Iterator[Site]:
         code.add("axon = i")
         yield Site("_one", "i")
     elif projection.layout == "indexed":
-        with code.block(f"for n in range(in_start_{c}[i], in_start_{c}[i + 1])"):
+        stop = code.let(f"in_start_{c}[i + 1]", "stop")
+        with code.block(f"for n in range(in_start_{c}[i], {stop})"):
+            # These weights are scattered, so the processor cannot guess the next.
+            ahead = f"n + {_WEIGHTS_AHEAD} if n + {_WEIGHTS_AHEAD} < {stop} else n"
+            code.add(f"prefetch({projection.weight}, in_place_{c}[{ahead}])")
             code.add(f"axon = in_axon_{c}[n] + 0")
-            yield Site("_one", code.let(f"in_place_{c}[n]", "place"))
+            yield listed_site(code, projection, "in")
     else:
         with code.block(f"for axon in range(size_{projection.pre.name})"):
             if projection.layout == "all_but_self":

@@ -9,56 +9,10 @@ import torch
 from torch import Tensor
 
 from spiketorch_kernels.cpu import LANES
-from spiketorch_kernels.cpu.kernel import Argument, padded
+from spiketorch_kernels.cpu.kernel import padded
+from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, inbox_steps, ring_length, row_length
 from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
-from spiketorch_kernels.network import Network, Population, Projection, Synapses
-
-_CACHE_LINE = 16
-"""In 4-byte elements."""
-
-
-def wiring(network: Network) -> dict[str, Argument]:
-    """Sizes, delays and synapse indices: the arguments that all runs of a network share."""
-    arguments: dict[str, Argument] = {}
-    for population in network.populations:
-        p = population.name
-        arguments[f"size_{p}"] = population.size
-        arguments[f"padded_{p}"] = padded(population.size)
-        arguments[f"ring_{p}"] = _ring(population)
-        arguments[f"row_{p}"] = _row(population)
-    for projection in network.projections:
-        c = projection.name
-        arguments[f"delays_{c}"] = torch.tensor(projection.delays, dtype=torch.int64, device="cpu")
-        arguments[f"lanes_{c}"] = len(projection.delays)
-        arguments[f"axons_{c}"] = projection.axons
-        if projection.synapses is not None:
-            arguments.update(_index(projection, projection.synapses))
-    return arguments
-
-
-def _index(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
-    """The synapses grouped by axon and, if the rule needs it, by target."""
-    c, arrays = projection.name, {}
-    groupings = [("out", synapses.axon, projection.axons, "target", synapses.target)]
-    if projection.on_post:
-        groupings.append(("in", synapses.target, projection.post.size, "axon", synapses.axon))
-    for direction, group, groups, other_name, other in groupings:
-        order = group.argsort(stable=True)
-        ends = group.bincount(minlength=groups).cumsum(0)
-        arrays[f"{direction}_start_{c}"] = torch.cat([ends.new_zeros(1), ends])
-        arrays[f"{direction}_{other_name}_{c}"] = other[order].int()
-        arrays[f"{direction}_place_{c}"] = synapses.place[order].long()
-    return arrays
-
-
-def _ring(population: Population) -> int:
-    """Steps of spikes kept: a power of two, so that finding one needs no division."""
-    return 1 << (max(population.history, 1) - 1).bit_length()
-
-
-def _row(population: Population) -> int:
-    """Room for a count and for every neuron, and a gap between different threads' samples."""
-    return population.size + _CACHE_LINE
+from spiketorch_kernels.network import Network, Population, Projection
 
 
 class Memory:
@@ -71,11 +25,17 @@ class Memory:
         self.lengths: dict[str, int] = {}
         self.sizes: dict[str, int] = {}
         """The variables that hold transient state, each with its length without padding."""
+        self.owners: dict[str, str] = {}
+        """The variables with a value for each neuron of a population, each with its name."""
         shapes: dict[str, tuple[int, int]] = {}
         for population in network.populations:
             shapes.update(self._lay_out_population(population))
         for projection in network.projections:
             shapes.update(self._lay_out_projection(projection))
+        self.private = [name for name in self.arrays if not name.startswith("asleep_")]
+        """The arrays that threads cannot share out by neuron, and so each keep for themselves."""
+        for projection in network.projections:
+            self.private += [k for k, trace in projection.traces.items() if trace.side == "pre"]
         self._allocate(shapes)
         self.learned = {
             name: self.arrays[name][0, : population.size]
@@ -86,7 +46,7 @@ class Memory:
 
     def _lay_out_population(self, population: Population) -> dict[str, tuple[int, int]]:
         p, length = population.name, padded(population.size)
-        rows = (self.batch, _ring(population), _row(population))
+        rows = (self.batch, ring_length(population), row_length(population))
         self.arrays[f"fired_{p}"] = self._empty(rows, torch.int32)
         self.arrays[f"fired_{p}"][..., 0] = 0
         if population.kind == "neuron":
@@ -99,11 +59,14 @@ class Memory:
                 ("source", torch.int32),
                 ("guide", torch.int32),
             ):
-                self.arrays[f"{name}_{p}"] = self._empty((self.batch, _row(population)), dtype)
+                self.arrays[f"{name}_{p}"] = self._empty(
+                    (self.batch, row_length(population)), dtype
+                )
             self.arrays[f"loaded_{p}"] = self._empty((self.batch,), torch.int64)
-        shapes = dict.fromkeys(population.state, (self.batch, length))
+        shapes = dict.fromkeys([*population.state, *population.inputs], (self.batch, length))
         shapes[f"margin_{p}"] = (self.batch * (population.margin is not None), length)
         self.sizes.update(dict.fromkeys(population.state, population.size))
+        self.owners.update(dict.fromkeys([*population.state, *population.learned], p))
         for name in population.learned:
             shapes[name] = shapes[f"pending_{name}"] = (1, length)
             self._add_scale(name, 1, length)
@@ -112,18 +75,21 @@ class Memory:
     def _lay_out_projection(self, projection: Projection) -> dict[str, tuple[int, int]]:
         targets = projection.post.size
         shapes = {
-            projection.inbox: (self.batch, padded(targets)),
-            projection.total: (1, padded(targets)),
+            projection.inbox: (self.batch, inbox_steps(projection) * padded(targets)),
+            projection.total: (int(projection.norm_term is not None), padded(targets)),
         }
         if projection.norm_term is not None:
             self.arrays[f"stale_{projection.name}"] = self._empty((targets,), torch.int32)
         if projection.rule_learns:
-            shapes[f"pending_{projection.weight}"] = (int(self.batch > 1), projection.weights)
-        sizes = {"pre": projection.axons, "post": targets, "synapse": projection.weights}
+            is_deferred = self.batch > 1 or projection.filters is not None
+            shapes[f"pending_{projection.weight}"] = (int(is_deferred), projection.weights)
+        sizes = {"pre": projection.axons, "post": targets, "synapse": projection.synapse_slots}
         for name, trace in projection.traces.items():
             self.sizes[name] = sizes[trace.side]
             shapes[name] = (self.batch, padded(sizes[trace.side]))
             self._add_scale(name, *shapes[name])
+            if trace.side == "post":
+                self.owners[name] = projection.post.name
         return shapes
 
     def _add_scale(self, name: str, samples: int, length: int) -> None:
@@ -133,7 +99,7 @@ class Memory:
     def _allocate(self, shapes: Mapping[str, tuple[int, int]]) -> None:
         """Reals share one block, so that one sum finds any NaN."""
         # The spare line keeps arrays of round sizes out of each other's cache sets.
-        spans = [(rows * n // _CACHE_LINE + 2) * _CACHE_LINE for rows, n in shapes.values()]
+        spans = [(rows * n // CACHE_LINE + 2) * CACHE_LINE for rows, n in shapes.values()]
         self._reals = self._empty((sum(spans),), self.dtype).zero_()
         for (name, (rows, n)), span in zip(shapes.items(), self._reals.split(spans), strict=False):
             self.arrays[name] = span[: rows * n].view(rows, n)
@@ -162,7 +128,7 @@ class Memory:
         """`spikes[k]`, [batch, size], was fired k + 1 steps before `clock`."""
         fired = self.arrays[f"fired_{population.name}"]
         for age, raster in enumerate(spikes[: population.history], start=1):
-            slot, size = (self.clock - age) % _ring(population), population.size
+            slot, size = (self.clock - age) % ring_length(population), population.size
             order = (raster == 0).argsort(dim=1, stable=True)
             fired[:, slot, 0] = raster.count_nonzero(dim=1)
             fired[:, slot, 1 : size + 1] = order
@@ -172,7 +138,7 @@ class Memory:
 
     def read_history(self, population: Population) -> Tensor:
         ages = torch.arange(1, population.history + 1, device="cpu")
-        slots = (self.clock - ages) % _ring(population)
+        slots = (self.clock - ages) % ring_length(population)
         fired = self.arrays[f"fired_{population.name}"]
         is_listed = torch.arange(population.size, device="cpu") < fired[:, slots, :1]
         sample, age, event = is_listed.nonzero(as_tuple=True)

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from spiketorch_kernels import graph
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.expressions import Printer
-from spiketorch_kernels.cpu.network.writer import Writer, batch_share
+from spiketorch_kernels.cpu.network.sources import feed_input
+from spiketorch_kernels.cpu.network.writer import Writer, batch_share, draw_key
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Population, Updates
 
@@ -19,22 +20,29 @@ class Neurons:
 
     def __init__(self, code: Writer, population: Population, suffix: str) -> None:
         self._code, self._population, self._suffix = code, population, suffix
-        self._place = code.let(f"b * padded_{population.name}", "base") + " + i"
+        self._start = code.let(f"b * padded_{population.name}", "base")
+        self.starts: dict[str, str] = {}
+        """For the variables whose present values lie elsewhere than the sample's state."""
         self._scales = {name: code.scale(name, "0") for name in population.learned}
 
     def read(self, name: str) -> str:
         if name in self._scales:
             return f"(load{self._suffix}({name}, i) * {self._scales[name]})"
-        place = "i" if name in self._code.hoisted.arrays else self._place
+        place = "i" if name in self._code.hoisted.arrays else self._place(name)
         return f"load{self._suffix}({name}, {place})"
 
-    def printer(self, known: Mapping[Node, str] | None = None) -> Printer:
-        return self._code.printer(self.read, self._suffix, "i", known)
+    def _place(self, name: str) -> str:
+        return f"{self.starts.get(name, self._start)} + i"
+
+    def printer(
+        self, known: Mapping[Node, str] | None = None, keys: Mapping[Node, str] | None = None
+    ) -> Printer:
+        return self._code.printer(self.read, self._suffix, "i", known, keys)
 
     def write(self, name: str, value: str) -> None:
         load, store = f"load{self._suffix}", f"store{self._suffix}"
         if name not in self._scales:
-            self._code.add(f"{store}({name}, {self._place}, {value})")
+            self._code.add(f"{store}({name}, {self._place(name)}, {value})")
             return
         stored = self._code.let(f"{value} / {self._scales[name]}")
         self._code.add(f"""
@@ -48,7 +56,11 @@ class Neurons:
 def advance(code: Writer, population: Population) -> None:
     p = population.name
     neurons = Neurons(code, population, "")
-    inboxes = [c.inbox for c in code.network.projections if c.post is population]
+    incoming = [c for c in code.network.projections if c.post is population]
+    neurons.starts = {c.inbox: code.inbox_start(c) for c in incoming if c.schedules_ahead}
+    for name in population.inputs:
+        feed_input(code, population, name)
+    inboxes = [*(c.inbox for c in incoming), *population.inputs]
     updates = population.advance | dict.fromkeys(inboxes, graph.ZERO)
     nodes = list(updates.values())
     if population.margin is not None:
@@ -58,19 +70,20 @@ def advance(code: Writer, population: Population) -> None:
 
     row = code.spike_row(population)
     asleep = f"asleep_{p}[(b * padded_{p} + i) >> {LANES.bit_length() - 1}]"
-    each_vector = f"for i in range(0, size_{p}, {LANES})"
+    draws = [node for node in graph.walk(nodes) if node.op in graph.RANDOM_OPS]
+    keys = {node: code.let(draw_key(node), "key") for node in draws}
     if may_sleep:
         # Constants may have changed since the last run.
-        with code.block("if t == 0"), code.block(each_vector):
+        with code.block("if t == 0"), code.each_vector(population):
             code.add(f"{asleep} = 0")
     highest = code.let("widen(real(-1.0))", "highest")
-    with code.block(each_vector):
+    with code.each_vector(population):
         if may_sleep:
             arrivals = " | ".join(f"({neurons.read(inbox)} != real(0.0))" for inbox in inboxes)
             with code.block(f"if {asleep}"):
                 code.add(f"if not any_lane({arrivals}): continue" if inboxes else "continue")
                 code.add(f"{asleep} = 0" if inboxes else "")
-        values = neurons.printer(reduced).values(nodes)
+        values = neurons.printer(reduced, keys).values(nodes)
         if may_sleep:
             changes = [
                 f"({new} != {neurons.read(k)})" for k, new in zip(updates, values, strict=False)
@@ -88,7 +101,7 @@ def advance(code: Writer, population: Population) -> None:
     # Listing spikes in a pass of its own keeps the long loop free of branches that wait for it.
     code.add("count = 0")
     if population.margin is not None:
-        with code.block(f"if any_lane(real(0.0) <= {highest})"), code.block(each_vector):
+        with code.block(f"if any_lane(real(0.0) <= {highest})"), code.each_vector(population):
             code.add(f"""
                 bits = lane_bits(real(0.0) <= {neurons.read(f"margin_{p}")})
                 while bits:
@@ -140,8 +153,7 @@ def reset(code: Writer, population: Population) -> None:
 
 def commit(code: Writer, population: Population, updates: Updates) -> None:
     """Apply what the samples of a batch asked of the learned variables in `updates`."""
-    loop = f"for i in range(0, size_{population.name}, {LANES})"
-    with code.block("if batch > 1"), code.block(loop):
+    with code.block("if batch > 1"), code.each_vector(population):
         for name in population.learned:
             if name in updates:
                 change = f"load(pending_{name}, i) * {batch_share(population.sums_batch)}"

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from spiketorch_kernels.cpu.network.writer import Writer
 
+CURSOR_STRIDE = 8
+"""Cursors lie a cache line apart, since threads write them."""
+
 
 class SpikeProbe(NamedTuple):
     """Adds spikes into `out[t // window, b, neuron]`, or lists them if there is a `cursor`."""
@@ -27,6 +30,8 @@ class ValueProbe(NamedTuple):
     values: int
     stride: int
     size: int
+    first: int
+    last: int
     scale: int
     scale_stride: int
     samples: int
@@ -43,14 +48,14 @@ def _unpack(fields: tuple[str, ...], table: str) -> str:
 def emit(code: Writer) -> None:
     with code.block("for probe in range(spike_probe_count)"):
         code.add(_unpack(SpikeProbe._fields, "spike_probes"))
-        code.add("""
+        code.add(f"""
             listed = int32s(probe_fired)
             start = (b * probe_ring + (now & (probe_ring - 1))) * probe_row
             for event in range(start + 1, start + 1 + listed[start]):
                 if probe_cursor:
-                    n = int64s(probe_cursor)[b]
+                    n = int64s(probe_cursor)[b * {CURSOR_STRIDE}]
                     int64s(probe_out)[b * probe_capacity + n] = t * probe_size + listed[event]
-                    int64s(probe_cursor)[b] = n + 1
+                    int64s(probe_cursor)[b * {CURSOR_STRIDE}] = n + 1
                 else:
                     n = (t // probe_window * batch + b) * probe_size + listed[event]
                     reals(probe_out)[n] += reals(probe_amplitude)[event] if probe_amplitude else 1.0
@@ -64,6 +69,6 @@ def emit(code: Writer) -> None:
             if b < probe_samples:
                 gain = float64s(probe_scale)[b * probe_scale_stride] if probe_scale else 1.0
                 start = (t // every * probe_samples + b) * probe_size
-                for n in range(probe_size):
+                for n in range(probe_first, probe_last):
                     reals(probe_out)[start + n] = reals(probe_values)[b * probe_stride + n] * gain
         """)

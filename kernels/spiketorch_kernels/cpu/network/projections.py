@@ -1,4 +1,4 @@
-"""Writes a projection's work: delivery, the two parts of its rule, and normalisation."""
+"""Writes a projection's work: delivery, and the two parts of its rule."""
 
 from __future__ import annotations
 
@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from spiketorch_kernels import graph
-from spiketorch_kernels.cpu import LANES
-from spiketorch_kernels.cpu.network.layouts import Site, incoming, outgoing
+from spiketorch_kernels.cpu.network.layouts import Site, incoming, listed_site, outgoing
 from spiketorch_kernels.cpu.network.writer import Writer, batch_share
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Projection, Side, Updates
@@ -39,7 +38,7 @@ class _RulePart:
             sample = "" if name in self._scales else f"b * padded_{projection.post.name} + "
             value = f"load{site.suffix}({name}, {sample}i)"
         elif trace.side == "synapse":
-            value = site.load(name, f"b * length_{name} + ")
+            value = site.own.load(name, f"b * length_{name} + ")
         else:
             suffix = site.suffix if trace.side == "post" else "_one"
             value = f"load{suffix}({name}, b * length_{name} + {_NEURON[trace.side]})"
@@ -47,7 +46,7 @@ class _RulePart:
 
     def _values(self, nodes: list[Node], site: Site, known: dict[Node, str]) -> list[str]:
         printer = self._code.printer(
-            lambda name: self._read(name, site), site.suffix, site.place, known
+            lambda name: self._read(name, site), site.suffix, site.own.place, known
         )
         return printer.values(nodes)
 
@@ -66,11 +65,12 @@ class _RulePart:
         for name, value in zip(self.per_synapse, values, strict=True):
             if name != weight:
                 stored = site.masked(f"{value} * {self._inverses[name]}")
-                code.add(site.store(name, stored, f"b * length_{name} + "))
+                code.add(site.own.store(name, stored, f"b * length_{name} + "))
                 continue
-            with code.block("if not rarely(batch > 1)"):
-                _store_bounded(code, projection, site, value)
-            with code.block("else"):
+            if projection.filters is None:
+                with code.block("if not rarely(batch > 1)"):
+                    _store_bounded(code, projection, site, value)
+            with code.block("else") if projection.filters is None else nullcontext():
                 pending, change = f"pending_{weight}", f"({value} - {site.load(weight)})"
                 code.add(site.store(pending, f"{site.load(pending)} + {change}"))
 
@@ -114,21 +114,56 @@ def _amplitude(projection: Projection) -> str:
 
 def deliver(code: Writer, projection: Projection) -> None:
     """Add the weights of arriving spikes to the inbox, and run the rule's presynaptic part."""
-    base = code.let(f"b * padded_{projection.post.name}", "base")
+    if projection.schedules_ahead:
+        _schedule(code, projection)
+        return
+    base = code.inbox_start(projection)
     if projection.shares_weight and projection.layout in ("dense", "all_but_self"):
         _deliver_summed(code, projection, base)
         return
     rule, inbox = _RulePart(code, projection, "pre"), projection.inbox
+    shared = projection.shares_weight and code.let(f"load_one({projection.weight}, 0)")
     with _each_arrival(code, projection):
         amplitude = code.let(_amplitude(projection))
         known = rule.read_own_traces()
         for site in outgoing(code, projection):
-            shared = f"load_one({projection.weight}, 0)"
-            weight = code.let(shared if projection.shares_weight else site.load(projection.weight))
+            weight = shared or code.let(site.load(projection.weight))
             total = f"load{site.suffix}({inbox}, {base} + i) + {site.masked(weight)} * {amplitude}"
             code.add(f"store{site.suffix}({inbox}, {base} + i, {total})")
             rule.update_synapses(site, {**known, graph.variable(projection.weight): weight})
         rule.update_own_traces()
+
+
+def _schedule(code: Writer, projection: Projection) -> None:
+    """Add each weight to a ring of inboxes, at the step in which it is due.
+
+    The work is the same for any delays. A run starts by scheduling the spikes in flight anew,
+    so that the ring is no part of the state, and follows any change to the weights.
+    """
+    c, p, inbox = projection.name, projection.post.name, projection.inbox
+    extent = code.let(f"lags_{c} * padded_{p}", "extent")
+    base = code.let(f"b * {extent}", "base")
+    with (
+        code.block("if t == 0"),
+        code.block(f"for slot in range({base}, {base} + {extent}, padded_{p})"),
+        code.each_vector(projection.post),
+    ):
+        code.add(f"store({inbox}, slot + i, real(0.0))")
+    head = code.let(f"now % lags_{c} * padded_{p}", "head")
+    shared = projection.shares_weight and code.let(f"load_one({projection.weight}, 0)")
+    with code.block(f"for late in range(lags_{c} - 1 if t == 0 else 0, -1, -1)"):
+        row = code.spike_row(projection.pre, f"delays_{c}[0] - late")
+        with code.each_spike(projection.pre, row, "axon"):
+            amplitude = code.let(_amplitude(projection))
+            with code.block(f"for n in range(out_start_{c}[axon], out_stop_{c}[axon])"):
+                weight = shared or listed_site(code, projection, "out").load(projection.weight)
+                code.add(f"""
+                    ahead = out_offset_{c}[n] - late * padded_{p}
+                    if ahead >= 0:
+                        slot = {head} + ahead
+                        slot += {base} - ({extent} if slot >= {extent} else 0)
+                        store_one({inbox}, slot, load_one({inbox}, slot) + {weight} * {amplitude})
+                """)
 
 
 def _deliver_summed(code: Writer, projection: Projection, base: str) -> None:
@@ -139,10 +174,14 @@ def _deliver_summed(code: Writer, projection: Projection, base: str) -> None:
         spikes = code.let("real(0.0)", "spikes")
         with code.each_spike(projection.pre, row, "axon"):
             code.add(f"{spikes} = {spikes} + {_amplitude(projection)}")
-        with code.block(f"for i in range(0, size_{projection.post.name}, {LANES})"):
+        with code.each_vector(projection.post):
             code.add(f"store({inbox}, {base} + i, {weight} * {spikes})")
         if projection.layout == "all_but_self":
-            with code.each_spike(projection.pre, row, "axon"):
+            p = projection.post.name
+            with (
+                code.each_spike(projection.pre, row, "axon"),
+                code.block(f"if first_{p} <= axon < last_{p}"),
+            ):
                 others = f"{spikes} - {_amplitude(projection)}"
                 code.add(f"store_one({inbox}, {base} + axon, {weight} * ({others}))")
 
@@ -161,12 +200,12 @@ def respond(code: Writer, projection: Projection) -> None:
 
 
 def commit(code: Writer, projection: Projection, side: Side) -> None:
-    """Reduce and bound a batch's updates, by visiting the same synapses again."""
+    """Reduce and bound the updates of a batch or of shared weights, by visiting them again."""
     updates: Updates = projection.on_pre if side == "pre" else projection.on_post
     if projection.weight not in updates:
         return
     weight, pending = projection.weight, f"pending_{projection.weight}"
-    with code.block("if batch > 1"), code.each_sample():
+    with nullcontext() if projection.filters else code.block("if batch > 1"), code.each_sample():
         if side == "pre":
             events = _each_arrival(code, projection)
         else:
@@ -176,36 +215,3 @@ def commit(code: Writer, projection: Projection, side: Side) -> None:
                 change = f"{site.load(pending)} * {batch_share(projection.sums_batch)}"
                 _store_bounded(code, projection, site, code.let(f"{site.load(weight)} + {change}"))
                 code.add(site.store(pending, "real(0.0)"))
-
-
-def normalize(code: Writer, projection: Projection) -> None:
-    if projection.norm_term is None or projection.norm_factor is None:
-        return
-    c, weight, total = projection.name, projection.weight, projection.total
-    each_target = f"for i in range(0, size_{projection.post.name}, {LANES})"
-    each_axon = f"for axon in range(axons_{c})"
-
-    def evaluate(node: Node, argument: str, suffix: str) -> str:
-        return code.printer(lambda _: argument, suffix, "i").values([node])[0]
-
-    with code.block(f"if now % normalize_every_{c} == 0"):
-        with code.block(each_target):
-            code.add(f"store({total}, i, real(0.0))")
-        with code.block(each_axon):
-            for site in outgoing(code, projection):
-                term = site.masked(evaluate(projection.norm_term, site.load(weight), site.suffix))
-                code.add(f"store{site.suffix}({total}, i, load{site.suffix}({total}, i) + {term})")
-        code.add("stale = 0")
-        with code.block(each_target):
-            factor = evaluate(projection.norm_factor, f"load({total}, i)", "")
-            # Between normalisations few neurons learn; the rest are right to within rounding.
-            is_off = code.let(f"real(16 * epsilon) < abs({factor} - real(1.0))")
-            code.add(f"""
-                store({total}, i, where({is_off}, {factor}, real(1.0)))
-                if any_lane({is_off}):
-                    stale_{c}[stale] = i
-                    stale += 1
-            """)
-        with code.block(each_axon):
-            for site in outgoing(code, projection, only=(f"stale_{c}", "stale")):
-                code.add(site.store(weight, f"{site.load(weight)} * load{site.suffix}({total}, i)"))

@@ -2,46 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
 import time
 from array import array
-from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Generator, Mapping
 
 import torch
 from torch import Tensor
 
 from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel, padded
-from spiketorch_kernels.cpu.network import step
-from spiketorch_kernels.cpu.network.memory import Memory, wiring
-from spiketorch_kernels.cpu.network.probes import SpikeProbe, ValueProbe
-from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
-from spiketorch_kernels.network import Feed, Network, Population
+from spiketorch_kernels.cpu.network import step, team, wiring
+from spiketorch_kernels.cpu.network.memory import Memory
+from spiketorch_kernels.cpu.network.recorder import Recorder
+from spiketorch_kernels.network import Events, Feed, Network, Run
 
 _CHUNK_SECONDS = 0.1
 _LONGEST_CHUNK = 1 << 18
-# Room for every neuron to fire on every step of a chunk. Untouched pages cost nothing.
-_EVENT_ROOM = 1 << 24
-
-
-@dataclass
-class Run:
-    """One run's data, by kernel name. Tensors are contiguous, on the CPU, and of the right size."""
-
-    steps: int
-    dt: float
-    generator: torch.Generator | None
-    every: int
-    weights: dict[str, Tensor] = field(default_factory=dict)
-    learned: dict[str, Tensor] = field(default_factory=dict)
-    feeds: dict[str, Feed] = field(default_factory=dict)
-    normalize_every: dict[str, int] = field(default_factory=dict)
-    binned: list[tuple[Population, int, Tensor]] = field(default_factory=list)
-    """Zeroed [windows, batch, size] counters, each with its window in steps."""
-    sampled: list[tuple[str, Tensor]] = field(default_factory=list)
-    """Variables, each with room for [steps // every, batch or 1, size]."""
-    events: list[tuple[Population, Callable[[Tensor], None]]] = field(default_factory=list)
-    """Receivers of each chunk's (step, sample, neuron) rows."""
+# In neuron updates. A thread needs some microseconds of work between two exchanges to gain, and
+# a run about a millisecond to pay for setting the threads up.
+_WORK_A_TURN = 4096
+_WORK_A_RUN = 1 << 21
 
 
 class Program:
@@ -51,12 +30,17 @@ class Program:
         self.network, self.dtype = network, dtype
         self._code = step.write(network)
         self._kernel: Kernel | None = None
-        self.wiring = wiring(network)
+        self.wiring = wiring.arguments(network)
+        self._shares: list[dict[str, Argument]] = []
         self.is_random = "keys[" in str(self._code)
         self.constants: dict[str, Argument] = {}
+        self.can_divide, self.longest_group = team.can_divide(network), team.longest_group(network)
+        self.neurons = sum(p.size for p in network.populations if p.kind == "neuron")
+        synapses = (
+            len(c.synapses.target) if c.synapses else c.weights for c in network.projections
+        )
         # In neuron updates, guessing that a fiftieth of the sources fire in a step.
-        neurons = sum(population.size for population in network.populations)
-        self.step_cost = 50 + neurons + sum(c.weights for c in network.projections) // 50
+        self.step_cost = 50 + sum(p.size for p in network.populations) + sum(synapses) // 50
 
     def set_constants(self, constants: Mapping[str, Tensor]) -> None:
         """Give each constant as a float64 scalar, or as one value per neuron."""
@@ -71,13 +55,14 @@ class Program:
             self._kernel = Kernel(self._code, arguments, self.dtype)
         return Call(self._kernel, arguments)
 
+    def shares(self, parts: int) -> list[dict[str, Argument]]:
+        if len(self._shares) != parts:
+            self._shares = wiring.divide(self.network, self.wiring, parts)
+        return self._shares
+
 
 def _pad(values: Tensor) -> Tensor:
     return torch.cat([values, values[-1:].expand(padded(len(values)) - len(values))])
-
-
-def _table(rows: list[SpikeProbe] | list[ValueProbe]) -> array[int]:
-    return array("q", itertools.chain.from_iterable(rows))
 
 
 class Simulation:
@@ -87,7 +72,9 @@ class Simulation:
         self.program = program
         self.memory = Memory(program.network, batch, program.dtype)
         self._spoiled = array("q", [-1])
-        self._no_feed = Feed(torch.empty(0, 1, 0, dtype=program.dtype, device="cpu"), 0, 1)
+        nothing = torch.empty(0, dtype=program.dtype, device="cpu")
+        self._no_feed = Feed(nothing.view(0, 1, 0), 0, 1)
+        self._no_events = Events(nothing.long(), nothing.int(), nothing, 1)
         self._bound_constants: dict[str, Argument] | None = None
         self._call: Call | None = None
         self._chunk = max(1, 20_000_000 // (program.step_cost * max(batch, 1)))
@@ -95,11 +82,14 @@ class Simulation:
     def play(self, run: Run) -> Generator[int, None, None]:
         """Run in chunks, yielding the length of each. Close the iterator to finish cleanly."""
         memory, program = self.memory, self.program
-        listeners = [_EventListener(memory, *listener) for listener in run.events]
-        call = self._bind(run, listeners)
-        is_parallel = not program.network.learning and memory.batch > 1
-        threads = min(torch.get_num_threads(), memory.batch) if is_parallel else 1
-        longest = min([_LONGEST_CHUNK, *(listener.steps for listener in listeners)])
+        threads = parts = self._parts(run)
+        if memory.batch > 1 and not program.network.learning:
+            threads = min(torch.get_num_threads(), memory.batch)
+        recorder = Recorder(memory, run, parts)
+        call: Call | team.Team = self._bind(run, recorder)
+        if parts > 1:
+            call = self._divided(run, recorder, parts)
+        longest = min([_LONGEST_CHUNK, *(listener.steps for listener in recorder.listeners)])
         grain = max(1, memory.batch // (8 * threads))
         begin = 0
         try:
@@ -109,7 +99,7 @@ class Simulation:
                 if program.is_random:
                     # A key per step, so that how a run is divided does not matter.
                     keys = torch.empty(steps, dtype=torch.int64, device="cpu")
-                    chunk["keys"] = keys.random_(generator=run.generator)
+                    chunk.update(keys=keys.random_(generator=run.generator), first_key=begin)
                 call.update(chunk)
                 started = time.perf_counter()
                 try:
@@ -119,7 +109,7 @@ class Simulation:
                 pace = (time.perf_counter() - started) / steps
                 self._chunk = max(1, min(int(_CHUNK_SECONDS / (pace + 1e-9)), 8 * self._chunk))
                 begin += steps
-                for listener in listeners:
+                for listener in recorder.listeners:
                     listener.drain()
                 yield steps
         finally:
@@ -134,24 +124,37 @@ class Simulation:
         index, self._spoiled[0] = self._spoiled[0], -1
         return None if index < 0 else index
 
-    def _bind(self, run: Run, listeners: list[_EventListener]) -> Call:
+    def _parts(self, run: Run) -> int:
+        """Among how many threads to divide the neurons of a single sample."""
+        program, threads = self.program, torch.get_num_threads()
+        if self.memory.batch != 1 or not program.can_divide:
+            return 1
+        if any(name in run.weights for name, _ in run.sampled):
+            return 1  # No one part knows all the weights in the middle of a group.
+        if run.group is not None:
+            return threads
+        if program.neurons * run.steps < _WORK_A_RUN:
+            return 1
+        return max(1, min(threads, program.neurons * program.longest_group // _WORK_A_TURN))
+
+    def _divided(self, run: Run, recorder: Recorder, parts: int) -> team.Team:
+        assert self._call is not None
+        shares, longest = self.program.shares(parts), self.program.longest_group
+        divided = team.Team(self.memory, self._call, shares, min(run.group or longest, longest))
+        for part, call in enumerate(divided.calls):
+            call.update(recorder.tables(divided.arrays[part], part, shares[part]))
+        return divided
+
+    def _bind(self, run: Run, recorder: Recorder) -> Call:
         memory = self.memory
-        spike_probes = [
-            _spike_probe(memory, p, out, window=window) for p, window, out in run.binned
-        ]
-        spike_probes += [listener.probe for listener in listeners]
-        value_probes = [self._value_probe(run, name, out) for name, out in run.sampled]
         arguments: dict[str, Argument] = {
             **run.weights,
             **{f"normalize_every_{c}": steps for c, steps in run.normalize_every.items()},
+            **recorder.tables(memory.arrays),
             "clock": memory.clock,
             "steps": run.steps,
             "every": run.every,
             "chance_per_hz": run.dt / 1000,
-            "spike_probes": _table(spike_probes),
-            "spike_probe_count": len(spike_probes),
-            "value_probes": _table(value_probes),
-            "value_probe_count": len(value_probes),
         }
         if self._bound_constants is not self.program.constants:
             self._bound_constants = self.program.constants
@@ -159,10 +162,10 @@ class Simulation:
         for name, values in run.learned.items():
             memory.learned[name].copy_(values)
         for population in memory.network.populations:
-            if population.kind != "neuron":
-                arguments.update(self._feed(population, run.feeds.get(population.name)))
+            for name in population.inputs if population.kind == "neuron" else [population.name]:
+                arguments.update(self._feed(name, population.size, run.feeds.get(name)))
         if self._call is None:
-            per_chunk: dict[str, Argument] = {"begin": 0, "end": 0, "grain": 1}
+            per_chunk: dict[str, Argument] = {"begin": 0, "end": 0, "grain": 1, "first_key": 0}
             self._call = self.program.bind(
                 {
                     **self.program.wiring,
@@ -171,7 +174,7 @@ class Simulation:
                     **self.program.constants,
                     **arguments,
                     **per_chunk,
-                    "keys": _table([]),
+                    "keys": array("q"),
                     "batch": memory.batch,
                     "spoiled": self._spoiled,
                 }
@@ -180,64 +183,18 @@ class Simulation:
             self._call.update(arguments)
         return self._call
 
-    def _feed(self, population: Population, feed: Feed | None) -> dict[str, Argument]:
-        p = population.name
-        values, hold, period = feed or self._no_feed
+    def _feed(self, name: str, size: int, given: Feed | Events | None) -> dict[str, Argument]:
+        values, hold, period = given if isinstance(given, Feed) else self._no_feed
+        events = given if isinstance(given, Events) else self._no_events
         return {
-            f"feed_{p}": values,
-            f"feed_step_{p}": values.shape[1] * population.size,
-            f"feed_sample_{p}": population.size if values.shape[1] > 1 else 0,
-            f"hold_{p}": hold,
-            f"period_{p}": period,
+            f"feed_{name}": values,
+            f"feed_step_{name}": values.shape[1] * size,
+            f"feed_sample_{name}": size if values.shape[1] > 1 else 0,
+            f"hold_{name}": hold,
+            f"period_{name}": period,
+            f"event_rows_{name}": events.rows,
+            f"event_neurons_{name}": events.neurons,
+            f"event_values_{name}": events.values,
+            f"event_samples_{name}": events.samples,
+            f"event_count_{name}": events.rows.shape[0],
         }
-
-    def _value_probe(self, run: Run, name: str, out: Tensor) -> ValueProbe:
-        values = run.weights[name] if name in run.weights else self.memory.arrays[name]
-        scale = self.memory.arrays.get(f"scale_{name}")
-        return ValueProbe(
-            values=values.data_ptr(),
-            stride=0 if name in run.weights else values.shape[1],
-            size=out.shape[2],
-            scale=0 if scale is None else scale.data_ptr(),
-            scale_stride=SCALE_STRIDE,
-            samples=out.shape[1],
-            out=out.data_ptr(),
-        )
-
-
-def _spike_probe(memory: Memory, population: Population, out: Tensor, **mode: int) -> SpikeProbe:
-    fired = memory.arrays[f"fired_{population.name}"]
-    amplitude = memory.arrays.get(f"amplitude_{population.name}")
-    return SpikeProbe(
-        fired.data_ptr(),
-        0 if amplitude is None else amplitude.data_ptr(),
-        fired.shape[1],
-        fired.shape[2],
-        population.size,
-        out.data_ptr(),
-        **mode,
-    )
-
-
-class _EventListener:
-    """Collects one population's spikes, chunk by chunk."""
-
-    def __init__(
-        self, memory: Memory, population: Population, receive: Callable[[Tensor], None]
-    ) -> None:
-        self._size, self._receive = population.size, receive
-        self.steps = max(1, _EVENT_ROOM // (max(memory.batch, 1) * population.size))
-        capacity = self.steps * population.size
-        self._listed = torch.empty(memory.batch, capacity, dtype=torch.int64, device="cpu")
-        self._counts = torch.zeros(memory.batch, dtype=torch.int64, device="cpu")
-        self.probe = _spike_probe(
-            memory, population, self._listed, cursor=self._counts.data_ptr(), capacity=capacity
-        )
-
-    def drain(self) -> None:
-        sample = torch.repeat_interleave(self._counts)
-        position = torch.arange(len(sample), device="cpu")
-        listed = self._listed[sample, position - (self._counts.cumsum(0) - self._counts)[sample]]
-        rows = torch.stack([listed // self._size, sample, listed % self._size], dim=1)
-        self._receive(rows[rows[:, 0].argsort(stable=True)])
-        self._counts.zero_()

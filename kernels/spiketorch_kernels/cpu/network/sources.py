@@ -1,4 +1,4 @@
-"""Writes the step of Poisson and given-spike populations."""
+"""Writes the step of Poisson and given-spike populations, and of fed inputs."""
 
 from __future__ import annotations
 
@@ -21,6 +21,19 @@ def emit(code: Writer, population: Population) -> None:
             _draw(code, p, row, salt=-2 - code.network.populations.index(population))
         else:
             _list_given(code, p, row, first)
+    if population.kind == "given":
+        _list_events(code, p, row)
+
+
+def feed_input(code: Writer, population: Population, name: str) -> None:
+    """Copy this step's values of an input into the variable, which the neurons clear again."""
+    p = population.name
+    code.add(f"stimulus = t // period_{name}")
+    with code.block(f"if t - stimulus * period_{name} < hold_{name}"):
+        first = code.let(f"stimulus * feed_step_{name} + b * feed_sample_{name}", "first")
+        with code.each_vector(population):
+            given = f"load_upto(feed_{name}, {first} + i, size_{p} - i)"
+            code.add(f"store({name}, b * padded_{p} + i, {given})")
 
 
 def _tabulate_hazards(code: Writer, p: str, first: str) -> None:
@@ -82,4 +95,24 @@ def _list_given(code: Writer, p: str, row: str, first: str) -> None:
                 fired_{p}[{row} + count] = n
                 amplitude_{p}[{row} + count] = feed_{p}[{first} + n]
         fired_{p}[{row}] = count
+    """)
+
+
+def _list_events(code: Writer, p: str, row: str) -> None:
+    code.add(f"""
+        if event_count_{p}:
+            wanted = t * event_samples_{p} + (b if event_samples_{p} > 1 else 0)
+            low, high = 0, event_count_{p}
+            while low < high:
+                middle = (low + high) >> 1
+                if event_rows_{p}[middle] < wanted:
+                    low = middle + 1
+                else:
+                    high = middle
+            count = 0
+            while low + count < event_count_{p} and event_rows_{p}[low + count] == wanted:
+                fired_{p}[{row} + 1 + count] = event_neurons_{p}[low + count]
+                amplitude_{p}[{row} + 1 + count] = event_values_{p}[low + count]
+                count += 1
+            fired_{p}[{row}] = count
     """)

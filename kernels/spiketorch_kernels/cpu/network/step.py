@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spiketorch_kernels.cpu.network import neurons, probes, projections, sources
+from spiketorch_kernels.cpu.network import neurons, normalization, probes, projections, sources
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.network import Network
 
@@ -30,14 +30,15 @@ def _time_loop(code: Writer) -> None:
         for population in cells:
             if population.learning:
                 for name, factor in population.learned.items():
-                    code.decay(name, factor, "0")
+                    code.decay(name, factor, "0", population)
 
         for projection in network.projections:
             code.add(f"# {projection.name}: arrivals")
-            projections.normalize(code, projection)
+            normalization.rescale(code, projection)
             with code.each_sample():
                 for name, trace in projection.traces.items():
-                    code.decay(name, trace.decay, "b")
+                    owner = projection.post if trace.side == "post" else None
+                    code.decay(name, trace.decay, "b", owner)
                 projections.deliver(code, projection)
             projections.commit(code, projection, "pre")
 

@@ -1,7 +1,8 @@
 """What the parts of a network kernel share while they are written.
 
 In generated code `t` is the step of this run, `now` the step since rest, `b` the sample,
-`j` a source and `i` a target. Arrays are named in `memory.py`.
+`axon` a source and `i` a target. A kernel works on neurons `first_<p>` up to `last_<p>`, which
+are all of them unless threads share the sample. Arrays are named in `memory.py` and `wiring.py`.
 """
 
 from __future__ import annotations
@@ -9,16 +10,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
+from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.expressions import Printer
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.hoist import Hoisted
-from spiketorch_kernels.network import Network, Population
+from spiketorch_kernels.network import Network, Population, Projection
 from spiketorch_kernels.source import Source
 
 SCALE_STRIDE = 8
 """Samples' scales lie a cache line apart, since threads write them on every step."""
 
-SAMPLE_KEY = "split(keys[t - begin], b)"
+SAMPLE_KEY = "split(keys[t - first_key], b)"
 
 
 class Writer(Source):
@@ -30,6 +32,16 @@ class Writer(Source):
     def each_sample(self) -> AbstractContextManager[None]:
         """Learning moves the samples together; otherwise the sample loop is outermost."""
         return self.block("for b in range(batch)") if self.network.learning else nullcontext()
+
+    def each_vector(self, population: Population) -> AbstractContextManager[None]:
+        p = population.name
+        return self.block(f"for i in range(first_{p}, last_{p}, {LANES})")
+
+    def inbox_start(self, projection: Projection) -> str:
+        """Where the weight that arrives in this step is summed."""
+        c, p = projection.name, projection.post.name
+        slot = f"(b * lags_{c} + now % lags_{c})" if projection.schedules_ahead else "b"
+        return self.let(f"{slot} * padded_{p}", "base")
 
     def spike_row(self, population: Population, delay: str = "") -> str:
         """Where the spikes of `delay` steps ago start: their count, then the neurons."""
@@ -49,25 +61,34 @@ class Writer(Source):
         suffix: str,
         index: str,
         known: Mapping[Node, str] | None = None,
+        keys: Mapping[Node, str] | None = None,
     ) -> Printer:
-        """`suffix` is "" for vectors and "_one" for scalars; `index` keys the random draws."""
+        """`suffix` is "" for vectors and "_one" for scalars; `index` keys the random draws.
+
+        `keys` names the draws' keys that were worked out ahead of a loop.
+        """
 
         def draw(node: Node) -> str:
-            return f"{node.op}{suffix}(split({SAMPLE_KEY}, {node.value}), {index})"
+            return f"{node.op}{suffix}({(keys or {}).get(node) or draw_key(node)}, {index})"
 
         return Printer(self, self.hoisted, read, draw, known or {})
 
-    def decay(self, name: str, factor: Node, sample: str) -> None:
+    def decay(self, name: str, factor: Node, sample: str, owner: Population | None) -> None:
         """Decay lazily: the variable is its stored value times a float64 scale.
 
         That is one multiplication a step, and it resolves decays too slow for float32.
-        The scale is folded in before it gets small, and as a run ends.
+        The scale is folded in before it gets small, and as a run ends. `owner` is the population
+        for whose neurons it has a value each, if any.
         """
         scale = f"scale_{name}[{sample} * {SCALE_STRIDE}]"
+        start = f"{sample} * length_{name}"
+        first, last = start, f"{start} + length_{name}"
+        if owner is not None:
+            first, last = f"{start} + first_{owner.name}", f"{start} + last_{owner.name}"
         self.add(f"""
             {scale} *= {self.hoisted.name(factor)}
             if {scale} < 1e-4 or t == steps - 1:
-                for n in range({sample} * length_{name}, ({sample} + 1) * length_{name}):
+                for n in range({first}, {last}):
                     {name}[n] *= {scale}
                 {scale} = 1.0
         """)
@@ -75,6 +96,10 @@ class Writer(Source):
     def scale(self, name: str, sample: str, inverse: bool = False) -> str:
         scale = f"scale_{name}[{sample} * {SCALE_STRIDE}]"
         return self.let(f"real(1.0 / {scale})" if inverse else f"real({scale})", "scale")
+
+
+def draw_key(node: Node) -> str:
+    return f"split({SAMPLE_KEY}, {node.value})"
 
 
 def batch_share(sums_batch: bool) -> str:

@@ -1,0 +1,101 @@
+"""Drive that comes from outside a network. `Network.inject` attaches it to a population."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function_unary
+
+from spiketorch._constants import Constant
+from spiketorch._dynamics import State, Updates
+from spiketorch.synapses.base import Drive, Synapse
+
+# Kernels start counting from exp(−mean), which float32 cannot hold for much more.
+_LARGEST_MEAN = 64
+
+
+class Stimulus(Synapse):
+    """A synapse at which no spikes arrive. A constant may have one value for each neuron."""
+
+    _takes_input = False
+    """Whether `arriving` is what `Network.run` was given for it."""
+
+    def _check_step(self, dt: float) -> None:
+        """Refuse constants that are unusable at this `dt`."""
+
+
+class InjectedCurrent(Stimulus):
+    """Adds `amplitude` to the neuron's current; for a LIF, that is the voltage it would add.
+
+    With no amplitude, the current is an input of `Network.run` under the injection's name: a
+    number, [size], [batch, size], [steps, batch, size] or a `Schedule`.
+    """
+
+    amplitude: Tensor
+
+    def __init__(self, amplitude: Constant | None = None) -> None:
+        super().__init__()
+        self._takes_input = amplitude is None
+        if amplitude is not None:
+            self.constant("amplitude", amplitude)
+
+    def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
+        return {}, Drive(current=arriving if self._takes_input else self.amplitude)
+
+
+class NoisyCurrent(Stimulus):
+    """A current `mean` + `noise`, where τ d(noise) = −noise·dt + `std`·√(2τ)·dW for each neuron.
+
+    The step is exact, so `std` and `tau` (ms) mean the same at any dt. The noise starts at zero.
+    With `tau` = 0 it is drawn afresh on every step.
+    """
+
+    mean: Tensor
+    std: Tensor
+    tau: Tensor
+
+    def __init__(self, mean: Constant = 0.0, *, std: Constant, tau: Constant = 0.0) -> None:
+        super().__init__()
+        self.constant("mean", mean)
+        self.constant("std", std, at_least=0)
+        self.constant("tau", tau, at_least=0)
+        self.transient("noise")
+
+    def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
+        kick = self.std * torch.sqrt(-torch.expm1(-2 * self.dt / self.tau))
+        noise = state.noise * torch.exp(-self.dt / self.tau) + kick * torch.randn_like(v)
+        return {"noise": noise}, Drive(current=self.mean + noise)
+
+
+class PoissonBackground(Stimulus):
+    """Gives each neuron its own Poisson stream of `rate` Hz, in spikes of one `weight`.
+
+    A step draws a count of mean rate·dt, at most 64, so this stands for many sources at once.
+    """
+
+    rate: Tensor
+    weight: Tensor
+
+    def __init__(self, rate: Constant, *, weight: Constant) -> None:
+        super().__init__()
+        self.constant("rate", rate, at_least=0)
+        self.constant("weight", weight)
+
+    def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
+        return {}, Drive(jump=self.weight * poisson_count(self.rate * self.dt / 1000, v))
+
+    def _check_step(self, dt: float) -> None:
+        rate = self.rate
+        highest = rate if isinstance(rate, float) else float(rate.detach().max())
+        if not highest * dt / 1000 <= _LARGEST_MEAN:
+            raise ValueError(
+                f"a background of {highest:g} Hz is over {_LARGEST_MEAN} spikes in a step of "
+                f"{dt:g} ms; lower dt, split it over several injections, or use st.NoisyCurrent"
+            )
+
+
+def poisson_count(mean: Tensor, like: Tensor) -> Tensor:
+    """An independent count for each element of `like`."""
+    if has_torch_function_unary(like):
+        return handle_torch_function(poisson_count, (like,), mean, like)
+    return torch.poisson(mean.detach().to(like).expand_as(like))

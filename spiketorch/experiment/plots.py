@@ -69,9 +69,16 @@ def raster(spikes: Mapping[str, Tensor], dt: float) -> "Figure":
     panels = figure.subplots(len(spikes), sharex=True, squeeze=False)[:, 0]
     for axes, (name, population) in zip(panels, spikes.items(), strict=True):
         steps, neurons = population.cpu().nonzero().T.numpy()
-        axes.scatter(steps * dt, neurons, s=3 if len(steps) > 300 else 14, c="black", linewidths=0)
         length, size = population.shape
-        axes.set(ylabel=name, xlim=(0, length * dt), ylim=(-1 - 0.03 * size, 1.03 * size))
+        if length <= 20:  # dots would merge into a column, so each spike is as wide as its step
+            ends = (steps - 0.4) * dt, (steps + 0.4) * dt
+            axes.hlines(neurons, *ends, color="black", linewidth=min(100 / size, 2))
+            axes.set_xticks(dt * np.arange(0, length, 1 + length // 10))
+        else:
+            area = 3 if len(steps) > 300 else 14
+            axes.scatter(steps * dt, neurons, s=area, c="black", linewidths=0)
+        axes.set(ylabel=name, xlim=(-dt / 2, (length - 0.5) * dt))
+        axes.set_ylim(-1 - 0.03 * size, 1.03 * size)
     panels[0].set_title("Spikes for one sample")
     panels[-1].set_xlabel("time (ms)")
     return figure
@@ -88,7 +95,7 @@ def weights_over_training(history: Sequence[Mapping[str, float]]) -> "Figure":
     spread.set(xlabel="presentations", ylabel="weight")
     spread.legend()
     used.plot(steps, [100 * share for share in series["utilisation"]], marker=".")
-    used.set(xlabel="presentations", ylabel="utilisation (%)", ylim=(0, None))
+    used.set(xlabel="presentations", ylabel="utilisation (%)", ylim=(0, 100))
     for axes in (spread, used):
         axes.locator_params(axis="x", nbins=5)
     return figure

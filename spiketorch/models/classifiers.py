@@ -6,7 +6,6 @@ it is computed once. The logits are the mean voltages of leaky integrators.
 
 from itertools import pairwise
 
-import torch
 from torch import Tensor, nn
 
 from spiketorch.encode import direct

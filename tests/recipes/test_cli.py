@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from spiketorch.recipes import compare, diehl_cook, perceptron
+from spiketorch.recipes import compare, delays, diehl_cook, perceptron, surrogate
 
 from spiketorch import cli
 from spiketorch import experiment as ex
@@ -16,7 +16,8 @@ def test_help_lists_the_recipes_without_importing_them():
         "import sys, spiketorch.cli as c; c.main(['--help']); print(*sys.modules, file=sys.stderr)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert all(f"  {name}  " in done.stdout for name in ("compare", "diehl-cook", "perceptron"))
+    names = ("compare", "delays", "diehl-cook", "perceptron", "surrogate")
+    assert all(f"  {name}  " in done.stdout for name in names)
     assert not {"matplotlib", "tensorboard", "spiketorch.experiment"} & set(done.stderr.split())
 
 
@@ -25,7 +26,7 @@ def test_an_unknown_recipe_gets_a_suggestion(capsys):
     assert "did you mean diehl-cook?" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("recipe", [compare, diehl_cook, perceptron])
+@pytest.mark.parametrize("recipe", [compare, delays, diehl_cook, perceptron, surrogate])
 def test_a_recipe_runs_as_a_script(recipe, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [recipe.__file__, "--help"])
     with pytest.raises(SystemExit, match="0"):
@@ -43,6 +44,8 @@ def test_a_recipe_runs_as_a_script(recipe, monkeypatch, capsys):
         ("perceptron --learning-rate 1e30 --no-tensorboard", "diverged"),
         ("compare --sizes 100 -5", "--sizes must be positive"),
         ("compare --seed -1", "--seed"),
+        ("delays --noise nan", "--noise must be from 0 to 1000"),
+        ("delays --train-samples 9", "--train-samples must be at least 10"),
     ],
 )
 def test_a_mistake_gets_a_message_and_leaves_nothing(command, message, tmp_path, capsys):

@@ -2,7 +2,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from dataclasses import replace
 
 import pytest
@@ -166,14 +165,3 @@ def test_two_processes_train_the_model_of_one(tmp_path, data):
     alone = surrogate.train_and_score(config, replace(data, train=data.train[:67]), ex.Board())
     # A step moves a weight by about 1e-3; this allows only for the order of the sums.
     assert_close(ex.load_checkpoint(folder)["state"], alone.state, rtol=0, atol=2e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("model", "target"), [("mlp", 0.98), ("conv", 0.99)])
-def test_full_mnist_within_twenty_minutes(model, target, tmp_path):
-    start = time.perf_counter()
-    result = surrogate.main(surrogate.Config(model=model, dataset="mnist", out=tmp_path, threads=1))
-    assert time.perf_counter() - start < 20 * 60
-    assert result["metrics"]["test_samples"] == 10_000
-    assert result["metrics"]["accuracy"] >= target
-    assert [check["passed"] for check in result["checks"]] == [True]

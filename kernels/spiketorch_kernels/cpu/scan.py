@@ -16,9 +16,8 @@ from spiketorch_kernels.cpu.threads import launch as launch_threads
 from spiketorch_kernels.scan import Scan
 
 # Wide tiles stream better from memory, but a tile's tape and inputs should stay in the cache.
-# On an AMD EPYC, tiles of 256 to 2048 columns took a LIF 10 to 25% longer than these.
-_TILE_BYTES = 1 << 19
-_NARROWEST_TILE, _WIDEST_TILE = 1024, 16384
+_TILE_BYTES = 1 << 18
+_NARROWEST_TILE, _WIDEST_TILE = 256, 16384
 _ELEMENTS_PER_THREAD = 1 << 14
 
 _SIZES = ("steps", "columns", "width", "padded", "span", "scratch_size")

@@ -66,13 +66,16 @@ def _assign(code: Source, scan: Scan, each: Pass) -> None:
     def is_argument(name: str) -> bool:
         return storage(name) in ("sequence", "column")
 
+    def look_ahead(name: str) -> None:
+        """The processor's own prefetcher loses track at every jump to the next step."""
+        if storage(name) == "sequence":
+            sign = "+" if each.direction == "forward" else "-"
+            code.add(f"prefetch({name}, {place(name)} {sign} stride_{name})")
+
     def read(name: str) -> str:
         if not is_argument(name):
             return f"load({name}, {place(name)})"
-        if storage(name) == "sequence":
-            # The processor's own prefetcher loses track at every jump to the next step.
-            sign = "+" if each.direction == "forward" else "-"
-            code.add(f"prefetch({name}, {place(name)} {sign} stride_{name})")
+        look_ahead(name)
         return f"load_upto({name}, {place(name)}, count - i)"
 
     with code.block("for row in range(rows)") if _has_rows(scan) else nullcontext():
@@ -83,6 +86,7 @@ def _assign(code: Source, scan: Scan, each: Pass) -> None:
             values = printer.values(list(each.assignments.values()))
             for name, value in zip(each.assignments, values, strict=True):
                 if is_argument(name):
+                    look_ahead(name)
                     code.add(f"store_upto({name}, {place(name)}, {value}, count - i)")
                 else:
                     code.add(f"store({name}, {place(name)}, {value})")

@@ -6,6 +6,7 @@ it is computed once. The logits are the mean voltages of leaky integrators.
 
 from itertools import pairwise
 
+import torch
 from torch import Tensor, nn
 
 from spiketorch.encode import direct
@@ -77,6 +78,8 @@ class SpikingConvNet(nn.Module):
             )
         self.steps = _checked_steps(steps)
         self.first = nn.Sequential(*_block(1, channels[0]))
+        # Its gradient comes in this layout, and DistributedDataParallel warns if the two differ.
+        self.first.to(memory_format=torch.channels_last)
         self.second = OverTime(*_block(*channels))
         self.dense = nn.Linear(channels[1] * 4 * 4, hidden)
         self.output = nn.Linear(hidden, classes)

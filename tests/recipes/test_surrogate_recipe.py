@@ -125,6 +125,12 @@ def test_networks_take_an_empty_batch_and_refuse_other_shapes(network):
         network(steps=0)
 
 
+def test_gradients_have_the_strides_that_data_parallel_expects():
+    model = SpikingConvNet()
+    model(torch.rand(2, 784)).sum().backward()
+    assert [name for name, p in model.named_parameters() if p.grad.stride() != p.stride()] == []
+
+
 def test_shards_divide_a_batch(monkeypatch):
     batch, shards = Split(torch.zeros(5, 1), torch.arange(5)), []
     for rank in range(2):

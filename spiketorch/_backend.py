@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _NAMES = ("reference", "cpu", "triton")
+_BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
 _already_warned: set[str] = set()
 
 
@@ -31,7 +32,7 @@ def backend(name: str | None) -> Iterator[None]:
 
     Args:
         name: "reference" (a Python loop, on any device), "cpu" (generated Numba kernels),
-            "triton" (generated GPU kernels, for layers), or None to choose by device.
+            "triton" (generated GPU kernels), or None to choose by device.
     """
     if name is not None and name not in _NAMES:
         raise ValueError(f"there is no backend {name!r}; choose one of: {', '.join(_NAMES)}")
@@ -44,6 +45,27 @@ def backend(name: str | None) -> Iterator[None]:
 
 def requested() -> str | None:
     return _choice.name
+
+
+def for_device(device: str) -> str:
+    """The backend that runs on this type of device when none is asked for."""
+    return _BY_DEVICE.get(device, "reference")
+
+
+def device_obstacle(name: str, device: str, subject: str) -> str | None:
+    """Why a fused backend cannot run `subject`, such as "a network that is", on this device."""
+    if name == "cpu":
+        return None if device == "cpu" else f"{subject} on {device}"
+    try:
+        from spiketorch_kernels.gpu import scan
+    except Exception as error:  # A broken installation can raise anything.
+        return f"at all, since importing Triton raised {type(error).__name__}: {error}"
+    if device == "cuda" or (device == "cpu" and scan.is_interpreted()):
+        return None
+    return (
+        f"{subject} on {device}: move it to a GPU, or set TRITON_INTERPRET=1 "
+        "before starting Python to test on the CPU"
+    )
 
 
 def fall_back(name: str, reason: str) -> None:

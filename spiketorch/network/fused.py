@@ -1,12 +1,15 @@
-"""The cpu engine: hands a run to the generated kernel, and brings the results back."""
+"""The cpu and triton engines: hands a run to generated kernels, and brings the results back."""
 
 from __future__ import annotations
 
+import importlib
 import math
 from contextlib import closing
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import torch
-from spiketorch_kernels.cpu.network.simulation import Program, Simulation
+from spiketorch_kernels.cpu.network import simulation as cpu
 from spiketorch_kernels.network import Run
 from torch import Tensor
 
@@ -16,13 +19,25 @@ from spiketorch.network.projection import by_source, by_target
 from spiketorch.network.recording import EventList
 from spiketorch.network.request import Request
 
+if TYPE_CHECKING:
+    from spiketorch_kernels.gpu.network import simulation as gpu
+
+
+def _gpu() -> ModuleType:
+    """Imported late, since that imports Triton."""
+    return importlib.import_module("spiketorch_kernels.gpu.network.simulation")
+
 
 class Compiled:
-    """A plan's kernel."""
+    """A plan's kernels for one backend."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.lowering = Lowering(plan)
-        self.program = Program(self.lowering.network, plan.like.dtype)
+    def __init__(self, plan: Plan, backend: str) -> None:
+        self.backend, self.lowering = backend, Lowering(plan)
+        self.program: cpu.Program | gpu.Program
+        if backend == "cpu":
+            self.program = cpu.Program(self.lowering.network, plan.like.dtype)
+        else:
+            self.program = _gpu().Program(self.lowering.network, plan.like.dtype, plan.like.device)
         self.names = {key: self.lowering.kernel_name(key) for key in plan.variables}
         traces = [t for c in self.lowering.projections.values() for t in c.traces.items()]
         self.per_synapse = {name for name, trace in traces if trace.side == "synapse"}
@@ -35,6 +50,11 @@ class Compiled:
         )
         self._edits: list[int] | None = None
 
+    def simulation(self, batch: int) -> cpu.Simulation | gpu.Simulation:
+        if isinstance(self.program, cpu.Program):
+            return cpu.Simulation(self.program, batch)
+        return _gpu().Simulation(self.program, batch)
+
     def refresh_constants(self) -> None:
         edits = [module._number_edits for module in self._modules]
         if self._has_tensors or edits != self._edits:
@@ -46,8 +66,8 @@ class FusedState:
     """A batch's transient state in the kernel's own form."""
 
     def __init__(self, plan: Plan, compiled: Compiled, state: dict[str, Tensor]) -> None:
-        self.plan, self.batch, self._compiled = plan, int(state[BATCH]), compiled
-        self._simulation = Simulation(compiled.program, self.batch)
+        self.plan, self.batch, self.compiled = plan, int(state[BATCH]), compiled
+        self._simulation = compiled.simulation(self.batch)
         memory = self._simulation.memory
         memory.clock = int(state[CLOCK])
         for key in plan.transient:
@@ -62,8 +82,8 @@ class FusedState:
         memory = self._simulation.memory
         state = {CLOCK: torch.tensor(memory.clock), BATCH: torch.tensor(self.batch)}
         for key in self.plan.transient:
-            state[key] = self._in_public_shape(key, memory.read(self._compiled.names[key]))
-        for name, population in self._compiled.lowering.populations.items():
+            state[key] = self._in_public_shape(key, memory.read(self.compiled.names[key]))
+        for name, population in self.compiled.lowering.populations.items():
             if population.history:
                 state[f"{name}.history"] = memory.read_history(population)
         return state
@@ -72,14 +92,14 @@ class FusedState:
         """Unflatten the last dimension. The kernel keeps weights with their targets last."""
         variable = self.plan.variables[key]
         if variable.shape and (
-            variable.name == "weight" or self._compiled.names[key] in self._compiled.per_synapse
+            variable.name == "weight" or self.compiled.names[key] in self.compiled.per_synapse
         ):
             targets, *others = variable.shape
             return flat.unflatten(-1, (*others, targets)).movedim(-1, flat.ndim - 1)
         return flat.reshape((*flat.shape[:-1], *variable.shape))
 
     def run(self, request: Request) -> dict[str, Tensor]:
-        self._compiled.refresh_constants()
+        self.compiled.refresh_constants()
         run = self._inputs(request)
         outputs, events = self._outputs(request, run)
         try:
@@ -93,7 +113,7 @@ class FusedState:
         return {probe.key: outputs[probe.key] for probe in request.probes}
 
     def _inputs(self, request: Request) -> Run:
-        plan, lowering = self.plan, self._compiled.lowering
+        plan, lowering = self.plan, self.compiled.lowering
         run = Run(request.steps, plan.dt, request.generator, request.every, request.group)
         for name, link in plan.links.items():
             lowered, weight = lowering.projections[name], link.projection._stored_weight()
@@ -105,7 +125,7 @@ class FusedState:
                 run.normalize_every[lowered.name] = every
         for name, population in plan.populations.items():
             for variable, values in population._learned_values().items():
-                run.learned[self._compiled.names[f"{name}.{variable}"]] = values
+                run.learned[self.compiled.names[f"{name}.{variable}"]] = values
         for name, feed in request.feeds.items():
             run.feeds[lowering.feed_name(name)] = feed
         return run
@@ -113,7 +133,7 @@ class FusedState:
     def _outputs(
         self, request: Request, run: Run
     ) -> tuple[dict[str, Tensor], dict[str, EventList]]:
-        like, populations = self.plan.like, self._compiled.lowering.populations
+        like, populations = self.plan.like, self.compiled.lowering.populations
         outputs, events = {}, {}
         for key, owner, kind, shape, window in request.probes:
             if kind == "events":
@@ -126,12 +146,12 @@ class FusedState:
                 variable = self.plan.variables[key]
                 samples = 1 if variable.learned else self.batch
                 out = like.new_zeros(shape[0], samples, math.prod(variable.shape))
-                run.sampled.append((self._compiled.names[key], out))
+                run.sampled.append((self.compiled.names[key], out))
                 outputs[key] = self._in_public_shape(key, out[:, 0] if variable.learned else out)
         return outputs, events
 
     def _keep_weights(self, run: Run) -> None:
-        for name, lowered in self._compiled.lowering.projections.items():
+        for name, lowered in self.compiled.lowering.projections.items():
             if lowered.learning:
                 weight = self.plan.links[name].projection._stored_weight()
                 if run.weights[lowered.weight] is not weight:
@@ -149,7 +169,7 @@ class FusedState:
                 if link.projection.weight.isnan().any():
                     raise nan_error(f"{name}.weight")
             for key, variable in self.plan.variables.items():
-                name = self._compiled.names[key]
+                name = self.compiled.names[key]
                 if (
                     name in memory.arrays
                     and memory.read(name, math.prod(variable.shape)).isnan().any()

@@ -73,7 +73,7 @@ class Plan:
         self.links: dict[str, Link] = {}
         self.history = dict.fromkeys(populations, 0)
         self.variables: dict[str, Variable] = {}
-        self.compiled: Any = None
+        self.compiled: dict[str, Any] = {}
         for population in populations.values():
             population._check()
             for name in population._transient():

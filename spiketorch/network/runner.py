@@ -69,11 +69,12 @@ def run(
                 recording = Recording(reference.run(plan, request, state))
         else:
             live = slot.content
-            if start or not isinstance(live, FusedState) or live.plan is not plan:
+            if start or not isinstance(live, FusedState) or live.compiled is not compiled:
                 live = FusedState(plan, compiled, _starting_state(plan, slot, start, batch))
                 slot.content = live
             recording = Recording(live.run(request))
-    recording.backend, recording.dt = "reference" if compiled is None else "cpu", plan.dt
+    recording.backend = "reference" if compiled is None else compiled.backend
+    recording.dt = plan.dt
     return recording
 
 
@@ -124,26 +125,23 @@ def _is_differentiable(plan: Plan, slot: Slot, given: list[Tensor]) -> bool:
 
 
 def _kernel_if_chosen(plan: Plan, differentiable: bool) -> Compiled | None:
-    requested, device = _backend.requested(), plan.like.device
-    if requested == "reference" or (requested is None and device.type != "cpu"):
+    device = plan.like.device.type
+    name = _backend.requested() or _backend.for_device(device)
+    if name == "reference":
         return None
-    if requested == "triton":
-        _backend.fall_back("triton", "a Network: it runs layers only")
-    if device.type != "cpu":
-        _backend.fall_back("cpu", f"a network that is on {device}")
-        return None
-    if differentiable:
-        _backend.fall_back("cpu", "a network whose gradients are needed (see torch.no_grad)")
-        return None
-    if plan.compiled is None:
+    problem = _backend.device_obstacle(name, device, "a network that is")
+    if problem is None and differentiable:
+        problem = "a network whose gradients are needed (see torch.no_grad)"
+    if problem is None and name not in plan.compiled:
         try:
-            plan.compiled = Compiled(plan)
+            plan.compiled[name] = Compiled(plan, name)
         except UntraceableError as error:
-            plan.compiled = str(error)
-    if isinstance(plan.compiled, str):
-        _backend.fall_back("cpu", plan.compiled)
+            plan.compiled[name] = str(error)
+    outcome = problem or plan.compiled[name]
+    if isinstance(outcome, str):
+        _backend.fall_back(name, outcome)
         return None
-    return plan.compiled
+    return outcome
 
 
 @contextmanager

@@ -1,0 +1,51 @@
+"""The loops over a projection's synapses, for each way in which they can be laid out.
+
+Each round defines vectors for a block of synapses: which are `present`, their `axon` and target
+`i`, the `place` of their weight, and their own number, `synapse`. Delivery, rules and
+normalisation are written once against these, and so work on every layout.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal
+
+from spiketorch_kernels.gpu.network.wiring import lists_places, lists_synapses
+from spiketorch_kernels.gpu.network.writer import Writer, spread
+from spiketorch_kernels.network import Projection
+
+Direction = Literal["out", "in"]
+
+
+@contextmanager
+def row(code: Writer, projection: Projection, direction: Direction) -> Iterator[None]:
+    """Loop over every `pieces`th block, from `piece`, of the synapses from or onto `own`."""
+    c, layout = projection.name, projection.layout
+    near, far = ("axon", "i") if direction == "out" else ("i", "axon")
+    if layout == "indexed":
+        low, high = (f"tl.load({direction}_start_{c} + own{end})" for end in ("", " + 1"))
+    elif layout == "one_to_one":
+        low, high = "own", "own + 1"
+    else:
+        low, high = "0", f"size_{(projection.post if direction == 'out' else projection.pre).name}"
+    high = code.let(high, "high")
+    with code.block(f"for first in range({low} + piece * BLOCK, {high}, pieces * BLOCK)"):
+        code.add(f"""
+            n = tl.cast(first, tl.int64) + offsets
+            present = (n < {high}){" & (n != own)" if layout == "all_but_self" else ""}
+            {near} = {spread("own")}
+        """)
+
+        def listed(name: str) -> str:
+            return f"tl.load({direction}_{name}_{c} + n, mask=present, other=0).to(tl.int64)"
+
+        place = "n" if layout == "one_to_one" else f"axon * size_{projection.post.name} + i"
+        if layout == "indexed":
+            place = listed("place") if lists_places(projection, direction) else "n"
+        code.add(f"""
+            {far} = {listed("end") if layout == "indexed" else "n"}
+            place = {place}
+            synapse = {listed("synapse") if lists_synapses(projection) else "place"}
+        """)
+        yield

@@ -1,0 +1,195 @@
+"""Writes a projection's work on active synapses: delivery, and the two parts of its rule.
+
+The grid is fixed. Its programs read on the device how many spikes there are, and deal them out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from spiketorch_kernels import graph
+from spiketorch_kernels.gpu.network import layouts, wiring
+from spiketorch_kernels.gpu.network.draws import Counter
+from spiketorch_kernels.gpu.network.traces import decayed, synapse_updates
+from spiketorch_kernels.gpu.network.writer import Part, Shape, Writer, inbox, raster, slot, spread
+from spiketorch_kernels.graph import Node
+from spiketorch_kernels.network import Population, Projection, Side
+
+
+class _Spike:
+    """What a spike on `side` does to a block of its synapses."""
+
+    def __init__(self, code: Writer, projection: Projection, side: Side) -> None:
+        self._code, self._projection, self._side = code, projection, side
+        self._updates = synapse_updates(projection, side)
+        self.direction: layouts.Direction = "out" if side == "pre" else "in"
+        self.population = projection.pre if side == "pre" else projection.post
+        if side == "pre":
+            # These traces are stored as the last step left them. `advance` decays them for good.
+            decays = decayed(projection, "pre") | decayed(projection, "post")
+            now = {graph.variable(name): node for name, node in decays.items()}
+            self._updates = {k: graph.substitute(node, now) for k, node in self._updates.items()}
+        self._stores_weight = projection.weight in self._updates and projection.filters is None
+        self._bound: Node = projection.bound or graph.ZERO
+
+    def load_constants(self) -> None:
+        self._code.load_constants([*self._updates.values(), self._bound])
+
+    def _read(self, name: str) -> str:
+        projection, post = self._projection, self._projection.post
+        c, trace = projection.name, projection.traces.get(name)
+        if name == projection.weight:
+            return "w"
+        if trace is not None and trace.side != "post":
+            at = f"b * axons_{c} + axon" if trace.side == "pre" else f"b * slots_{c} + synapse"
+            return f"tl.load({name} + {at}, mask=present, other=0)"
+        if self._side == "pre" and name in post.learned:
+            decay = f" * {self._code.precise(post.learned[name])}" if post.learning else ""
+            return f"(tl.load({name} + i, mask=present, other=0){decay}).to({self._code.real})"
+        array = name if self._side == "pre" else f"seen_{name}"
+        return f"tl.load({array} + b * size_{post.name} + i, mask=present, other=0)"
+
+    def write(self) -> None:
+        """Neuron `neuron` of sample `spiker` fired, and the ring has that at `there`."""
+        if self._stores_weight:
+            self._for_all_samples()
+            return
+        self._code.add("b = spiker")
+        self._load_amplitude()
+        with layouts.row(self._code, self._projection, self.direction):
+            self._load_weight()
+            self._visit()
+
+    def _for_all_samples(self) -> None:
+        """Samples share the weights, so the first in which this neuron fired acts for all.
+
+        A synapse has one axon and one target. So it has one thread, which needs no atomics.
+        """
+        code, projection = self._code, self._projection
+        code.add(f"""
+            earlier = 0
+            for other in range(spiker):
+                earlier += ({self._spike("other")} != 0).to(tl.int32)
+        """)
+        with code.block("if earlier == 0"), layouts.row(code, projection, self.direction):
+            self._load_weight()
+            code.add(f"change = {code.zeros}")
+            with code.block("for sample in range(spiker, batch)"):
+                code.add("b = tl.cast(sample, tl.int64)")
+                with code.block(f"if {self._spike('b')} != 0"):
+                    self._load_amplitude()
+                    self._visit()
+            moved = f"w + {code.over_batch('change', projection.sums_batch)}"
+            (bounded,) = code.values([self._bound], lambda _: moved, Counter("place", "0"))
+            code.add(f"tl.store({projection.weight} + place, {bounded}, mask=present)")
+
+    def _spike(self, sample: str) -> str:
+        return f"tl.load({raster(self.population, 'there', sample, 'neuron')})"
+
+    def _load_amplitude(self) -> None:
+        if self.population.kind == "given":
+            self._code.add(f"amplitude = {self._spike('b')}")
+
+    def _load_weight(self) -> None:
+        weight = self._projection.weight
+        if self._projection.shares_weight:
+            self._code.add(f"w = {spread(f'tl.load({weight})')}")
+        else:
+            self._code.add(f"w = tl.load({weight} + place, mask=present, other=0)")
+
+    def _visit(self) -> None:
+        """A per-synapse trace is one sample's. All else that is read holds still in this launch."""
+        code, projection = self._code, self._projection
+        if self._side == "pre":
+            self._deliver()
+        values = code.values(list(self._updates.values()), self._read, Counter("synapse"))
+        for name, value in zip(self._updates, values, strict=True):
+            if name != projection.weight:
+                at = f"b * slots_{projection.name} + synapse"
+                code.add(f"tl.store({name} + {at}, {value}, mask=present)")
+            elif self._stores_weight:
+                code.add(f"change += {value} - w")
+            else:
+                # Many synapses share this weight, so it changes only in the next launch.
+                code.add(f"""
+                    tl.atomic_add(pending_{name} + place, {value} - w, mask=present, sem="relaxed")
+                    tl.store(touched_{name} + place, 1, mask=present)
+                """)
+
+    def _deliver(self) -> None:
+        """Many spikes reach one target, hence the atomics."""
+        code, projection = self._code, self._projection
+        c, due, mask = projection.name, "head", "present"
+        if projection.schedules_ahead:
+            # A run starts by scheduling the spikes in flight anew, from steps before its first.
+            code.add(f"""
+                lag = tl.load(out_lag_{c} + n, mask=present, other=0)
+                due = tl.where(head + lag < lags_{c}, head + lag, head + lag - lags_{c})
+            """)
+            due, mask = "due", "present & (t + lag >= 0)"
+        weight = "w * amplitude" if projection.pre.kind == "given" else "w"
+        code.add(f'tl.atomic_add({inbox(projection, due)}, {weight}, mask={mask}, sem="relaxed")')
+
+
+@contextmanager
+def _each_spike(code: Writer, population: Population, row_length: str) -> Iterator[None]:
+    """This program is `worker` of the `workers` that share the list at `there`."""
+    p = population.name
+    code.add(f"""
+        pieces = ({row_length} + (BLOCK - 1)) // BLOCK
+        items = tl.load(count_{p} + there).to(tl.int64) * pieces
+    """)
+    with code.block("for item in range(worker, items, workers)"):
+        code.add(f"""
+            piece = item % pieces
+            entry = tl.load(fired_{p} + there * batch * size_{p} + item // pieces)
+            spiker = (entry // size_{p}).to(tl.int64)
+            neuron = (entry % size_{p}).to(tl.int64)
+        """)
+        yield
+
+
+def _workers(spike: _Spike, projection: Projection, shape: Shape, lists: int) -> int:
+    pieces = shape.blocks(wiring.row_length(projection, spike.direction))
+    most = shape.batch * spike.population.size * pieces
+    return lists * min(most, max(1, shape.workers // lists))
+
+
+def arrive(code: Writer, projection: Projection) -> Part:
+    """Deliver the spikes that are due in these steps, and run the rule's presynaptic part.
+
+    With no rule to see each arrival, a spike is handled once, when its shortest delay is over.
+    """
+    c, pre, spike = projection.name, projection.pre, _Spike(code, projection, "pre")
+    has_lanes = len(projection.delays) > 1 and not projection.schedules_ahead
+    spike.load_constants()
+    code.add(f"""
+        workers = tasks // (steps{f" * lanes_{c}" if has_lanes else ""})
+        worker = task % workers
+        t = start + task // workers % steps
+        lane = (task // workers // steps).to(tl.int64)
+        there = {slot(pre, f"t - tl.load(delays_{c} + lane)")}
+        head = (t + lags_{c}) % lags_{c}
+    """)
+    with _each_spike(code, pre, f"out_length_{c}"):
+        code.add(f"own = lane * size_{pre.name} + neuron")
+        spike.write()
+    lanes = len(projection.delays) if has_lanes else 1
+    return Part(c, code, lambda shape: _workers(spike, projection, shape, shape.steps * lanes))
+
+
+def respond(code: Writer, projection: Projection) -> Part:
+    """Run the rule's postsynaptic part at the synapses onto the neurons that have just fired."""
+    spike = _Spike(code, projection, "post")
+    spike.load_constants()
+    code.add(f"""
+        workers = tasks
+        worker = task
+        t = start
+        there = {slot(projection.post)}
+    """)
+    with _each_spike(code, projection.post, f"in_length_{projection.name}"):
+        code.add("own = neuron")
+        spike.write()
+    return Part(projection.name, code, lambda shape: _workers(spike, projection, shape, 1))

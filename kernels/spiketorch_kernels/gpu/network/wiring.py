@@ -1,0 +1,102 @@
+"""Sizes, delays and lists of synapses: the arguments that all runs of a network share.
+
+A list is called "out" if it is by axon and "in" if it is by target. `end` is a synapse's other end.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from spiketorch_kernels.gpu.network.traces import synapse_updates
+from spiketorch_kernels.network import Network, Projection, Synapses
+
+
+def delay_spread(projection: Projection) -> int:
+    """By how many steps delivery may write ahead of the step that it is for."""
+    return projection.delays[-1] - projection.delays[0] if projection.schedules_ahead else 0
+
+
+def _is_sorted_by_delay(projection: Projection) -> bool:
+    return len(projection.delays) > 1 and not projection.schedules_ahead
+
+
+def lists_places(projection: Projection, direction: str) -> bool:
+    """Whether synapse n of a list may have its weight elsewhere than at n."""
+    assert projection.synapses is not None
+    is_moved = projection.synapses.place is not None or _is_sorted_by_delay(projection)
+    return (is_moved or direction == "in") and not projection.shares_weight
+
+
+def lists_synapses(projection: Projection) -> bool:
+    """Whether a rule must tell apart the synapses that share a weight."""
+    return projection.filters is not None and bool(projection.on_pre or projection.on_post)
+
+
+def row_length(projection: Projection, direction: str) -> int:
+    """The mean number of synapses that one spike touches, and at least 1."""
+    pre, post = projection.pre.size, projection.post.size
+    if projection.layout == "one_to_one":
+        return 1
+    if projection.synapses is None:
+        return post if direction == "out" else pre
+    rows = post if direction == "in" else pre if projection.schedules_ahead else projection.axons
+    return max(1, -(-len(projection.synapses.target) // rows))
+
+
+def arguments(network: Network, device: torch.device) -> dict[str, Tensor | int]:
+    values: dict[str, Tensor | int] = {f"size_{p.name}": p.size for p in network.populations}
+    for projection in network.projections:
+        own: dict[str, Tensor | int] = {
+            "delays": torch.tensor(projection.delays, dtype=torch.int64, device=device),
+            "lanes": len(projection.delays),
+            "axons": projection.axons,
+            "weights": projection.weights,
+            "slots": projection.synapse_slots,
+            "filters": projection.filters or 0,
+            "out_length": row_length(projection, "out"),
+            "in_length": row_length(projection, "in"),
+        }
+        if projection.synapses is not None:
+            own.update(_lists(projection, projection.synapses))
+        values.update({f"{name}_{projection.name}": value for name, value in own.items()})
+    return values
+
+
+def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
+    device, count = synapses.target.device, len(synapses.target)
+    lists = {"out_start": synapses.start, "out_end": synapses.target}
+    place = synapses.place
+    if place is not None:
+        lists["out_place"] = place = _narrowed(place, projection.weights)
+    if projection.schedules_ahead:
+        assert synapses.lane is not None
+        delays = torch.tensor(projection.delays, dtype=torch.int32, device=device)
+        return {**lists, "out_lag": (delays - delays[0])[synapses.lane]}
+
+    directions = ["out"] if synapses.lane is not None or lists_synapses(projection) else []
+    is_normalized = projection.norm_term is not None and projection.filters is None
+    if is_normalized or synapse_updates(projection, "post"):
+        directions.append("in")
+    if not directions:
+        return lists
+    sources = _narrowed(torch.arange(projection.pre.size, device=device), projection.axons)
+    axon = sources.repeat_interleave(synapses.start.diff(), output_size=count)
+    if synapses.lane is not None:
+        axon += synapses.lane.to(axon) * projection.pre.size
+    for direction in directions:
+        near, far = (axon, synapses.target) if direction == "out" else (synapses.target, axon)
+        rows = projection.axons if direction == "out" else projection.post.size
+        order = _narrowed(near.argsort(stable=True), count)
+        counts = torch.nn.functional.pad(near.bincount(minlength=rows), (1, 0))
+        lists[f"{direction}_start"] = counts.cumsum(0)
+        lists[f"{direction}_end"] = far[order]
+        lists[f"{direction}_place"] = order if place is None else place[order]
+        if lists_synapses(projection):
+            lists[f"{direction}_synapse"] = order
+    return lists
+
+
+def _narrowed(indices: Tensor, limit: int) -> Tensor:
+    """Half the bytes to read, where every index is below a `limit` that allows it."""
+    return indices.int() if limit < 2**31 else indices.long()

@@ -1,0 +1,140 @@
+"""What the parts of the network's kernels share while they are written.
+
+A launch takes `steps` steps from step `start` of the run. A part has `tasks` programs, of which
+this is number `task`. `t` is a step of the run, `b` a sample, `axon` a source and `i` a target.
+Steps, samples and slots are int64, so that no address overflows. Arrays are named in `memory.py`
+and `wiring.py`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+
+from spiketorch_kernels import graph
+from spiketorch_kernels.gpu.expressions import operation
+from spiketorch_kernels.gpu.functions import expand
+from spiketorch_kernels.gpu.network import draws
+from spiketorch_kernels.graph import Node
+from spiketorch_kernels.hoist import Hoisted
+from spiketorch_kernels.network import Population, Projection
+from spiketorch_kernels.source import Source
+from spiketorch_kernels.trace import UntraceableError
+
+Reader = Callable[[str], str]
+"""From a variable's name to the expression for its value."""
+
+
+class Shape(NamedTuple):
+    """All that the grid of a launch depends on. The host knows it without asking the device."""
+
+    batch: int
+    steps: int
+    block: int
+    workers: int
+    """About how many programs share a projection's events."""
+
+    def blocks(self, length: int) -> int:
+        return -(-length // self.block)
+
+
+class Part(NamedTuple):
+    """The work on one population or projection within a kernel."""
+
+    name: str
+    code: Source
+    tasks: Callable[[Shape], int]
+
+
+class Writer(Source):
+    def __init__(self, hoisted: Hoisted, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.hoisted, self.dtype, self.real = hoisted, dtype, str(dtype).replace("torch", "tl")
+        self.zeros = f"tl.full((BLOCK,), 0, {self.real})"
+
+    def load_constants(self, nodes: Iterable[Node]) -> None:
+        """Call this ahead of the loops. A constant with a value for each neuron is read at `i`."""
+        for name in dict.fromkeys(self._constants(nodes).values()):
+            if name in self.hoisted.arrays:
+                self.add(f"{name} = tl.load(each_{name} + i, mask=inside, other=0)")
+            else:
+                index = self.hoisted.names().index(name)
+                self.add(f"{name} = {spread(f'tl.load(numbers + {index})')}")
+
+    def _constants(self, nodes: Iterable[Node]) -> dict[Node, str]:
+        fixed = (node for node in graph.walk(nodes, stop=lambda n: n.is_fixed) if node.is_fixed)
+        return {node: self.hoisted.name(node) for node in fixed if node.op != "literal"}
+
+    def precise(self, node: Node) -> str:
+        """A single constant in float64, which resolves decays too slow for float32."""
+        name = self.hoisted.name(node)
+        return f"tl.load(precise_numbers + {self.hoisted.names().index(name)})"
+
+    def values(
+        self,
+        nodes: Sequence[Node],
+        read: Reader,
+        counter: draws.Counter,
+        known: Mapping[Node, str] | None = None,
+    ) -> list[str]:
+        """Give each node a new name. All loads come first, so storing afterwards is safe."""
+        named = {**self._constants(nodes), **(known or {})}
+        # No variable of a model has a name that is not an identifier.
+        leaves = {node: graph.variable(f"={name}") for node, name in named.items()}
+        nodes = [expand(graph.substitute(node, leaves), self.dtype) for node in nodes]
+        text: dict[Node, str] = {}
+        for node in graph.walk(nodes):
+            text[node] = self._value(node, [text[arg] for arg in node.args], read, counter)
+        return [text[node] for node in nodes]
+
+    def _value(self, node: Node, args: list[str], read: Reader, counter: draws.Counter) -> str:
+        if node.op == "variable":
+            return node.name[1:] if node.name[0] == "=" else self.let(read(node.name))
+        if node.op in ("detach", "with_slope"):
+            return args[0]
+        if node.op in graph.RANDOM_OPS:
+            return draws.draw(self, node.op, node.name, counter, self.real)
+        if node.op == "poisson":
+            uniform, mean, chance_of_none = args
+            return draws.poisson(self, uniform, mean, chance_of_none, self.real)
+        if node.op in graph.REDUCTION_OPS:
+            raise UntraceableError(
+                f"it calls {node.op}, which kernels support only where a network's neuron "
+                "integrates or tests its threshold"
+            )
+        return self.let(operation(node, args, self.real))
+
+    def over_batch(self, summed: str, sums_batch: bool) -> str:
+        """Reduce the summed updates of a batch."""
+        return summed if sums_batch else f"{summed} / tl.maximum(batch, 1).to({self.real})"
+
+    def block_of(self, length: str) -> None:
+        """Give the program elements `i` of sample `b`, out of `length` a sample."""
+        self.add(f"""
+            blocks = ({length} + (BLOCK - 1)) // BLOCK
+            b = (task // blocks).to(tl.int64)
+            i = (task % blocks).to(tl.int64) * BLOCK + offsets
+            inside = i < {length}
+        """)
+
+
+def spread(scalar: str) -> str:
+    return f"tl.broadcast_to({scalar}, (BLOCK,))"
+
+
+def slot(population: Population, step: str = "t") -> str:
+    """Where the ring keeps the spikes of a step of this run, or of one before it."""
+    return f"(origin_{population.name} + {step}) % ring_{population.name}"
+
+
+def raster(population: Population, at_slot: str, sample: str, neuron: str) -> str:
+    """The address of one neuron's spike."""
+    p = population.name
+    return f"spikes_{p} + ({at_slot} * batch + {sample}) * size_{p} + {neuron}"
+
+
+def inbox(projection: Projection, at_slot: str) -> str:
+    """The address at which the weight that reaches `i` in sample `b` is summed."""
+    return f"{projection.inbox} + ({at_slot} * batch + b) * size_{projection.post.name} + i"

@@ -1,0 +1,39 @@
+"""The network's Triton kernels compile for real GPUs, whether or not there is one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from triton_cases import CONNECTIONS, NETWORKS, PROJECTIONS
+
+pytest.importorskip("triton")
+
+EVERY_KERNEL = {"normalize", "decay", "arrive", "commit", "reduce", "advance", "respond"}
+SAMPLE = ["convolution-Eligible-delays:float64", "noisy:float32"]
+OTHERS = [name for name in NETWORKS if name not in PROJECTIONS]
+
+
+def kernels_compiled(cases, cache):
+    environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(cache)}
+    command = [sys.executable, Path(__file__).with_name("triton_compile.py"), *cases]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    rows = [line.split() for line in done.stdout.splitlines()]
+    assert min(int(size) for *_, size in rows) > 1000
+    advanced = [(case, target) for case, target, kernel, _ in rows if kernel == "advance"]
+    assert advanced == [(case, k) for case in cases for k in ("sm_80", "sm_90", "gfx942")]
+    return {kernel for _, _, kernel, _ in rows}
+
+
+def test_every_kind_of_kernel_compiles_for_sm80_sm90_and_gfx942(tmp_path):
+    assert kernels_compiled(SAMPLE, tmp_path) == EVERY_KERNEL
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("kind", [*CONNECTIONS, "others"])
+def test_the_kernels_of_every_tested_network_compile(kind, dtype, tmp_path):
+    names = [name for name in PROJECTIONS if name.startswith(f"{kind}-")] or OTHERS
+    assert "arrive" in kernels_compiled([f"{name}:{dtype}" for name in names], tmp_path)

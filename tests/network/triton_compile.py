@@ -1,0 +1,22 @@
+"""Compiles networks' kernels for named GPUs, which needs a process with no interpreter.
+
+Arguments are cases like "circuit:float32". It prints one line for each binary.
+"""
+
+import sys
+
+import torch
+from spiketorch_kernels.gpu.network.targets import TARGETS, compile_for
+from triton_cases import NETWORKS
+
+from spiketorch.network.fused import Compiled
+
+if __name__ == "__main__":
+    for case in sys.argv[1:]:
+        name, dtype = case.split(":")
+        net = NETWORKS[name]().to(getattr(torch, dtype))
+        compiled = Compiled(net._plans.current(net), "triton")
+        compiled.refresh_constants()
+        for target in TARGETS:
+            for kernel, binary in compile_for(compiled.program, target).items():
+                print(case, target, kernel, len(binary.kernel))

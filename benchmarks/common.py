@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 PEERS = Path(__file__).parent / "peers"
+BRIAN2_BUILDS = ["default", "tuned"]
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 

@@ -6,7 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 import torch
-from common import positive, print_table, require, run_peer, spread, verdict
+from common import BRIAN2_BUILDS, positive, print_table, require, run_peer, spread, verdict
 from diehl_cook_workload import (
     REST,
     SHOW,
@@ -42,7 +42,7 @@ def one_call(net: DiehlCook, rates: Tensor) -> int:
 
 
 def with_repeats(net: DiehlCook, rates: Tensor) -> int:
-    return sum(int(net.present(image).counts.sum()) for image in rates.split(1))
+    return sum(int(net.present(turns).counts.sum()) for turns in rates[:, None].split(50))
 
 
 def report(timings: list[Timing]) -> None:
@@ -68,7 +68,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=positive, default=3)
     args = parser.parse_args()
     peers = {
-        "brian2": ("Brian2 {}, C++ standalone", args.brian2_python, args.images, 30),
+        "brian2": ("Brian2 {} C++ standalone, {} build", args.brian2_python, args.images, 30),
         "bindsnet": ("BindsNET {}", args.bindsnet_python, args.bindsnet_images, 350),
     }
     peers = {module: peer for module, peer in peers.items() if module not in args.skip}
@@ -79,9 +79,9 @@ def main() -> None:
     net = new_network()
     rates = digit_rates(max(args.images, args.bindsnet_images))
     loops: dict[str, Loop] = {
-        "one `run` an image": call_per_image,
         "one `run` for all images": one_call,
-        "`present`, which repeats weak images": with_repeats,
+        "the recipe's loop, which repeats weak images": with_repeats,
+        "one `run` an image": call_per_image,
     }
     timings = []
     for name, loop in loops.items():
@@ -90,16 +90,14 @@ def main() -> None:
         timings.append(Timing(f"spiketorch, {name}", args.images, list(seconds), spikes[-1]))
 
     for module, (name, python, images, target) in peers.items():
-        print(f"Running {module}...", file=sys.stderr)
-        peer = run_peer(
-            python,
-            f"{module}_diehl_cook.py",
-            rates=rates[:images].numpy(),
-            weight=net.input_weight.numpy(),
-            repeats=args.repeats,
-        )
-        name = name.format(peer["version"])
-        timings.append(Timing(name, images, peer["seconds"], peer["spikes"], target))
+        for build in BRIAN2_BUILDS if module == "brian2" else [""]:
+            print(f"Running {module} {build}", file=sys.stderr)
+            job = {"rates": rates[:images].numpy(), "weight": net.input_weight.numpy()}
+            peer = run_peer(
+                python, f"{module}_diehl_cook.py", **job, build=build, repeats=args.repeats
+            )
+            label = name.format(peer["version"], build)
+            timings.append(Timing(label, images, peer["seconds"], peer["spikes"], target))
     report(timings)
 
 

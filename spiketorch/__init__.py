@@ -28,6 +28,7 @@ from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
 from spiketorch.network.recording import Recording
 from spiketorch.network.spike_times import SpikeTimes
+from spiketorch.network.trains import SpikeTrains
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.hodgkin_huxley import HodgkinHuxley
 from spiketorch.neurons.lif import IF, LI, LIF, AdaptiveLIF, HomeostaticLIF
@@ -37,6 +38,7 @@ from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.plasticity.stdp import (
     ExponentialSTDP,
+    MultiplicativeSTDP,
     PairSTDP,
     PowerLawSTDP,
     PrePostSTDP,
@@ -83,6 +85,7 @@ __all__ = [
     "Izhikevich",
     "Jump",
     "Kernel",
+    "MultiplicativeSTDP",
     "Network",
     "Neuron",
     "NoisyCurrent",
@@ -102,6 +105,7 @@ __all__ = [
     "Schedule",
     "SpikeCount",
     "SpikeTimes",
+    "SpikeTrains",
     "State",
     "Synapse",
     "TripletSTDP",

@@ -6,19 +6,22 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NEEDS_A_RUN_FOLDER = ROOT / "docs/surrogate.md"
+WITH_EXAMPLES = [
+    page for page in PAGES if "```python" in page.read_text("utf-8") and page != NEEDS_A_RUN_FOLDER
+]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/networks.md", "docs/extending.md"])
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_examples_run_without_falling_back(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     assert blocks
-    exec(compile("\n".join(blocks), page, "exec"), {"__name__": "example"})
+    exec(compile("\n".join(blocks), str(page), "exec"), {"__name__": "example"})
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,15 +1,14 @@
 """Time Diehl and Cook's (2015) training in Brian2's C++ standalone mode.
 
 Run by `diehl_cook_speed.py` in Brian2's interpreter. Reads `rates` [images, 784] in Hz,
-`weight` [neurons, 784] and `repeats` from an .npz file and prints one line of JSON.
+`weight` [neurons, 784], `build` and `repeats` from an .npz file and prints one line of JSON.
 """
 
 import json
-import os
 import sys
-import tempfile
 
 import brian2 as b2
+import brian2_build
 import numpy as np
 from brian2 import Hz, ms
 
@@ -25,16 +24,6 @@ dy1/dt = -y1 / (20*ms) : 1
 dy2/dt = -y2 / (40*ms) : 1
 total : 1
 """
-
-
-def tune_build() -> None:
-    """Trade Brian2's default precision for speed, as spiketorch does."""
-    b2.prefs.core.default_float_dtype = np.float32
-    # Without the default -fno-finite-math-only, GCC may vectorise exp. Linking with
-    # -ffast-math flushes denormals.
-    b2.prefs.codegen.cpp.extra_compile_args_gcc = ["-w", "-O3", "-ffast-math", "-march=native"]
-    b2.prefs.codegen.cpp.extra_link_args = ["-ffast-math"]
-    b2.prefs.devices.cpp_standalone.extra_make_args_unix = [f"-j{os.cpu_count()}"]
 
 
 def build(rates: np.ndarray, weight: np.ndarray) -> tuple[b2.Network, b2.SpikeMonitor]:
@@ -100,21 +89,11 @@ def main() -> None:
     workload = np.load(sys.argv[1])
     rates = workload["rates"]
 
-    b2.set_device("cpp_standalone", build_on_run=False)
-    tune_build()
-    b2.defaultclock.dt = DT
-    b2.seed(0)
-    with np.errstate(over="ignore"):  # Brian2 compares float32 state with 1e50.
-        network, counter = build(rates, workload["weight"])
-        network.run(len(rates) * (SHOW + REST), namespace={})
-        with tempfile.TemporaryDirectory() as folder:
-            b2.device.build(directory=folder, run=False, with_output=False)
-            seconds = []
-            for _ in range(workload["repeats"]):
-                b2.device.run(with_output=False)
-                # The binary's own clock around its time loop: no building, loading or saving.
-                seconds.append(b2.device._last_run_time)
-            spikes = int(counter.count[:].sum())
+    brian2_build.begin(str(workload["build"]), DT)
+    network, counter = build(rates, workload["weight"])
+    duration = len(rates) * (SHOW + REST)
+    with brian2_build.timed(network, duration, int(workload["repeats"])) as seconds:
+        spikes = int(counter.count[:].sum())
     print(json.dumps({"version": b2.__version__, "seconds": seconds, "spikes": spikes}))
 
 

@@ -10,6 +10,7 @@ from spiketorch.experiment._ranks import data_parallel, rank, shard, world_size
 from spiketorch.experiment._readouts import Likelihood, Vote
 from spiketorch.experiment._results import Check, Outcome
 from spiketorch.experiment._run import Run
+from spiketorch.experiment._simulation import Simulated, simulate
 from spiketorch.experiment._spike_log import log_spikes
 from spiketorch.experiment._training import Training, progress
 
@@ -21,6 +22,7 @@ __all__ = [
     "Outcome",
     "Run",
     "RunConfig",
+    "Simulated",
     "Training",
     "Vote",
     "accuracy",
@@ -33,6 +35,7 @@ __all__ = [
     "progress",
     "rank",
     "shard",
+    "simulate",
     "utilisation",
     "world_size",
 ]

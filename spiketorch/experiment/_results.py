@@ -23,6 +23,10 @@ class Check:
     def at_most(cls, name: str, value: float, bound: float) -> "Check":
         return cls(name, value, f"<= {bound:g}", value <= bound)
 
+    @classmethod
+    def between(cls, name: str, value: float, low: float, high: float) -> "Check":
+        return cls(name, value, f"{low:g} to {high:g}", low <= value <= high)
+
 
 @dataclass
 class Outcome:

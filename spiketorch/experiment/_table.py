@@ -20,6 +20,10 @@ _ROWS = {
     "train_images": ("training images", ","),
     "train_samples": ("training presentations", ","),
     "test_samples": ("images scored", ","),
+    "rate_hz": ("mean rate, Hz", ".2f"),
+    "wall_s_per_sim_s": ("wall seconds per simulated second", ".3f"),
+    "neurons": ("neurons", ","),
+    "synapses": ("synapses", ","),
 }
 
 

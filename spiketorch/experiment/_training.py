@@ -24,13 +24,13 @@ _MIN_SNAPSHOT_GAP = 1000
 _SUMMARISED_WEIGHTS = 50_000
 
 
-def progress(title: str, total: int) -> tqdm:
-    """A progress bar over `total` samples, which stays quiet for short work and in log files."""
+def progress(title: str, total: int, unit: str = " samples") -> tqdm:
+    """A progress bar up to `total`, which stays quiet for short work and in log files."""
     interval = 0.2 if sys.stderr.isatty() else 10.0
     return tqdm(
         desc=title,
         total=total,
-        unit=" samples",
+        unit=unit,
         leave=False,
         mininterval=interval,
         delay=interval,

@@ -10,7 +10,18 @@ from torch import Tensor
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["confusion", "fields", "learning_curves", "raster", "tile", "weights_over_training"]
+    from spiketorch import SpikeTrains
+
+__all__ = [
+    "activity",
+    "confusion",
+    "fields",
+    "histograms",
+    "learning_curves",
+    "raster",
+    "tile",
+    "weights_over_training",
+]
 
 
 def tile(weights: Tensor) -> np.ndarray:
@@ -81,6 +92,45 @@ def raster(spikes: Mapping[str, Tensor], dt: float) -> "Figure":
         axes.set_ylim(-1 - 0.03 * size, 1.03 * size)
     panels[0].set_title("Spikes for one sample")
     panels[-1].set_xlabel("time (ms)")
+    return figure
+
+
+def activity(
+    trains: Mapping[str, "SpikeTrains"], *, last: float = 500.0, window: float = 1.0
+) -> "Figure":
+    """For sample 0, a raster of up to 200 neurons of each population, above population rates.
+
+    Args:
+        last: how much of the end to show, in ms.
+        window: the length of the population rate's windows, in ms.
+    """
+    figure = _figure(8, 2.2 + 2 * len(trains))
+    *rasters, below = figure.subplots(len(trains) + 1, sharex=True)
+    for index, (axes, (name, whole)) in enumerate(zip(rasters, trains.items(), strict=True)):
+        end, colour = whole.start + whole.duration, f"C{index}"
+        part = whole.between(max(whole.start, end - last))
+        stride = -(-part.shape[2] // 200)
+        _, sample, neuron = part.events.cpu().unbind(1)
+        shown = (sample == 0) & (neuron % stride == 0)
+        axes.scatter(part.times.cpu()[shown], neuron[shown] // stride, s=3, c=colour, linewidths=0)
+        axes.set(ylabel=f"{name} neuron", xlim=(part.start, end))
+        width = min(max(round(window / part.dt), 1), part.shape[0]) * part.dt
+        rate = part.population_rate(width)[:, 0].cpu().numpy()
+        below.stairs(rate, part.start + width * np.arange(len(rate) + 1), color=colour, label=name)
+    below.set(xlabel="time (ms)", ylabel="population rate (Hz)", ylim=(0, None))
+    below.legend(loc="upper right")
+    return figure
+
+
+def histograms(samples: Mapping[str, Tensor]) -> "Figure":
+    """One panel for each set of values, by its axis label. NaN is left out."""
+    figure = _figure(3.6 * len(samples), 3)
+    panels = figure.subplots(1, len(samples), squeeze=False)[0]
+    for axes, (label, values) in zip(panels, samples.items(), strict=True):
+        finite = values.detach()[values.isfinite()].double().cpu().numpy()
+        counts, edges = np.histogram(finite, bins=30)
+        axes.stairs(100 * counts / max(len(finite), 1), edges, fill=True)
+        axes.set(xlabel=label, ylabel="share (%)")
     return figure
 
 

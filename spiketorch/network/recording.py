@@ -11,6 +11,7 @@ from torch import Tensor
 
 from spiketorch.network.memory import require_memory
 from spiketorch.network.plan import Plan
+from spiketorch.network.trains import SpikeTrains
 
 _SPIKE_RECORDS = ("spikes", "count", "binned", "events")
 _REMEDY = "record 'count' or 'events', sample with every=..., or run in shorter pieces"
@@ -26,6 +27,14 @@ class Recording(dict[str, Tensor]):
 
     backend: str
     dt: float
+    _raster_shapes: dict[str, tuple[int, int, int]]
+
+    def trains(self, population: str) -> SpikeTrains:
+        """A population's recorded "events" or "spikes", for rates and other statistics."""
+        if f"{population}.events" not in self and f"{population}.spikes" in self:
+            return SpikeTrains.from_raster(self[f"{population}.spikes"], self.dt)
+        events = self[f"{population}.events"]
+        return SpikeTrains(events, self._raster_shapes[population], self.dt)
 
     def __missing__(self, key: str) -> Tensor:
         raise KeyError(f"{key!r} was not recorded; add it to run(..., record=[...])")

@@ -75,6 +75,7 @@ def run(
             recording = Recording(live.run(request))
     recording.backend = "reference" if compiled is None else compiled.backend
     recording.dt = plan.dt
+    recording._raster_shapes = {k: (steps, batch, p.size) for k, p in plan.populations.items()}
     return recording
 
 

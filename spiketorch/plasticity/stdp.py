@@ -56,6 +56,33 @@ class PairSTDP(_STDP):
         return {"w": state.w + self.lr_post * state.x, "y": state.y + 1}
 
 
+class MultiplicativeSTDP(PairSTDP):
+    """STDP over all pairs with soft bounds, as in the plastic Brunel network of Ahmad (2019).
+
+    On arrival: w −= lr_pre·(w − w_min)·y; x += 1.
+    On a postsynaptic spike: w += lr_post·(w_max − w)·x; y += 1.
+    """
+
+    def __init__(
+        self,
+        *,
+        lr_pre: float = 0.0202,
+        lr_post: float = 0.01,
+        tau_x: float = 20.0,
+        tau_y: float = 20.0,
+        **options: Unpack[RuleOptions],
+    ) -> None:
+        super().__init__(lr_pre=lr_pre, lr_post=lr_post, tau_x=tau_x, tau_y=tau_y, **options)
+        for bound in ("w_min", "w_max"):
+            self.constant(bound, getattr(self, bound), single=True)  # now finite
+
+    def on_pre(self, state: State) -> Updates:
+        return {"w": state.w - self.lr_pre * state.y * (state.w - self.w_min), "x": state.x + 1}
+
+    def on_post(self, state: State) -> Updates:
+        return {"w": state.w + self.lr_post * state.x * (self.w_max - state.w), "y": state.y + 1}
+
+
 class TripletSTDP(_STDP):
     """Nearest-spike triplet STDP (Pfister and Gerstner 2006), as Diehl and Cook (2015) ran it.
 

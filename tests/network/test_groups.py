@@ -16,9 +16,9 @@ def teams(monkeypatch):
     """The number of parts and the group of every team that is formed."""
     formed, form = [], team.Team.__init__
 
-    def noting(self, memory, call, shares, group):
+    def noting(self, memory, call, shares, group, cores):
         formed.append((len(shares), group))
-        form(self, memory, call, shares, group)
+        form(self, memory, call, shares, group, cores)
 
     monkeypatch.setattr(team.Team, "__init__", noting)
     return formed

@@ -35,7 +35,15 @@ KINDS = {
     "sliced": lambda: {"span": slice(3, 20)},
     "convolution": lambda: {"connector": st.Convolution((2, 4, 4), 3, 2)},
 }
-RULES = [st.PairSTDP, st.TripletSTDP, st.PowerLawSTDP, st.ExponentialSTDP, st.PrePostSTDP, Eligible]
+RULES = [
+    st.PairSTDP,
+    st.MultiplicativeSTDP,
+    st.TripletSTDP,
+    st.PowerLawSTDP,
+    st.ExponentialSTDP,
+    st.PrePostSTDP,
+    Eligible,
+]
 QUICK = [
     ("sparse", st.TripletSTDP, False),
     ("unsorted", Eligible, True),

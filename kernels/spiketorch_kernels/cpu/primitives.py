@@ -241,6 +241,8 @@ def namespace(dtype: str) -> dict[str, Any]:
         "float32s": _pointer_to(types.float32, ir.FloatType()),
         "float64s": _pointer_to(types.float64, ir.DoubleType()),
         "int32s": _pointer_to(types.int32, INT32),
+        "int64": types.int64,
+        "uint16s": _pointer_to(types.uint16, ir.IntType(16)),
         "int64s": _pointer_to(types.int64, _INT64),
         "float_from_bits": _float_from_bits,
         "claim": _claim,

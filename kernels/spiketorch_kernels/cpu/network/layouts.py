@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from spiketorch_kernels.cpu import LANES
-from spiketorch_kernels.cpu.network.wiring import lists_places, lists_synapses
+from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, lists_places, lists_synapses
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.network import Projection
 
@@ -63,7 +63,7 @@ def outgoing(
             yield Site("_one", "axon")
     elif projection.layout == "indexed":
         with code.block(f"for n in range(out_start_{c}[axon], out_stop_{c}[axon])"):
-            code.add(f"i = out_target_{c}[n] + 0")
+            code.add(f"i = int64(out_target_{c}[n])")
             yield listed_site(code, projection, "out")
     else:
         others = "lanes_except(axon - i)" if projection.layout == "all_but_self" else None
@@ -80,6 +80,25 @@ def outgoing(
             code.add(f"i = {whole}")
             inside = f"lanes_below(last_{p} - i)"
             yield Site("", place, f"last_{p} - i", f"{inside} & {others}" if others else inside)
+
+
+def fetch_ahead(code: Writer, projection: Projection, row: str, first_axon: str = "0") -> None:
+    """While spike `event` of `row` is delivered, fetch the lists of the next spikes.
+
+    Each list starts far from the last, so the processor would otherwise wait for memory.
+    """
+    c, fired = projection.name, f"fired_{projection.pre.name}"
+    lists = [f"out_offset_{c}" if projection.schedules_ahead else f"out_target_{c}"]
+    if not projection.shares_weight:
+        lists.append(f"out_place_{c}" if lists_places(projection) else projection.weight)
+    with code.block(f"if event + 1 < {row} + {fired}[{row}]"):
+        code.add(f"prefetch(out_start_{c}, {first_axon} + {fired}[event + 2])")
+    with code.block(f"if event < {row} + {fired}[{row}]"):
+        following = code.let(f"{first_axon} + {fired}[event + 1]", "following")
+        span = f"out_start_{c}[{following}], out_stop_{c}[{following}] + {CACHE_LINE - 1}"
+        with code.block(f"for n in range({span}, {CACHE_LINE})"):
+            for array in lists:
+                code.add(f"prefetch({array}, n)")
 
 
 def listed_site(code: Writer, projection: Projection, direction: str) -> Site:
@@ -103,7 +122,7 @@ def incoming(code: Writer, projection: Projection) -> Iterator[Site]:
             # These weights are scattered, so the processor cannot guess the next.
             ahead = f"n + {_WEIGHTS_AHEAD} if n + {_WEIGHTS_AHEAD} < {stop} else n"
             code.add(f"prefetch({projection.weight}, in_place_{c}[{ahead}])")
-            code.add(f"axon = in_axon_{c}[n] + 0")
+            code.add(f"axon = int64(in_axon_{c}[n])")
             yield listed_site(code, projection, "in")
     else:
         with code.block(f"for axon in range(size_{projection.pre.name})"):

@@ -6,7 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from spiketorch_kernels import graph
-from spiketorch_kernels.cpu.network.layouts import Site, incoming, listed_site, outgoing
+from spiketorch_kernels.cpu.network.layouts import (
+    Site,
+    fetch_ahead,
+    incoming,
+    listed_site,
+    outgoing,
+)
 from spiketorch_kernels.cpu.network.writer import Writer, batch_share
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Projection, Side, Updates
@@ -103,7 +109,9 @@ def _each_arrival(code: Writer, projection: Projection) -> Iterator[None]:
         row = code.spike_row(projection.pre, f"delays_{c}[{'lane' if is_indexed else 0}]")
         with code.each_spike(projection.pre, row, "axon"):
             if is_indexed:
-                code.add(f"axon += lane * size_{projection.pre.name}")
+                first_axon = code.let(f"lane * size_{projection.pre.name}", "first")
+                fetch_ahead(code, projection, row, first_axon)
+                code.add(f"axon += {first_axon}")
             yield
 
 
@@ -154,6 +162,7 @@ def _schedule(code: Writer, projection: Projection) -> None:
     with code.block(f"for late in range(lags_{c} - 1 if t == 0 else 0, -1, -1)"):
         row = code.spike_row(projection.pre, f"delays_{c}[0] - late")
         with code.each_spike(projection.pre, row, "axon"):
+            fetch_ahead(code, projection, row)
             amplitude = code.let(_amplitude(projection))
             with code.block(f"for n in range(out_start_{c}[axon], out_stop_{c}[axon])"):
                 weight = shared or listed_site(code, projection, "out").load(projection.weight)

@@ -9,6 +9,7 @@ from collections.abc import Generator, Mapping
 import torch
 from torch import Tensor
 
+from spiketorch_kernels.cpu import pages
 from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel, padded
 from spiketorch_kernels.cpu.network import step, team, wiring
 from spiketorch_kernels.cpu.network.memory import Memory
@@ -35,6 +36,7 @@ class Program:
         self.is_random = "keys[" in str(self._code)
         self.constants: dict[str, Argument] = {}
         self.can_divide, self.longest_group = team.can_divide(network), team.longest_group(network)
+        self.cores = team.Cores()
         self.neurons = sum(p.size for p in network.populations if p.kind == "neuron")
         synapses = (
             len(c.synapses.target) if c.synapses else c.weights for c in network.projections
@@ -53,6 +55,10 @@ class Program:
     def bind(self, arguments: Mapping[str, Argument]) -> Call:
         if self._kernel is None:
             self._kernel = Kernel(self._code, arguments, self.dtype)
+            weights = [projection.weight for projection in self.network.projections]
+            for name in self._kernel.positions.keys() & {*self.wiring, *weights}:
+                if isinstance(synapses := arguments[name], Tensor):
+                    pages.enlarge(synapses)
         return Call(self._kernel, arguments)
 
     def shares(self, parts: int) -> list[dict[str, Argument]]:
@@ -140,7 +146,8 @@ class Simulation:
     def _divided(self, run: Run, recorder: Recorder, parts: int) -> team.Team:
         assert self._call is not None
         shares, longest = self.program.shares(parts), self.program.longest_group
-        divided = team.Team(self.memory, self._call, shares, min(run.group or longest, longest))
+        group = min(run.group or longest, longest)
+        divided = team.Team(self.memory, self._call, shares, group, self.program.cores)
         for part, call in enumerate(divided.calls):
             call.update(recorder.tables(divided.arrays[part], part, shares[part]))
         return divided

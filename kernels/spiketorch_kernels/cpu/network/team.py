@@ -8,6 +8,7 @@ in the same order however the neurons are shared out.
 
 from __future__ import annotations
 
+import time
 from array import array
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -21,6 +22,8 @@ from spiketorch_kernels.network import Network
 from spiketorch_kernels.source import Source
 
 _LONGEST_GROUP = 64
+_JUDGED_FROM = 0.01  # seconds
+_LAUNCHES_TO_RETRY = 20
 _TURN_STRIDE = 16
 """Counters lie two cache lines apart."""
 
@@ -101,8 +104,14 @@ class Team:
     """The parts of one run. Part 0 works in `memory` itself, which so stays complete."""
 
     def __init__(
-        self, memory: Memory, call: Call, shares: Sequence[Mapping[str, Argument]], group: int
+        self,
+        memory: Memory,
+        call: Call,
+        shares: Sequence[Mapping[str, Argument]],
+        group: int,
+        cores: Cores,
     ) -> None:
+        self._cores = cores
         self.arrays = [memory.arrays] + [
             memory.arrays | {name: memory.arrays[name].clone() for name in memory.private}
             for _ in shares[1:]
@@ -144,4 +153,23 @@ class Team:
         self._call.update({"begin": chunk["begin"], "end": chunk["end"], "turns": turns})
 
     def launch(self, thread_count: int) -> None:
-        self._call.launch(thread_count)
+        self._cores.share(self._call, thread_count)
+
+
+class Cores:
+    """Uses fewer threads while other programs hold the cores.
+
+    All parts wait for a thread that has lost its core, which can cost several times the gain.
+    """
+
+    def __init__(self) -> None:
+        self._limit = self._launches_left = 0
+
+    def share(self, call: Call, wanted: int) -> None:
+        threads = min(wanted, self._limit) if self._launches_left else wanted
+        self._launches_left = max(0, self._launches_left - 1)
+        wall, busy = -time.perf_counter(), -time.process_time()
+        call.launch(threads)
+        wall, busy = wall + time.perf_counter(), busy + time.process_time()
+        if threads > 1 and wall > _JUDGED_FROM and busy < 0.75 * threads * wall:
+            self._limit, self._launches_left = max(1, int(busy / wall)), _LAUNCHES_TO_RETRY

@@ -100,6 +100,10 @@ def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
             lists[f"{direction}_place"] = order if place is None else place[order]
             if lists_synapses(projection):
                 lists[f"{direction}_synapse"] = order
+    # Delivery waits for memory more than for anything else.
+    for name, limit in {"out_target": projection.post.size, "in_axon": projection.axons}.items():
+        if name in lists and limit <= 1 << 16:
+            lists[name] = lists[name].to(torch.uint16)
     return {**lists, "out_stop": lists["out_start"][1:]}
 
 
@@ -133,7 +137,7 @@ def _first_at_least(start: Tensor, target: Tensor, bound: int) -> Tensor:
     low, high = start.clone(), torch.cat([start[1:], start[-1:]])
     while (is_open := low < high).any():
         middle = (low + high) // 2
-        is_below = target[middle.clamp(max=len(target) - 1)] < bound
+        is_below = target[middle.clamp(max=len(target) - 1)].int() < bound
         low = torch.where(is_open & is_below, middle + 1, low)
         high = torch.where(is_open & ~is_below, middle, high)
     return low

@@ -1,0 +1,120 @@
+"""Statistics of spike trains. They work on events, so they cost what the spikes cost."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from spiketorch._time import check_duration, to_steps
+
+
+@dataclass(frozen=True)
+class SpikeTrains:
+    """A population's spikes, as `Recording.trains` returns them. Times are in ms.
+
+    Attributes:
+        events: rows of (step, sample, neuron), in order of step.
+        shape: the (steps, batch, size) of the raster that they stand for.
+        dt: the length of a step.
+        start: the time of step 0.
+    """
+
+    events: Tensor
+    shape: tuple[int, int, int]
+    dt: float
+    start: float = 0.0
+
+    @classmethod
+    def from_raster(cls, spikes: Tensor, dt: float = 1.0) -> SpikeTrains:
+        """From `spikes` [steps, batch, ...], such as a layer's output."""
+        if spikes.ndim < 3:
+            raise ValueError(f"spikes must be [steps, batch, ...], not {list(spikes.shape)}")
+        raster = spikes.detach().flatten(2)
+        if raster.isnan().any():
+            raise ValueError("the spikes contain NaN")
+        steps, batch, size = raster.shape
+        return cls(raster.nonzero(), (steps, batch, size), check_duration("dt", dt))
+
+    @property
+    def duration(self) -> float:
+        return self.shape[0] * self.dt
+
+    @property
+    def times(self) -> Tensor:
+        """The time of each event."""
+        return self.start + self.events[:, 0].double() * self.dt
+
+    def between(self, start: float, stop: float | None = None) -> SpikeTrains:
+        """The part from `start` up to `stop`, or to the end."""
+        end = self.start + self.duration
+        ends = start, end if stop is None else stop
+        first, last = (round((t - self.start) / self.dt) if math.isfinite(t) else -1 for t in ends)
+        if not 0 <= first < last <= self.shape[0]:
+            raise ValueError(
+                f"{ends[0]:g} to {ends[1]:g} ms is no part of these trains, which last from "
+                f"{self.start:g} to {end:g} ms"
+            )
+        step = self.events[:, 0]
+        events = self.events[(step >= first) & (step < last)] - step.new_tensor([first, 0, 0])
+        shape = (last - first, *self.shape[1:])
+        return replace(self, events=events, shape=shape, start=self.start + first * self.dt)
+
+    def rates(self) -> Tensor:
+        """Each neuron's mean rate in Hz, [batch, size]."""
+        if not self.shape[0]:
+            raise ValueError("these trains have no duration, and so no rate")
+        return self._sum(self._train()) * (1000 / self.duration)
+
+    def cv(self, min_spikes: int = 3) -> Tensor:
+        """The standard deviation of each neuron's intervals over their mean, [batch, size].
+
+        It is NaN for a neuron with fewer than `min_spikes` spikes; see `Tensor.nanmedian`.
+        """
+        if min_spikes < 3:
+            raise ValueError(f"a spread takes two intervals, so min_spikes={min_spikes} is too few")
+        train, order = self._train().sort(stable=True)
+        follows = train[1:] == train[:-1]
+        train, interval = train[1:][follows], self.events[order, 0].diff()[follows].double()
+        count = self._sum(train)
+        mean = self._sum(train, interval) / count
+        variance = self._sum(train, (interval - mean.flatten()[train]).square()) / (count - 1)
+        return torch.where(count >= min_spikes - 1, variance.sqrt() / mean, math.nan)
+
+    def fano(self, window: float) -> Tensor:
+        """The variance over the mean of each neuron's counts in windows, [batch, size].
+
+        It is NaN for a silent neuron. A last window that is incomplete is left out.
+        """
+        index, windows, _ = self._windows(window, at_least=2)
+        cell, count = (self._train() * windows + index)[index < windows].unique(return_counts=True)
+        total = self._sum(cell // windows, count.double())
+        squares = self._sum(cell // windows, count.double().square())
+        return (squares - total.square() / windows) / (windows - 1) / (total / windows)
+
+    def population_rate(self, window: float) -> Tensor:
+        """The mean rate of the neurons in Hz, in each complete window, [windows, batch]."""
+        index, windows, length = self._windows(window, at_least=1)
+        _, batch, size = self.shape
+        cells = (index * batch + self.events[:, 1])[index < windows]
+        counts = cells.bincount(minlength=windows * batch).view(windows, batch)
+        return counts.double() * (1000 / (length * size))
+
+    def _train(self) -> Tensor:
+        return self.events[:, 1] * self.shape[2] + self.events[:, 2]
+
+    def _sum(self, train: Tensor, values: Tensor | None = None) -> Tensor:
+        _, batch, size = self.shape
+        return train.bincount(values, minlength=batch * size).view(batch, size).double()
+
+    def _windows(self, window: float, at_least: int) -> tuple[Tensor, int, float]:
+        """Each event's window, the number of complete ones, and their length in ms."""
+        steps = to_steps("window", window, self.dt)
+        if self.shape[0] // steps < at_least:
+            raise ValueError(
+                f"{self.duration:g} ms hold fewer than {at_least} windows of {window:g} ms; "
+                "shorten the window"
+            )
+        return self.events[:, 0] // steps, self.shape[0] // steps, steps * self.dt

@@ -34,6 +34,7 @@ from spiketorch.neurons.hodgkin_huxley import HodgkinHuxley
 from spiketorch.neurons.lif import IF, LI, LIF, AdaptiveLIF, HomeostaticLIF
 from spiketorch.neurons.nonlinear import QIF, AdEx, Izhikevich
 from spiketorch.neurons.sources import Input, Poisson
+from spiketorch.plasticity.balance import AhmadSTDP, VanRossumSTDP, VogelsSTDP
 from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.plasticity.stdp import (
@@ -61,6 +62,7 @@ __all__ = [
     "Activity",
     "AdEx",
     "AdaptiveLIF",
+    "AhmadSTDP",
     "AllButSelf",
     "BackendError",
     "CarriedState",
@@ -109,6 +111,8 @@ __all__ = [
     "State",
     "Synapse",
     "TripletSTDP",
+    "VanRossumSTDP",
+    "VogelsSTDP",
     "Voltage",
     "WithinRadius",
     "__version__",

@@ -3,7 +3,17 @@
 from spiketorch.models.brunel import Brunel
 from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
 from spiketorch.models.diehl_cook import DiehlCook
+from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
 from spiketorch.models.perceptron import Perceptron
 from spiketorch.models.vogels_abbott import VogelsAbbott
 
-__all__ = ["Brunel", "DiehlCook", "Perceptron", "SpikingConvNet", "SpikingMLP", "VogelsAbbott"]
+__all__ = [
+    "BalancedCircuitA",
+    "BalancedCircuitB",
+    "Brunel",
+    "DiehlCook",
+    "Perceptron",
+    "SpikingConvNet",
+    "SpikingMLP",
+    "VogelsAbbott",
+]

@@ -14,29 +14,43 @@ from brian2 import Hz, ms
 
 DT, SHOW, REST = 0.5 * ms, 350 * ms, 150 * ms
 
-# Traces live in the neurons: per-synapse, event-driven traces cost three exponentials an event.
 EXCITATORY = """
 dv/dt = (-65 - v - ge*v + gi*(-100 - v)) / (100*ms) : 1 (unless refractory)
 dge/dt = -ge / (1*ms) : 1
 dgi/dt = -gi / (2*ms) : 1
 dtheta/dt = -theta / (1e7*ms) : 1
-dy1/dt = -y1 / (20*ms) : 1
-dy2/dt = -y2 / (40*ms) : 1
 total : 1
 """
+PRE_TRACE = "dx/dt = -x / (20*ms) : 1\n"
+POST_TRACES = "dy1/dt = -y1 / (20*ms) : 1\ndy2/dt = -y2 / (40*ms) : 1\n"
+STDP = {
+    # As Brian2's documentation and Diehl's released code write STDP.
+    "default": {
+        "model": "w : 1\n" + (PRE_TRACE + POST_TRACES).replace(": 1", ": 1 (event-driven)"),
+        "on_pre": "ge_post += w; w = clip(w - 1e-4*y1, 0, 1); x = 1",
+        "on_post": "w = clip(w + 0.01*x*y2, 0, 1); y1 = 1; y2 = 1",
+    },
+    # With traces in the neurons, which spares three exponentials an event. Synapses run before
+    # resets, so the postsynaptic part reads y2 before it is set.
+    "tuned": {
+        "model": "w : 1",
+        "on_pre": "ge_post += w; w = clip(w - 1e-4*y1_post, 0, 1)",
+        "on_post": "w = clip(w + 0.01*x_pre*y2_post, 0, 1)",
+    },
+}
 
 
-def build(rates: np.ndarray, weight: np.ndarray) -> tuple[b2.Network, b2.SpikeMonitor]:
+def build(rates: np.ndarray, weight: np.ndarray, kind: str) -> tuple[b2.Network, b2.SpikeMonitor]:
     """One network that plays every image in a single run, with a counter of its spikes."""
     neurons, inputs = weight.shape
-    period = SHOW + REST
+    period, has_traces = SHOW + REST, kind == "tuned"
 
     # Testing the rate first draws no random number for a black pixel or during the rest.
     pixels = b2.NeuronGroup(
         inputs,
-        "dx/dt = -x / (20*ms) : 1\nrate : Hz",
+        PRE_TRACE * has_traces + "rate : Hz",
         threshold="rate > 0*Hz and rand() < rate*dt",
-        reset="x = 1",
+        reset="x = 1" if has_traces else None,
         method="exact",
         namespace={"image": b2.TimedArray(rates * Hz, dt=period)},
     )
@@ -45,9 +59,9 @@ def build(rates: np.ndarray, weight: np.ndarray) -> tuple[b2.Network, b2.SpikeMo
 
     exc = b2.NeuronGroup(
         neurons,
-        EXCITATORY,
+        EXCITATORY + POST_TRACES * has_traces,
         threshold="v >= -72 + theta",
-        reset="v = -65; theta += 0.05; y1 = 1; y2 = 1",
+        reset="v = -65; theta += 0.05" + "; y1 = 1; y2 = 1" * has_traces,
         refractory=5 * ms,
         method="exponential_euler",
     )
@@ -62,14 +76,7 @@ def build(rates: np.ndarray, weight: np.ndarray) -> tuple[b2.Network, b2.SpikeMo
     )
     inh.v = -60.0
 
-    # Synapses run before resets, so the postsynaptic part reads y2 before it is set.
-    plastic = b2.Synapses(
-        pixels,
-        exc,
-        "w : 1",
-        on_pre="ge_post += w; w = clip(w - 1e-4*y1_post, 0, 1)",
-        on_post="w = clip(w + 0.01*x_pre*y2_post, 0, 1)",
-    )
+    plastic = b2.Synapses(pixels, exc, **STDP[kind])
     plastic.connect()
     plastic.w = weight.T.ravel()
     exc.run_regularly("total = 0", dt=period, order=0)
@@ -90,7 +97,7 @@ def main() -> None:
     rates = workload["rates"]
 
     brian2_build.begin(str(workload["build"]), DT)
-    network, counter = build(rates, workload["weight"])
+    network, counter = build(rates, workload["weight"], str(workload["build"]))
     duration = len(rates) * (SHOW + REST)
     with brian2_build.timed(network, duration, int(workload["repeats"])) as seconds:
         spikes = int(counter.count[:].sum())

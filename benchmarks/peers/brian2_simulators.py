@@ -23,8 +23,21 @@ dge/dt = -ge * (1 - exp(-dt/(5*ms))) / dt : 1
 dgi/dt = -gi * (1 - exp(-dt/(10*ms))) / dt : 1
 """
 BRUNEL = "dv/dt = -v / (20*ms) : 1 (unless refractory)\n"
-# Traces live in the neurons: per-synapse, event-driven traces cost two exponentials an event.
 TRACES = "dx/dt = -x / (20*ms) : 1\ndy/dt = -y / (20*ms) : 1"
+STDP = {
+    # As Brian2's documentation writes STDP.
+    "default": {
+        "model": "w : 1\n" + TRACES.replace(": 1", ": 1 (event-driven)"),
+        "on_pre": "v_post += w; w = clip(w - 0.0202*y*w, 0, 0.3); x += 1",
+        "on_post": "w = clip(w + 0.01*x*(0.3 - w), 0, 0.3); y += 1",
+    },
+    # With traces in the neurons, which spares two exponentials an event.
+    "tuned": {
+        "model": "w : 1",
+        "on_pre": "v_post += w; w = clip(w - 0.0202*y_post*w, 0, 0.3)",
+        "on_post": "w = clip(w + 0.01*x_pre*(0.3 - w), 0, 0.3)",
+    },
+}
 
 
 def pathway(pre: Any, post: Any, when: str, delay: b2.Quantity, **code: str) -> b2.Synapses:
@@ -48,7 +61,9 @@ def vogels_abbott(workload: Any) -> tuple[b2.Network, list[b2.NeuronGroup], None
 
 def brunel(workload: Any, stdp: bool) -> tuple[b2.Network, list[b2.NeuronGroup], Any]:
     options = {"threshold": "v >= 20", "refractory": 2 * ms + DT, "method": "exact"}
-    equations, reset = (BRUNEL + TRACES, "v = 0; y += 1") if stdp else (BRUNEL, "v = 0")
+    build = str(workload["build"])
+    has_traces = stdp and build == "tuned"
+    equations, reset = (BRUNEL + TRACES, "v = 0; y += 1") if has_traces else (BRUNEL, "v = 0")
     groups = {
         "exc": b2.NeuronGroup(8000, equations, reset=reset, **options),
         "inh": b2.NeuronGroup(2000, BRUNEL, reset="v = 0", **options),
@@ -60,17 +75,13 @@ def brunel(workload: Any, stdp: bool) -> tuple[b2.Network, list[b2.NeuronGroup],
         for pre, weight in {"exc": 0.1, "inh": -0.5}.items():
             code = {"on_pre": f"v_post += {weight}"}
             if stdp and pre == post == "exc":
-                code = {
-                    "model": "w : 1",
-                    "on_pre": "v_post += w; w = clip(w - 0.0202*y_post*w, 0, 0.3)",
-                    "on_post": "w = clip(w + 0.01*x_pre*(0.3 - w), 0, 0.3)",
-                }
+                code = STDP[build]
             synapses = pathway(groups[pre], group, **timing, **code)
             synapses.connect(i=workload[f"{pre}->{post}_pre"], j=workload[f"{pre}->{post}_post"])
             network.add(synapses)
             if "model" in code:
                 synapses.w, plastic = weight, synapses
-    if stdp:
+    if has_traces:
         arrivals = pathway(groups["exc"], groups["exc"], **timing, on_pre="x_post += 1")
         arrivals.connect(j="i")
         network.add(arrivals)

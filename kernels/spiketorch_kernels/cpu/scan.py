@@ -18,9 +18,12 @@ from spiketorch_kernels.scan import Scan
 # Wide tiles stream better from memory, but a tile's tape and inputs should stay in the cache.
 _TILE_BYTES = 1 << 18
 _NARROWEST_TILE, _WIDEST_TILE = 256, 16384
+# Each step of a block is one more stream from memory, unless rows are short. On wide tensors,
+# 4 took a fifth to a third less time than 1, and 32 no less.
+_BLOCK_STEPS = 4
 _ELEMENTS_PER_THREAD = 1 << 14
 
-_SIZES = ("steps", "columns", "width", "padded", "span", "scratch_size")
+_SIZES = ("steps", "columns", "width", "padded", "span", "scratch_size", "block_steps")
 
 
 class _Launcher:
@@ -76,7 +79,10 @@ class _Launcher:
         # The spare vector keeps the locals of a round width out of each other's cache sets.
         span = rows * padded(width) + LANES
         size = span * (self._locals + steps * self._tapes)
-        sizes = dict(zip(_SIZES, (steps, columns, width, padded(width), span, size), strict=True))
+        block = _BLOCK_STEPS if columns > _NARROWEST_TILE else 2 * _BLOCK_STEPS
+        block = 1 if self._products else block
+        values = steps, columns, width, padded(width), span, size, block
+        sizes = dict(zip(_SIZES, values, strict=True))
         hoisted = self._scan.hoisted_values(numbers)
         for name, position in self._kernel.positions.items():
             if name in hoisted:

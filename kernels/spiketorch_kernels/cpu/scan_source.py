@@ -6,9 +6,11 @@ and tape in scratch memory of their own. With feedback a row is one sample; othe
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import NoReturn
 
+from spiketorch_kernels import graph
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.expressions import Printer
 from spiketorch_kernels.scan import Pass, Scan, storage
@@ -16,6 +18,8 @@ from spiketorch_kernels.source import Source
 
 FEEDBACK_ROWS = 4
 """Samples that share each load of the matrix: their sums fill half of AVX2's registers."""
+
+_COLUMNS_AHEAD = 256
 
 _TIME = {"forward": "for t in range(steps)", "backward": "for t in range(steps - 1, -1, -1)"}
 
@@ -32,6 +36,9 @@ def write(scan: Scan, item_bytes: int) -> Source:
         if not _has_rows(scan):
             _select_row(code, "0")
         for each in scan.passes:
+            if each.direction in _TIME and not _has_rows(scan):
+                _assign_in_blocks(code, scan, each)
+                continue
             with code.block(_TIME[each.direction]) if each.direction in _TIME else nullcontext():
                 _assign(code, scan, each)
                 if each.product:
@@ -53,6 +60,35 @@ def _select_row(code: Source, row: str) -> None:
 
 
 def _assign(code: Source, scan: Scan, each: Pass) -> None:
+    with code.block("for row in range(rows)") if _has_rows(scan) else nullcontext():
+        if _has_rows(scan):
+            _select_row(code, "row")
+        with code.block(f"for i in range(0, count, {LANES})"):
+            _assign_vector(code, scan, each, registers={})
+
+
+def _assign_in_blocks(code: Source, scan: Scan, each: Pass) -> None:
+    """Take each vector through several steps at once, with its locals in registers."""
+    names = [*graph.names(each.assignments.values(), "variable"), *each.assignments]
+    with (
+        code.block("for done in range(0, steps, block_steps)"),
+        code.block(f"for i in range(0, count, {LANES})"),
+    ):
+        registers = {
+            name: code.let(f"load({name}, at + i)", "held")
+            for name in dict.fromkeys(names)
+            if storage(name) == "local"
+        }
+        stop = "done + block_steps if done + block_steps < steps else steps"
+        with code.block(f"for step in range(done, {stop})"):
+            code.add("t = step" if each.direction == "forward" else "t = steps - 1 - step")
+            _assign_vector(code, scan, each, registers)
+        for name, register in registers.items():
+            if name in each.assignments:
+                code.add(f"store({name}, at + i, {register})")
+
+
+def _assign_vector(code: Source, scan: Scan, each: Pass, registers: Mapping[str, str]) -> None:
     tape_step = f"t * {len(scan.variables('tape'))} * span"
 
     def place(name: str) -> str:
@@ -67,29 +103,30 @@ def _assign(code: Source, scan: Scan, each: Pass) -> None:
         return storage(name) in ("sequence", "column")
 
     def look_ahead(name: str) -> None:
-        """The processor's own prefetcher loses track at every jump to the next step."""
+        """The processor's own prefetcher loses track among so many rows."""
         if storage(name) == "sequence":
-            sign = "+" if each.direction == "forward" else "-"
-            code.add(f"prefetch({name}, {place(name)} {sign} stride_{name})")
+            rows = "block_steps" if each.direction == "forward" else "-block_steps"
+            onward = f"0 if i + {_COLUMNS_AHEAD} < count else {rows} * stride_{name} - count"
+            for line in range(_COLUMNS_AHEAD, _COLUMNS_AHEAD + LANES, 16):
+                code.add(f"prefetch({name}, {place(name)} + {line} + ({onward}))")
 
     def read(name: str) -> str:
+        if name in registers:
+            return f"widen({registers[name]})"
         if not is_argument(name):
             return f"load({name}, {place(name)})"
         look_ahead(name)
         return f"load_upto({name}, {place(name)}, count - i)"
 
-    with code.block("for row in range(rows)") if _has_rows(scan) else nullcontext():
-        if _has_rows(scan):
-            _select_row(code, "row")
-        with code.block(f"for i in range(0, count, {LANES})"):
-            printer = Printer(code, scan.hoisted, read, _no_draws)
-            values = printer.values(list(each.assignments.values()))
-            for name, value in zip(each.assignments, values, strict=True):
-                if is_argument(name):
-                    look_ahead(name)
-                    code.add(f"store_upto({name}, {place(name)}, {value}, count - i)")
-                else:
-                    code.add(f"store({name}, {place(name)}, {value})")
+    values = Printer(code, scan.hoisted, read, _no_draws).values(list(each.assignments.values()))
+    for name, value in zip(each.assignments, values, strict=True):
+        if name in registers:
+            code.add(f"{registers[name]} = widen({value})")
+        elif is_argument(name):
+            look_ahead(name)
+            code.add(f"store_upto({name}, {place(name)}, {value}, count - i)")
+        else:
+            code.add(f"store({name}, {place(name)}, {value})")
 
 
 def _no_draws(_: object) -> NoReturn:

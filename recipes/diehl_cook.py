@@ -17,7 +17,7 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import DiehlCook
-from spiketorch.models.diehl_cook import SHOW
+from spiketorch.models.diehl_cook import SHOW, Response
 
 RULES = {
     "triplet": st.TripletSTDP,
@@ -61,6 +61,8 @@ class Config(ex.ImageConfig):
     """Name the neurons from at most this many training images."""
     control: bool = True
     """At 400 neurons and 10,000 presentations or more, also score a network that cannot learn."""
+    baselines: bool = False
+    """Also score a linear readout, and all three readouts of the network before training."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -153,15 +155,16 @@ def warm_up(net: DiehlCook) -> None:
     copy.deepcopy(net).present(torch.zeros_like(net.input_weight[:1]))
 
 
-def respond(net: DiehlCook, images: Tensor, title: str) -> tuple[Tensor, Tensor, str]:
-    """The frozen network's counts [n, neurons], its spikes [n], and the backend that ran."""
+def respond(net: DiehlCook, images: Tensor, title: str) -> Response:
+    """What `images` [n, pixels] evoke in the frozen network, on the CPU."""
     responses = []
     with ex.progress(title, len(images)) as bar:
         for batch in images.split(500):
             responses.append(net.present(net.encode(batch)))
             bar.update(len(batch))
-    counts, spikes, backends = zip(*responses, strict=True)
-    return torch.cat(counts).cpu(), torch.cat(spikes).cpu(), backends[0]
+    *tensors, backends = zip(*responses, strict=True)
+    counts, spikes, operations = (torch.cat(parts).cpu() for parts in tensors)
+    return Response(counts, spikes, operations, backends[0])
 
 
 def rasters(net: DiehlCook, image: Tensor) -> dict[str, Tensor]:
@@ -181,25 +184,32 @@ def likeness(weight: Tensor, neuron_labels: Tensor, split: Split) -> float:
     return total / max(int((neuron_labels >= 0).sum()), 1)
 
 
+def score_untrained(net: DiehlCook, named: Split, test: Split) -> dict[str, float]:
+    seen, scored = (respond(net, s.inputs, "untrained network").counts for s in (named, test))
+    return ex.Readouts.fit(seen, named.labels).accuracies(scored, test.labels, "_untrained")
+
+
 def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
     config = resolve(config, len(data.train))
     torch.manual_seed(config.seed)
     net = build(config, data.train.inputs.shape[1])
+    untrained = copy.deepcopy(net) if config.baselines else None
     trained = train(net, config, data.train, board)
 
     warm_up(net.eval())
     named = data.train[: config.label_samples]
-    counts, _, _ = respond(net, named.inputs, "naming neurons")
-    vote, likelihood = ex.Vote.fit(counts, named.labels), ex.Likelihood.fit(counts, named.labels)
+    seen = respond(net, named.inputs, "naming neurons").counts
+    vote, likelihood = ex.Vote.fit(seen, named.labels), ex.Likelihood.fit(seen, named.labels)
 
     start = time.perf_counter()
-    counts, spikes, backend = respond(net, data.test.inputs, "scoring")
+    counts, spikes, operations, backend = respond(net, data.test.inputs, "scoring")
     predictions = vote.predict(counts)
     seconds = time.perf_counter() - start
     metrics = {
         "accuracy": ex.accuracy(predictions, data.test.labels),
         "accuracy_likelihood": ex.accuracy(likelihood.predict(counts), data.test.labels),
         "spikes_per_sample": float(spikes.mean()),
+        "operations_per_sample": float(operations.mean()),
         "test_ms_per_sample": 1000 * seconds / len(data.test),
         "test_samples": len(data.test),
         **trained,
@@ -218,12 +228,17 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     if trained["train_samples"] >= CHECKED_FROM:
         value = likeness(weight, vote.neuron_labels, named)
         outcome.checks.append(ex.Check.at_least("weights correlate with their class", value, 0.5))
+    if untrained is not None:  # last, so that its random numbers change nothing above
+        readouts = ex.Readouts(vote, likelihood, ex.Linear.fit(seen, named.labels))
+        state |= readouts.state()
+        metrics |= readouts.accuracies(counts, data.test.labels)
+        metrics |= score_untrained(untrained.eval(), named, data.test)
     return outcome
 
 
 def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
     """Score the same network with its learning rates at 0; its thresholds still adapt."""
-    frozen = replace(config, learning_rate=0.0, train_samples=CHECKED_FROM)
+    frozen = replace(config, learning_rate=0.0, train_samples=CHECKED_FROM, baselines=False)
     seen = replace(data, train=data.train[:CHECKED_FROM])
     control = train_and_score(frozen, seen, ex.Board()).metrics["accuracy"]
     outcome.metrics["accuracy_without_learning"] = control

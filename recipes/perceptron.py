@@ -63,12 +63,14 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         training.log(loss=loss.item())
 
     start = time.perf_counter()
+    images = data.test.inputs.to(config.device) / 255
     with torch.no_grad():
-        predictions = model(data.test.inputs.to(config.device) / 255).argmax(1).cpu()
+        predictions = model(images).argmax(1).cpu()
     seconds = time.perf_counter() - start
     metrics = {
         "accuracy": ex.accuracy(predictions, data.test.labels),
         "spikes_per_sample": float(sum(sizes[1:])),  # Mitchell counts each unit once
+        "operations_per_sample": ex.synaptic_operations(model, images),
         "test_ms_per_sample": 1000 * seconds / len(data.test),
         "test_samples": len(data.test),
         **training.metrics(),

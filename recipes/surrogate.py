@@ -141,6 +141,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     metrics = {
         "accuracy": ex.accuracy(predictions, data.test.labels),
         "spikes_per_sample": spikes,
+        "operations_per_sample": ex.synaptic_operations(model, images / 255),
         "test_ms_per_sample": 1000 * seconds / len(data.test),
         "test_samples": len(data.test),
         **trained,

@@ -1,6 +1,7 @@
 """Turning values into spikes: functions, and the same as modules and torchvision transforms."""
 
 from spiketorch.encode.functions import bernoulli, delta, direct, latency, poisson, tuning_curves
+from spiketorch.encode.hearing import cochlea
 from spiketorch.encode.transforms import Bernoulli, Delta, Direct, Latency, Poisson, TuningCurves
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Poisson",
     "TuningCurves",
     "bernoulli",
+    "cochlea",
     "delta",
     "direct",
     "latency",

@@ -6,10 +6,12 @@ from spiketorch.experiment._checkpoint import load_checkpoint
 from spiketorch.experiment._config import ImageConfig, RunConfig
 from spiketorch.experiment._launch import launch
 from spiketorch.experiment._metrics import accuracy, confusion, utilisation
+from spiketorch.experiment._operations import synaptic_operations
 from spiketorch.experiment._ranks import data_parallel, rank, shard, world_size
-from spiketorch.experiment._readouts import Likelihood, Vote
+from spiketorch.experiment._readouts import Likelihood, Linear, Readouts, Vote
 from spiketorch.experiment._results import Check, Outcome
 from spiketorch.experiment._run import Run
+from spiketorch.experiment._seeds import over_seeds
 from spiketorch.experiment._simulation import Simulated, simulate
 from spiketorch.experiment._spike_log import log_spikes
 from spiketorch.experiment._training import Training, progress
@@ -19,7 +21,9 @@ __all__ = [
     "Check",
     "ImageConfig",
     "Likelihood",
+    "Linear",
     "Outcome",
+    "Readouts",
     "Run",
     "RunConfig",
     "Simulated",
@@ -31,11 +35,13 @@ __all__ = [
     "launch",
     "load_checkpoint",
     "log_spikes",
+    "over_seeds",
     "plots",
     "progress",
     "rank",
     "shard",
     "simulate",
+    "synaptic_operations",
     "utilisation",
     "world_size",
 ]

@@ -1,10 +1,15 @@
-"""Turning spike counts into classes. Both readouts are fitted on training samples."""
+"""Turning spike counts into classes. Every readout is fitted on training samples."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
+
+from spiketorch.experiment._metrics import accuracy
+
+_PENALTY = 30.0
+_MAX_ITERATIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -59,16 +64,88 @@ class Likelihood:
         return torch.where(counts.sum(1) > 0, scores.argmax(1), -1)
 
 
+@dataclass(frozen=True)
+class Linear:
+    """Logistic regression: the class c that maximises Σᵢ weightᶜᵢ · countᵢ + biasᶜ.
+
+    It is fitted to tell the classes apart, so it shows what the counts hold, not what STDP alone
+    makes of them.
+    """
+
+    weight: Tensor
+    """[classes, neurons]"""
+    bias: Tensor
+    """[classes]; -inf for a class never seen."""
+
+    @classmethod
+    def fit(cls, counts: Tensor, labels: Tensor) -> "Linear":
+        """Fit `counts` [n, neurons], standardised, to `labels` [n], with an L2 penalty."""
+        from sklearn.linear_model import LogisticRegression
+
+        _require_labelled(counts, labels)
+        seen, classes = labels.unique().long(), int(labels.max()) + 1
+        weight = torch.zeros(classes, counts.shape[1], dtype=torch.float64)
+        bias = torch.full((classes,), -torch.inf, dtype=torch.float64).index_fill(0, seen, 0)
+        if len(seen) > 1:
+            spread, mean = torch.std_mean(counts.float(), 0, correction=0)
+            spread = spread.masked_fill(spread == 0, 1)
+            model = LogisticRegression(C=1 / _PENALTY, max_iter=_MAX_ITERATIONS)
+            model.fit(((counts.float() - mean) / spread).numpy(), labels.numpy())
+            rows = seen[-len(model.coef_) :]  # of two classes, only the second gets a row
+            weight[rows] = torch.from_numpy(model.coef_).double() / spread
+            bias[rows] = torch.from_numpy(model.intercept_) - weight[rows] @ mean.double()
+        return cls(weight, bias)
+
+    def predict(self, counts: Tensor) -> Tensor:
+        """Classes [n] for `counts` [n, neurons]; -1 where no neuron fired."""
+        _require_counts(counts, self.weight.shape[1])
+        scores = counts.double() @ self.weight.T + self.bias
+        return torch.where(counts.sum(1) > 0, scores.argmax(1), -1)
+
+
+@dataclass(frozen=True)
+class Readouts:
+    """All three readouts of one network."""
+
+    vote: Vote
+    likelihood: Likelihood
+    linear: Linear
+
+    @classmethod
+    def fit(cls, counts: Tensor, labels: Tensor) -> "Readouts":
+        return cls(*(kind.fit(counts, labels) for kind in (Vote, Likelihood, Linear)))
+
+    def accuracies(self, counts: Tensor, labels: Tensor, suffix: str = "") -> dict[str, float]:
+        """The metrics `accuracy_vote`, `accuracy_likelihood` and `accuracy_linear`."""
+        return {
+            f"accuracy_{name}{suffix}": accuracy(readout.predict(counts), labels)
+            for name, readout in vars(self).items()
+        }
+
+    def state(self) -> dict[str, Tensor]:
+        """The fitted tensors, for a checkpoint."""
+        return {
+            "neuron_labels": self.vote.neuron_labels,
+            "log_probability": self.likelihood.log_probability,
+            "linear_weight": self.linear.weight,
+            "linear_bias": self.linear.bias,
+        }
+
+
 def _class_totals(counts: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """Spikes [classes, neurons] and samples [classes] of each class."""
+    _require_labelled(counts, labels)
+    members = one_hot(labels.long()).double()
+    return members.T @ counts.double(), members.sum(0)
+
+
+def _require_labelled(counts: Tensor, labels: Tensor) -> None:
     _require_counts(counts)
     if labels.shape != counts.shape[:1] or len(labels) == 0 or labels.min() < 0:
         raise ValueError(
             f"need one class index ≥ 0 for each of the {len(counts)} rows of counts, and at "
             f"least one row; got labels of shape {list(labels.shape)}"
         )
-    members = one_hot(labels.long()).double()
-    return members.T @ counts.double(), members.sum(0)
 
 
 def _require_counts(counts: Tensor, neurons: int | None = None) -> None:

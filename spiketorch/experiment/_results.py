@@ -24,6 +24,10 @@ class Check:
         return cls(name, value, f"<= {bound:g}", value <= bound)
 
     @classmethod
+    def above(cls, name: str, value: float, bound: float) -> "Check":
+        return cls(name, value, f"> {bound:g}", value > bound)
+
+    @classmethod
     def between(cls, name: str, value: float, low: float, high: float) -> "Check":
         return cls(name, value, f"{low:g} to {high:g}", low <= value <= high)
 

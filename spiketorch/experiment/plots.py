@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from spiketorch import SpikeTrains
 
 __all__ = [
+    "accuracy_against_operations",
     "activity",
     "confusion",
     "fields",
@@ -152,18 +153,40 @@ def weights_over_training(history: Sequence[Mapping[str, float]]) -> "Figure":
 
 
 def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figure":
-    """Each model's `accuracy` against its `train_images`."""
+    """Each model's `accuracy` against its `train_images`, with its interval if it has one."""
     figure = _figure(6.5, 4.2)
     axes = figure.subplots()
     for name, curve in curves.items():
         sizes = [point["train_images"] for point in curve]
         axes.semilogx(sizes, [100 * point["accuracy"] for point in curve], marker="o", label=name)
+        low, high = 100 * np.array([_interval(point, "accuracy") for point in curve]).T
+        axes.fill_between(sizes, low, high, color=axes.lines[-1].get_color(), alpha=0.2, lw=0)
         axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
     axes.minorticks_off()
     axes.set(xlabel="training images", ylabel="accuracy (%)")
     axes.grid(alpha=0.3)
     axes.legend()
     return figure
+
+
+def accuracy_against_operations(models: Mapping[str, Mapping[str, Any]]) -> "Figure":
+    """Each model's `accuracy` against its `operations_per_sample`, with any intervals."""
+    figure = _figure(6.5, 4.2)
+    axes = figure.subplots()
+    for name, metrics in models.items():
+        x, y = metrics["operations_per_sample"], 100 * metrics["accuracy"]
+        across = np.ptp(_interval(metrics, "operations_per_sample")) / 2
+        up = 100 * np.ptp(_interval(metrics, "accuracy")) / 2
+        axes.errorbar(x, y, up, across, marker="o")
+        axes.annotate(name, (x, y), xytext=(6, 5), textcoords="offset points")
+    axes.set(xscale="log", xlabel="synaptic operations per sample", ylabel="accuracy (%)")
+    axes.margins(0.2)
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def _interval(metrics: Mapping[str, Any], key: str) -> Sequence[float]:
+    return metrics.get("intervals", {}).get(key, [metrics[key]] * 2)
 
 
 def _figure(width: float, height: float) -> "Figure":

@@ -2,6 +2,7 @@
 
 from spiketorch.models.brunel import Brunel
 from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
+from spiketorch.models.competitive import CompetitiveLayer
 from spiketorch.models.diehl_cook import DiehlCook
 from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
 from spiketorch.models.perceptron import Perceptron
@@ -11,6 +12,7 @@ __all__ = [
     "BalancedCircuitA",
     "BalancedCircuitB",
     "Brunel",
+    "CompetitiveLayer",
     "DiehlCook",
     "Perceptron",
     "SpikingConvNet",

@@ -25,6 +25,8 @@ class Response(NamedTuple):
     """Excitatory spikes [..., neurons] in each image's last showing."""
     spikes: Tensor
     """Excitatory and inhibitory spikes [...] over all its showings."""
+    operations: Tensor
+    """Arrivals of a spike at a synapse [...] over all its showings."""
     backend: str
     """The backend that ran."""
 
@@ -160,7 +162,7 @@ class DiehlCook(st.Network):
                 f"got {list(rates.shape)}"
             )
         turns = rates if rates.ndim == 3 else rates[None]
-        counts, spikes, backend = self._show(turns)
+        counts, spikes, operations, backend = self._show(turns)
         for repeat in range(1, MAX_REPEATS + 1):
             weak = counts.sum(2) < MIN_SPIKES
             if not weak.any() or not (weak := weak & turns.any(2)).any():
@@ -171,8 +173,10 @@ class DiehlCook(st.Network):
             again = self._show(brighter.clamp(max=1000 / self.dt))
             counts[weak] = again.counts[weak[shown]]
             spikes[weak] += again.spikes[weak[shown]]
+            operations[weak] += again.operations[weak[shown]]
         leading = rates.shape[:-1]
-        return Response(counts.view(*leading, counts.shape[2]), spikes.view(leading), backend)
+        counts = counts.view(*leading, counts.shape[2])
+        return Response(counts, spikes.view(leading), operations.view(leading), backend)
 
     def _show(self, turns: Tensor) -> Response:
         rest = REST if self.training else 0.0
@@ -183,8 +187,10 @@ class DiehlCook(st.Network):
             out = self.run(
                 len(turns) * period,
                 {"pixels": stimuli},
-                record=["exc.binned", "inh.binned"],
+                record=["pixels.binned", "exc.binned", "inh.binned"],
                 every=period,
             )
         counts = out["exc.binned"]
-        return Response(counts, (counts + out["inh.binned"]).sum(2), out.backend)
+        pixels, exc, inh = (out[f"{name}.binned"].sum(2) for name in ("pixels", "exc", "inh"))
+        operations = pixels * counts.shape[2] + exc + inh * (counts.shape[2] - 1)
+        return Response(counts, exc + inh, operations, out.backend)

@@ -1,0 +1,200 @@
+"""Circuit A of Ahmad (2019) as a classifier of images: `spiketorch ei-balance --task mnist`.
+
+The circuit learns with no labels. They only fit the readouts afterwards, on training images.
+"""
+
+import copy
+import time
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import spiketorch as st
+from spiketorch import experiment as ex
+from spiketorch.data import Split, Splits
+from spiketorch.models import BalancedCircuitA
+
+TOTAL_RATE = 7800.0  # Hz, of all of an image's pixels together
+HOLD = 50.0  # ms of input for a training image
+IMAGES_A_RUN = 500
+PASSES = 4
+MIN_PRESENTATIONS = 40_000  # by default
+MNIST_TARGET = 0.9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(ex.ImageConfig):
+    neurons: int = 100
+    """Neurons in the circuit."""
+    alpha_plus: float = 0.1
+    """The excitatory rule's α₊, about the largest weight that it sustains."""
+    lr_exc: float | None = None
+    """The excitatory rule's learning rate. None: the fewer presentations, the higher."""
+    lr_inh: float = 1e-3
+    """The inhibitory rule's learning rate."""
+    target_rate: float = 5.0
+    """The rate at which inhibition holds each neuron, in Hz."""
+    dt: float = 0.5
+    """The time step, in ms."""
+    window: float = 350.0
+    """The readouts see the spikes that an image evokes in this many ms."""
+    label_samples: int = 60_000
+    """Fit the readouts on at most this many training images."""
+    baselines: bool = True
+    """Also fit and score the readouts on the network as it was before training."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("neurons", "alpha_plus", "target_rate", "dt", "window")
+        self.require_positive("label_samples")
+        self.require_positive("lr_exc", "lr_inh", or_zero=True)
+        if self.dt > 1:
+            raise ValueError(f"--dt must be at most the delay of 1 ms, got {self.dt}")
+
+
+class Response(NamedTuple):
+    """What images evoked in the frozen network."""
+
+    counts: Tensor
+    """Spikes [n, neurons]."""
+    operations: float
+    """Synaptic operations for all the images together."""
+    backend: str
+
+
+def resolve(config: Config, images: int) -> Config:
+    """The config with every choice spelled out, for a training set of this many images."""
+    presentations = config.train_samples or max(PASSES * images, MIN_PRESENTATIONS)
+    lr_exc = min(120 / presentations, 5e-3) if config.lr_exc is None else config.lr_exc
+    return replace(config, train_samples=presentations, lr_exc=lr_exc)
+
+
+def build(config: Config, inputs: int = 784) -> BalancedCircuitA:
+    return BalancedCircuitA(
+        config.neurons,
+        inputs=inputs,
+        alpha_plus=config.alpha_plus,
+        lr_exc=config.lr_exc or 0.0,
+        lr_inh=config.lr_inh,
+        target_rate=config.target_rate,
+        dt=config.dt,
+    ).to(config.device)
+
+
+def encode(net: BalancedCircuitA, images: Tensor) -> Tensor:
+    """Pixels [n, inputs] as rates with the same sum, up to one spike a step; black is silent."""
+    pixels = images.to(net.input_weight)
+    total = pixels.sum(1, keepdim=True)
+    return (pixels * (TOTAL_RATE / total.masked_fill(total == 0, 1))).clamp(max=1000 / net.dt)
+
+
+def warm_up(net: BalancedCircuitA) -> None:
+    """Compile the kernel for the network's present mode on a copy, outside the timed loops."""
+    copy.deepcopy(net).run(net.dt)
+
+
+def train(net: BalancedCircuitA, config: Config, split: Split, board: ex.Board) -> dict[str, Any]:
+    """Show the images without a pause, never their labels, and return the training's metrics."""
+    presentations = config.train_samples or len(split)
+    training = ex.Training(
+        f"ei-balance, {len(split):,} images",
+        split,
+        presentations=presentations,
+        batch_size=IMAGES_A_RUN,
+        seed=config.seed,
+        weights=lambda: [net.input_weight],
+        board=board,
+    )
+    warm_up(net.train())
+    hold, late_rates = round(HOLD / net.dt) * net.dt, []
+    with st.carry(net):
+        for chunk in training:
+            stimuli = st.Schedule(encode(net, chunk.inputs), hold=hold)
+            out = net.run(stimuli.duration, {"inputs": stimuli}, record=["cells.count"])
+            rate = 1000 * float(out["cells.count"].mean()) / stimuli.duration
+            training.log(rate_hz=rate)
+            if training.done + len(chunk) > 0.75 * presentations:
+                late_rates.append(rate)
+    return {**training.metrics(), "rate_hz": sum(late_rates) / len(late_rates)}
+
+
+def respond(net: BalancedCircuitA, images: Tensor, window: float, title: str) -> Response:
+    """Show each image to the frozen network, from rest, for `window` ms."""
+    record = [f"{name}.count" for name in net.populations]
+    counts, operations = [], 0.0
+    with ex.progress(title, len(images)) as bar:
+        for batch in images.split(IMAGES_A_RUN):
+            out = net.run(window, {"inputs": encode(net, batch)}, record=record)
+            counts.append(cells := out["cells.count"].cpu())
+            # Every spike reaches every cell, but for the one that fired it.
+            spikes = sum(float(count.sum()) for count in out.values())
+            operations += spikes * cells.shape[1] - float(cells.sum())
+            bar.update(len(batch))
+    return Response(torch.cat(counts), operations, out.backend)
+
+
+def fit_readouts(net: BalancedCircuitA, config: Config, split: Split) -> ex.Readouts:
+    warm_up(net.eval())
+    seen = split[: config.label_samples]
+    counts = respond(net, seen.inputs, config.window, "fitting readouts").counts
+    return ex.Readouts.fit(counts, seen.labels)
+
+
+def rasters(net: BalancedCircuitA, image: Tensor, window: float) -> dict[str, Tensor]:
+    """Every population's spikes [steps, neurons] for `image` [1, pixels]."""
+    record = {name: f"{name}.spikes" for name in net.populations}
+    out = net.run(window, {"inputs": encode(net, image)}, record=record.values())
+    return {name: out[key][:, 0] for name, key in record.items()}
+
+
+def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    config = resolve(config, len(data.train))
+    torch.manual_seed(config.seed)
+    net = build(config, data.train.inputs.shape[1])
+    untrained = copy.deepcopy(net)
+    trained = train(net, config, data.train, board)
+    readouts = fit_readouts(net, config, data.train)
+
+    start = time.perf_counter()
+    counts, operations, backend = respond(net, data.test.inputs, config.window, "scoring")
+    predictions = readouts.linear.predict(counts)
+    seconds = time.perf_counter() - start
+    metrics = {
+        "accuracy": ex.accuracy(predictions, data.test.labels),
+        **readouts.accuracies(counts, data.test.labels),
+        "spikes_per_sample": float(counts.sum(1).mean()),
+        "operations_per_sample": operations / len(data.test),
+        "test_ms_per_sample": 1000 * seconds / len(data.test),
+        "test_samples": len(data.test),
+        **trained,
+    }
+    state = {"model": net.state_dict(), **readouts.state()}
+    outcome = ex.Outcome(metrics, state, predictions, net.input_weight.cpu(), backend, dt=net.dt)
+    outcome.rasters = rasters(net, data.test.inputs[:1], config.window)
+    if data.name == "mnist" and len(data.train) >= 50_000:
+        outcome.checks.append(
+            ex.Check.at_least("accuracy on MNIST", metrics["accuracy"], MNIST_TARGET)
+        )
+    if config.baselines:
+        readouts = fit_readouts(untrained, config, data.train)
+        counts = respond(untrained, data.test.inputs, config.window, "scoring untrained").counts
+        metrics |= readouts.accuracies(counts, data.test.labels, "_untrained")
+        gain = metrics["accuracy"] - metrics["accuracy_linear_untrained"]
+        outcome.checks.append(ex.Check.above("accuracy gained over the untrained network", gain, 0))
+    return outcome
+
+
+def main(config: Config) -> dict[str, Any]:
+    data = config.load_data()
+    config = resolve(config, len(data.train))
+    with ex.Run("ei-balance", config) as run:
+        print(
+            f"ei-balance on {data.name}: {config.neurons:,} neurons, "
+            f"scored on {config.score_on} images"
+        )
+        outcome = train_and_score(config, data, run.board())
+        run.checkpoint(outcome.state)
+        run.draw(outcome, data)
+        return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)

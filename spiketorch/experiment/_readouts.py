@@ -113,7 +113,8 @@ class Readouts:
 
     @classmethod
     def fit(cls, counts: Tensor, labels: Tensor) -> "Readouts":
-        return cls(*(kind.fit(counts, labels) for kind in (Vote, Likelihood, Linear)))
+        seen = counts, labels
+        return cls(Vote.fit(*seen), Likelihood.fit(*seen), Linear.fit(*seen))
 
     def accuracies(self, counts: Tensor, labels: Tensor, suffix: str = "") -> dict[str, float]:
         """The metrics `accuracy_vote`, `accuracy_likelihood` and `accuracy_linear`."""

@@ -15,7 +15,6 @@ from spiketorch.layers.lowering import Lowered, lower
 from spiketorch.neurons.base import Neuron
 from spiketorch.surrogate import is_transformed
 
-_BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
 _VARIANTS_KEPT = 16
 
 # Outside the modules, so that copies and pickles of them carry none of it.
@@ -43,7 +42,7 @@ def choose(
     recorded: tuple[str, ...],
 ) -> tuple[Any, ...]:
     """The backend's name and then, unless it is the reference, the fields of `Lowered`."""
-    name = requested or _BY_DEVICE.get(device, "reference")
+    name = requested or _backend.for_device(device)
     key = (signature, carried, feedback_size > 0, recorded, *map(id, parts(neuron)))
     variants = _traced.get(neuron) or _traced.setdefault(neuron, {})
     lowered = variants.get(key)
@@ -87,17 +86,11 @@ def _check(neuron: Neuron, recorded: tuple[str, ...]) -> None:
 def _obstacle(name: str, device: str, feedback_size: int) -> str | None:
     if is_transformed():
         return "a layer under a torch.func transform or forward-mode differentiation"
-    if name == "cpu":
-        return None if device == "cpu" else f"a layer whose input is on {device}"
-    try:
-        from spiketorch_kernels.gpu import scan
-    except Exception as error:  # A broken installation can raise anything.
-        return f"at all, since importing Triton raised {type(error).__name__}: {error}"
-    if device != "cuda" and not (device == "cpu" and scan.is_interpreted()):
-        return (
-            f"a layer whose input is on {device}: move it to a GPU, or set TRITON_INTERPRET=1 "
-            "before starting Python to test on the CPU"
-        )
+    problem = _backend.device_obstacle(name, device, "a layer whose input is")
+    if problem or name == "cpu":
+        return problem
+    from spiketorch_kernels.gpu import scan
+
     if feedback_size > scan.WIDEST_FEEDBACK:
         return f"a recurrent layer of more than {scan.WIDEST_FEEDBACK} neurons"
     return None

@@ -57,6 +57,7 @@ QUICK = [
     "sliced-PrePostSTDP-delays",
     "unsorted-Eligible-delays",
     "convolution-Eligible-delays",
+    "kernel-MultiplicativeSTDP-one_delay",
     "kernel-fixed-delays",
     "dense-shared-one_delay",
 ]
@@ -133,7 +134,9 @@ def test_spike_times_and_fed_currents_agree():
     assert_same(out, expected)
 
 
-@pytest.mark.parametrize("name", ["recurrent", "convolution-Eligible-delays"])
+@pytest.mark.parametrize(
+    "name", ["recurrent", pytest.param("convolution-Eligible-delays", marks=pytest.mark.slow)]
+)
 def test_carried_state_moves_between_all_backends(name):
     net = NETWORKS[name]()
     order = [("reference", 7), ("triton", 2), ("triton", 2), ("cpu", 2), ("triton", 1)]

@@ -15,12 +15,16 @@ SAMPLE = ["convolution-Eligible-delays:float64", "noisy:float32"]
 OTHERS = [name for name in NETWORKS if name not in PROJECTIONS]
 
 
-def kernels_compiled(cases, cache):
+def without_the_interpreter(script, arguments, cache):
     environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(cache)}
-    command = [sys.executable, Path(__file__).with_name("triton_compile.py"), *cases]
+    command = [sys.executable, Path(__file__).with_name(script), *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    rows = [line.split() for line in done.stdout.splitlines()]
+    return [line.split() for line in done.stdout.splitlines()]
+
+
+def kernels_compiled(cases, cache):
+    rows = without_the_interpreter("triton_compile.py", cases, cache)
     assert min(int(size) for *_, size in rows) > 1000
     advanced = [(case, target) for case, target, kernel, _ in rows if kernel == "advance"]
     assert advanced == [(case, k) for case in cases for k in ("sm_80", "sm_90", "gfx942")]
@@ -29,6 +33,10 @@ def kernels_compiled(cases, cache):
 
 def test_every_kind_of_kernel_compiles_for_sm80_sm90_and_gfx942(tmp_path):
     assert kernels_compiled(SAMPLE, tmp_path) == EVERY_KERNEL
+
+
+def test_new_sizes_constants_and_recordings_compile_nothing(tmp_path):
+    assert without_the_interpreter("triton_dry_run.py", [], tmp_path) == [["3"], ["3"]]
 
 
 @pytest.mark.slow

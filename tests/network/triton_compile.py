@@ -3,6 +3,7 @@
 Arguments are cases like "circuit:float32". It prints one line for each binary.
 """
 
+import re
 import sys
 
 import torch
@@ -19,4 +20,7 @@ if __name__ == "__main__":
         compiled.refresh_constants()
         for target in TARGETS:
             for kernel, binary in compile_for(compiled.program, target).items():
+                # The kernels are free of races only if element k is always thread k's.
+                layouts = re.findall(r"sizePerThread = \[(.*?)\]", binary.asm["ttgir"])
+                assert layouts == ["1"], (case, target, kernel, layouts)
                 print(case, target, kernel, len(binary.kernel))

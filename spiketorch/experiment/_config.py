@@ -21,7 +21,7 @@ class RunConfig:
     seed: int = 0
     """Seeds the weights, the order of the samples and the input spikes."""
     backend: str | None = None
-    """What runs the spiking parts: reference or cpu. None: picked by device."""
+    """What runs the spiking parts: reference, cpu or triton. None: picked by device."""
     device: str = "cpu"
     """The PyTorch device."""
     threads: int | None = None

@@ -52,6 +52,9 @@ def run(net, steps, inputs=None, **options):
 QUICK = [
     "dense-PairSTDP-one_delay",
     "one_to_one-ExponentialSTDP-one_delay",
+    "one_to_one-VogelsSTDP-one_delay",
+    "one_to_one-AhmadSTDP-one_delay",
+    "one_to_one-VanRossumSTDP-one_delay",
     "all_but_self-PowerLawSTDP-one_delay",
     "sparse-TripletSTDP-one_delay",
     "sliced-PrePostSTDP-delays",
@@ -86,6 +89,13 @@ def test_steps_go_in_groups_with_a_partial_one_at_the_end(launches, group, lengt
     assert result["b.spikes"][:6].any()
     # Two launches come first, to schedule the spikes in flight of the two sets of delays.
     assert [steps for name, steps in launches if name == "arrive"][2:] == lengths
+
+
+@pytest.mark.usefixtures("watched")
+def test_a_group_ends_where_weights_are_normalised(launches):
+    result = agree(NETWORKS["adapting"](), 10, {"in": random_spikes(10, 2, 4, chance=0.5)})
+    assert result["a.spikes"][:5].any()
+    assert [steps for name, steps in launches if name == "arrive"] == [3, 2, 3, 2]
 
 
 @pytest.mark.usefixtures("watched")

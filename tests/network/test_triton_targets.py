@@ -40,8 +40,13 @@ def test_new_sizes_constants_and_recordings_compile_nothing(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", CONNECTIONS)
+def test_every_connection_delay_and_rule_compiles(kind, tmp_path):
+    cases = [f"{name}:float64" for name in PROJECTIONS if name.startswith(f"{kind}-")]
+    assert "respond" in kernels_compiled([*cases, f"{kind}-Eligible-delays:float32"], tmp_path)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("kind", [*CONNECTIONS, "others"])
-def test_the_kernels_of_every_tested_network_compile(kind, dtype, tmp_path):
-    names = [name for name in PROJECTIONS if name.startswith(f"{kind}-")] or OTHERS
-    assert "arrive" in kernels_compiled([f"{name}:{dtype}" for name in names], tmp_path)
+def test_the_other_tested_networks_compile(dtype, tmp_path):
+    assert "reduce" in kernels_compiled([f"{name}:{dtype}" for name in OTHERS], tmp_path)

@@ -49,6 +49,14 @@ def recurrent():
     return net
 
 
+def adapting():
+    """Thresholds and normalisation learn, but with no rule steps still go in groups."""
+    net, _ = joined(st.HomeostaticLIF(tau_theta=20.0), 4, 9, weight=Uniform(0.2, 0.8))
+    scaled = {"normalize": st.Normalize(0.7, every=5.0), "delay": Uniform(3.0, 4.4)}
+    net.connect("a", "a", weight=Uniform(0.0, 1.0), **scaled)
+    return net
+
+
 def users_modules():
     weight = 1 + torch.rand(20, 3, dtype=F64)
     return pair(
@@ -93,11 +101,16 @@ def noisy():
 
 NETWORKS = {
     "recurrent": recurrent,
+    "adapting": adapting,
     "circuit": plastic_circuit,
     "frozen_circuit": lambda: plastic_circuit().eval(),
     "users_modules": users_modules,
     "competing": competing,
     "noisy": noisy,
+    **{
+        f"one_to_one-{rule.__name__}-one_delay": lambda rule=rule: projection("one_to_one", rule)
+        for rule in (st.VogelsSTDP, st.AhmadSTDP, st.VanRossumSTDP)
+    },
     **{
         f"{kind}-{rule.__name__ if rule else weights}-{'delays' if delays else 'one_delay'}": (
             lambda case=(kind, rule, delays, weights == "shared"): projection(*case)

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import linecache
 import math
-from contextlib import nullcontext
 from functools import cache, lru_cache
 from typing import Any
 
-import numpy as np
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
-from spiketorch_kernels import cache as disk
 from spiketorch_kernels.execute import arithmetic_type
 from spiketorch_kernels.gpu import scan_source
+from spiketorch_kernels.gpu.expressions import jit, launching_on
 from spiketorch_kernels.scan import Scan
 
 BLOCK = 256
@@ -32,14 +28,7 @@ def is_interpreted() -> bool:
 
 @cache
 def kernel(scan: Scan, dtype: torch.dtype) -> Any:
-    """Triton keeps the compiled code in its own cache."""
-    source = scan_source.write(scan, dtype)
-    # Triton reads a function's source through `inspect`, which is content with this.
-    name = f"<spiketorch {disk.key(source)}>"
-    linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
-    scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
-    exec(compile(source, name, "exec"), scope)
-    return triton.jit(scope["kernel"], do_not_specialize=scan_source.parameters(scan)[1])
+    return jit(scan_source.write(scan, dtype), "kernel", scan_source.parameters(scan)[1])
 
 
 @lru_cache(maxsize=256)
@@ -68,11 +57,7 @@ def launch(scan: Scan, given: dict[str, Tensor], numbers: tuple[float, ...], lik
     arguments.update({f"stride_{k}": given[k].stride(0) for k in scan.variables("sequence")})
 
     pointers, integers = scan_source.parameters(scan)
-    # The interpreter computes both sides of a `where` in NumPy, which would warn of each 0/0.
-    with (
-        torch.cuda.device(like.device) if like.is_cuda else nullcontext(),
-        np.errstate(all="ignore"),
-    ):
+    with launching_on(like.device):
         kernel(scan, dtype)[(triton.cdiv(columns, width),)](
             *(arguments[name] for name in (*pointers, *integers)),
             BLOCK=block,

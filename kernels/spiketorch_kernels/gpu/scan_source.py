@@ -11,10 +11,11 @@ from contextlib import nullcontext
 import torch
 
 from spiketorch_kernels import graph
+from spiketorch_kernels.gpu.expressions import operation
 from spiketorch_kernels.gpu.functions import expand
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.scan import Pass, Scan, storage
-from spiketorch_kernels.source import INFIX, Source
+from spiketorch_kernels.source import Source
 
 _PRODUCT_ROWS = 8
 
@@ -86,18 +87,11 @@ def _assign(code: Source, scan: Scan, each: Pass, dtype: torch.dtype, real: str)
 
 
 def _expression(node: Node, args: list[str], real: str) -> str:
-    if node.op == "literal":
-        number = node.name if node.name[-1].isdigit() else f"float('{node.name}')"
-        return f"tl.full((BLOCK,), {number}, {real})"
     if node.op == "variable":
         if storage(node.name) in ("local", "number"):
             return node.name.removeprefix("number_")
         return f"tl.load({_address(node.name)}, mask=inside, other=0).to({real})"
-    if node.op in INFIX:
-        return f"{args[0]} {INFIX[node.op]} {args[1]}"
-    if node.op in ("neg", "not"):
-        return f"{'-' if node.op == 'neg' else '~'}{args[0]}"
-    return f"tl.{node.op}({', '.join(args)})"
+    return operation(node, args, real)
 
 
 def _product(code: Source, source: str, target: str, matrix: str, real: str) -> None:

@@ -35,6 +35,7 @@ def test_every_kind_of_kernel_compiles_for_sm80_sm90_and_gfx942(tmp_path):
     assert kernels_compiled(SAMPLE, tmp_path) == EVERY_KERNEL
 
 
+@pytest.mark.slow
 def test_new_sizes_constants_and_recordings_compile_nothing(tmp_path):
     assert without_the_interpreter("triton_dry_run.py", [], tmp_path) == [["3"], ["3"]]
 

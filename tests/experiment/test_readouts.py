@@ -15,7 +15,7 @@ def test_the_vote_is_a_mean_and_silence_is_no_prediction():
     assert vote.predict(counts).tolist() == [2, 0, -1, -1]
 
 
-@pytest.mark.parametrize("readout", [ex.Vote, ex.Likelihood])
+@pytest.mark.parametrize("readout", [ex.Vote, ex.Likelihood, ex.Linear])
 def test_a_silent_network_predicts_nothing(readout):
     counts = torch.zeros(4, 3)
     assert readout.fit(counts, torch.arange(4)).predict(counts).tolist() == [-1] * 4
@@ -33,7 +33,7 @@ def test_likelihood_is_multinomial_naive_bayes_and_never_an_unseen_class():
     assert torch.equal(ex.Likelihood.fit(counts, labels).predict(counts), expected)
 
 
-@pytest.mark.parametrize("readout", [ex.Vote, ex.Likelihood])
+@pytest.mark.parametrize("readout", [ex.Vote, ex.Likelihood, ex.Linear])
 def test_bad_counts_are_refused(readout):
     with pytest.raises(ValueError, match="finite"):
         readout.fit(torch.full((2, 3), torch.nan), torch.arange(2))
@@ -41,6 +41,20 @@ def test_bad_counts_are_refused(readout):
         readout.fit(torch.ones(2, 3), torch.arange(3))
     with pytest.raises(ValueError, match=r"\[n, 3\]"):
         readout.fit(torch.ones(2, 3), torch.arange(2)).predict(torch.ones(2, 4))
+
+
+@pytest.mark.parametrize("classes", [[2], [1, 3], [0, 1, 3]], ids=str)
+def test_the_linear_readout_sees_what_the_vote_cannot_and_never_an_unseen_class(classes):
+    # One neuron tells the class by its count, beside a loud one and a dead one that do not.
+    labels = torch.tensor(classes).repeat(300)
+    noise = torch.randint(500, labels.shape)
+    counts = torch.stack([100 + 3 * labels, noise, 0 * noise], 1).float()
+    readouts = ex.Readouts.fit(counts, labels)
+    assert torch.equal(readouts.linear.predict(counts), labels)
+    assert set(readouts.linear.predict(1000 * torch.rand(50, 3)).tolist()) <= set(classes)
+    found = readouts.accuracies(counts, labels)
+    assert found["accuracy_linear"] == 1
+    assert len(classes) == 1 or max(found["accuracy_vote"], found["accuracy_likelihood"]) < 0.7
 
 
 def test_no_prediction_is_wrong_and_has_its_own_column():

@@ -4,6 +4,7 @@ The circuit learns with no labels. They only fit the readouts afterwards, on tra
 """
 
 import copy
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -19,26 +20,26 @@ from spiketorch.models import BalancedCircuitA
 TOTAL_RATE = 7800.0  # Hz, of all of an image's pixels together
 HOLD = 50.0  # ms of input for a training image
 IMAGES_A_RUN = 500
-PASSES = 4
-MIN_PRESENTATIONS = 40_000  # by default
+MIN_PRESENTATIONS = 16_000  # by default; four passes over mnist-5k
+LIT_SHARE = 0.1  # figures leave out pixels lit in fewer images, whose weights hardly move
 MNIST_TARGET = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
 class Config(ex.ImageConfig):
-    neurons: int = 100
+    neurons: int = 400
     """Neurons in the circuit."""
-    alpha_plus: float = 0.1
+    alpha_plus: float = 0.05
     """The excitatory rule's α₊, about the largest weight that it sustains."""
     lr_exc: float | None = None
-    """The excitatory rule's learning rate. None: the fewer presentations, the higher."""
+    """The excitatory rule's learning rate. None: suited to the number of presentations."""
     lr_inh: float = 1e-3
     """The inhibitory rule's learning rate."""
     target_rate: float = 5.0
     """The rate at which inhibition holds each neuron, in Hz."""
-    dt: float = 0.5
+    dt: float = 1.0
     """The time step, in ms."""
-    window: float = 350.0
+    window: float = 200.0
     """The readouts see the spikes that an image evokes in this many ms."""
     label_samples: int = 60_000
     """Fit the readouts on at most this many training images."""
@@ -66,12 +67,16 @@ class Response(NamedTuple):
 
 def resolve(config: Config, images: int) -> Config:
     """The config with every choice spelled out, for a training set of this many images."""
-    presentations = config.train_samples or max(PASSES * images, MIN_PRESENTATIONS)
-    lr_exc = min(120 / presentations, 5e-3) if config.lr_exc is None else config.lr_exc
+    presentations = config.train_samples or max(images, MIN_PRESENTATIONS)
+    # Fewer presentations need a higher rate. But inhibition overshoots for the first thousand,
+    # and a high rate then drains the weights, so a run that ends soon after must go gently.
+    suited = min(150 / presentations, 0.01, presentations / 400_000)
+    lr_exc = suited if config.lr_exc is None else config.lr_exc
     return replace(config, train_samples=presentations, lr_exc=lr_exc)
 
 
 def build(config: Config, inputs: int = 784) -> BalancedCircuitA:
+    """The untrained circuit. Its inputs learn only if `config` has an `lr_exc`; see `resolve`."""
     return BalancedCircuitA(
         config.neurons,
         inputs=inputs,
@@ -102,7 +107,7 @@ def train(net: BalancedCircuitA, config: Config, split: Split, board: ex.Board) 
         f"ei-balance, {len(split):,} images",
         split,
         presentations=presentations,
-        batch_size=IMAGES_A_RUN,
+        batch_size=min(IMAGES_A_RUN, math.ceil(presentations / 4)),
         seed=config.seed,
         weights=lambda: [net.input_weight],
         board=board,
@@ -171,7 +176,9 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         **trained,
     }
     state = {"model": net.state_dict(), **readouts.state()}
-    outcome = ex.Outcome(metrics, state, predictions, net.input_weight.cpu(), backend, dt=net.dt)
+    lit = data.train.inputs.count_nonzero(0) >= LIT_SHARE * len(data.train)
+    fields = net.input_weight.cpu() * lit
+    outcome = ex.Outcome(metrics, state, predictions, fields, backend, dt=net.dt)
     outcome.rasters = rasters(net, data.test.inputs[:1], config.window)
     if data.name == "mnist" and len(data.train) >= 50_000:
         outcome.checks.append(

@@ -1,7 +1,8 @@
-"""Train the STDP network, the perceptron and a spiking MLP on the same images, side by side.
+"""Train two STDP networks, a perceptron and a spiking MLP on the same images, side by side.
 
 Reports the five measures of Mitchell (2022): accuracy against the size of the training set,
-weights over training, utilisation, spikes per sample and time per sample.
+weights over training, utilisation, spikes per sample and time per sample. It adds synaptic
+operations per sample, and for the STDP networks three readouts, before and after training.
 """
 
 import math
@@ -13,28 +14,32 @@ from spiketorch import experiment as ex
 from spiketorch.data import Splits
 
 if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import diehl_cook, perceptron, surrogate
+    from . import _ei_classifier, diehl_cook, perceptron, surrogate
 else:
-    from spiketorch.recipes import diehl_cook, perceptron, surrogate
+    from spiketorch.recipes import _ei_classifier, diehl_cook, perceptron, surrogate
 
 
 @dataclass(frozen=True, kw_only=True)
 class Config(ex.ImageConfig):
     train_samples: int | None = None
-    """The STDP network's presentations; every model gets the images that these cover.
+    """Each STDP network's presentations; every model gets the images that these cover.
     None: --passes over the largest of --sizes."""
     sizes: tuple[int, ...] = (500, 1000, 2500, 5000, 10_000)
     """Training-set sizes of the learning curves. Every model starts afresh at each."""
     passes: float = 4.0
-    """The STDP network's passes over each training set."""
+    """Each STDP network's passes over each training set."""
     neurons: int = 400
-    """The STDP network's excitatory neurons."""
+    """Each STDP network's neurons that receive the image."""
     preset: Literal["paper", "tuned"] = "tuned"
-    """The STDP network's settings."""
+    """The settings of diehl-cook."""
+    baselines: bool = True
+    """At the largest size, score every readout of the STDP networks, trained and untrained."""
+    seeds: int = 1
+    """Repeat with this many seeds, from --seed on, and report means with 95% intervals."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("sizes", "passes", "neurons")
+        self.require_positive("sizes", "passes", "neurons", "seeds")
         if not self.sizes:
             raise ValueError("--sizes needs at least one size")
 
@@ -44,10 +49,21 @@ def shared(config: Config) -> dict[str, Any]:
     return {field.name: getattr(config, field.name) for field in fields(ex.ImageConfig)}
 
 
-def run_diehl_cook(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
-    own = diehl_cook.Config(**shared(config), neurons=config.neurons, preset=config.preset)
+def unsupervised(config: Config, data: Splits) -> dict[str, Any]:
+    """The flags of both STDP networks, which get as many neurons and presentations."""
     presentations = math.ceil(round(config.passes * len(data.train), 6))
-    return diehl_cook.train_and_score(replace(own, train_samples=presentations), data, board)
+    own = {"neurons": config.neurons, "train_samples": presentations, "baselines": config.baselines}
+    return shared(config) | own
+
+
+def run_diehl_cook(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    own = diehl_cook.Config(**unsupervised(config, data), preset=config.preset)
+    return diehl_cook.train_and_score(own, data, board)
+
+
+def run_ei_balance(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    own = _ei_classifier.Config(**unsupervised(config, data))
+    return _ei_classifier.train_and_score(own, data, board)
 
 
 def run_perceptron(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
@@ -63,6 +79,7 @@ def run_surrogate(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
 # A model joins the comparison with one entry here.
 MODELS: dict[str, Callable[[Config, Splits, ex.Board], ex.Outcome]] = {
     "diehl-cook": run_diehl_cook,
+    "ei-balance": run_ei_balance,
     "perceptron": run_perceptron,
     "surrogate": run_surrogate,
 }
@@ -74,7 +91,10 @@ def learning_curve(name: str, config: Config, data: Splits, board: ex.Board) -> 
     curve = []
     for size in sorted({min(size, largest) for size in config.sizes} | {largest}):
         subset = replace(data, train=data.train[:size])
-        outcome = MODELS[name](config, subset, board if size == largest else ex.Board())
+        if size == largest:
+            outcome = MODELS[name](config, subset, board)
+        else:
+            outcome = MODELS[name](replace(config, baselines=False), subset, ex.Board())
         accuracy = outcome.metrics["accuracy"]
         print(f"  {name}, {size:,} training images: {accuracy:.1%}", flush=True)
         board.scalars({"learning_curve/accuracy": accuracy}, size)
@@ -83,27 +103,52 @@ def learning_curve(name: str, config: Config, data: Splits, board: ex.Board) -> 
     return outcome
 
 
-def main(config: Config) -> dict[str, Any]:
+def load(config: Config) -> Splits:
     data = config.load_data()
-    if config.train_samples is None:
-        data = replace(data, train=data.train[: max(config.sizes)])
-    else:
-        config = replace(config, passes=config.train_samples / len(data.train))
-    with ex.Run("compare", config) as run:
-        print(f"compare on {data.name}, scored on {len(data.test):,} {config.score_on} images")
-        outcomes = {name: learning_curve(name, config, data, run.board(name)) for name in MODELS}
+    return data if config.train_samples else replace(data, train=data.train[: max(config.sizes)])
+
+
+def one_seed(config: Config, data: Splits, run: ex.Run | None) -> dict[str, ex.Outcome]:
+    """Every model's outcome. A `run` gets their events, figures and checkpoint."""
+    print(
+        f"compare on {data.name}, seed {config.seed}, "
+        f"scored on {len(data.test):,} {config.score_on} images"
+    )
+    outcomes = {
+        name: learning_curve(name, config, data, run.board(name) if run else ex.Board())
+        for name in MODELS
+    }
+    if run:
         run.checkpoint({name: outcome.state for name, outcome in outcomes.items()})
         for name, outcome in outcomes.items():
             run.draw(outcome, data, name)
-        metrics = {name: outcome.metrics for name, outcome in outcomes.items()}
+    return outcomes
+
+
+def main(config: Config) -> dict[str, Any]:
+    data = load(config)
+    if config.train_samples is not None:
+        config = replace(config, passes=config.train_samples / len(data.train))
+    with ex.Run("compare", config) as run:
+        seeds = {config.seed: one_seed(config, data, run)}
+        for seed in range(config.seed + 1, config.seed + config.seeds):
+            other = replace(config, seed=seed)
+            seeds[seed] = one_seed(other, load(other), None)
+        metrics = {
+            name: ex.over_seeds([outcomes[name].metrics for outcomes in seeds.values()])
+            for name in MODELS
+        }
         curves = {name: values["learning_curve"] for name, values in metrics.items()}
         run.figure("learning-curves", ex.plots.learning_curves(curves))
+        run.figure("accuracy-against-operations", ex.plots.accuracy_against_operations(metrics))
+        label = "{name}, seed {seed}" if config.seeds > 1 else "{name}"
         checks = [
-            replace(check, name=f"{name}: {check.name}")
+            replace(check, name=f"{label.format(name=name, seed=seed)}: {check.name}")
+            for seed, outcomes in seeds.items()
             for name, outcome in outcomes.items()
             for check in outcome.checks
         ]
-        return run.finish(metrics, backend=outcomes["diehl-cook"].backend, checks=checks)
+        return run.finish(metrics, backend=seeds[config.seed]["diehl-cook"].backend, checks=checks)
 
 
 if __name__ == "__main__":

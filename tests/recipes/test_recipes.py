@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from spiketorch.recipes import diehl_cook, perceptron
+from spiketorch.recipes import _ei_classifier, compare, diehl_cook, perceptron
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spiketorch as st
@@ -12,7 +12,8 @@ from spiketorch import experiment as ex
 from spiketorch.data import Split, load
 
 SMALL = {
-    diehl_cook: diehl_cook.Config(neurons=20, train_samples=60),
+    diehl_cook: diehl_cook.Config(neurons=20, train_samples=60, baselines=True),
+    _ei_classifier: _ei_classifier.Config(neurons=40, train_samples=600),
     perceptron: perceptron.Config(train_samples=3000),
 }
 
@@ -37,7 +38,7 @@ def assert_same_model(first, second):
 
 
 @pytest.mark.parametrize("recipe", SMALL)
-def test_shuffling_test_labels_changes_no_weight_neuron_label_or_prediction(recipe, data):
+def test_shuffling_test_labels_changes_no_weight_readout_or_prediction(recipe, data):
     labels = data.test.labels[torch.randperm(40, generator=torch.Generator().manual_seed(0))]
     shuffled = replace(data, test=Split(data.test.inputs, labels))
     first, second = (recipe.train_and_score(SMALL[recipe], d, ex.Board()) for d in (data, shuffled))
@@ -53,6 +54,75 @@ def test_logging_changes_no_result_and_the_seed_does(recipe, data, tmp_path):
     assert_same_model(logged, recipe.train_and_score(SMALL[recipe], data, ex.Board()))
     other = recipe.train_and_score(replace(SMALL[recipe], seed=1), data, ex.Board())
     assert not torch.equal(logged.fields, other.fields)
+
+
+@pytest.mark.parametrize("recipe", [diehl_cook, _ei_classifier])
+def test_baselines_change_no_result_and_see_no_training(recipe, data):
+    config = SMALL[recipe]
+    full = recipe.train_and_score(config, data, ex.Board())
+    plain = recipe.train_and_score(replace(config, baselines=False), data, ex.Board())
+    assert torch.equal(full.predictions, plain.predictions)
+    assert torch.equal(full.fields, plain.fields)
+    assert "accuracy_linear_untrained" not in plain.metrics
+
+    fitted_on = []
+    respond = recipe.respond
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(recipe, "respond", lambda *args: fitted_on.append(args) or respond(*args))
+        recipe.train_and_score(config, data, ex.Board())
+    torch.manual_seed(config.seed)
+    start = recipe.build(config).input_weight
+    calls = [(torch.equal(net.input_weight, start), len(images)) for net, images, *_ in fitted_on]
+    assert calls == [(False, 60), (False, 40), (True, 60), (True, 40)]
+
+
+def arrivals(net, out):
+    """Synaptic operations, from each projection's own number of synapses."""
+    return sum(
+        float(out[f"{name.split('->')[0]}.count"].mean(1).sum()) * link.synapse_count
+        for name, link in net.projections.items()
+    )
+
+
+def test_operations_of_the_stdp_networks_are_their_arrivals(data):
+    images = data.test.inputs[:5]
+    net = _ei_classifier.build(SMALL[_ei_classifier]).eval()
+    torch.manual_seed(0)
+    counted = _ei_classifier.respond(net, images, 200.0, "").operations
+    torch.manual_seed(0)
+    record = [f"{name}.count" for name in net.populations]
+    out = net.run(200.0, {"inputs": _ei_classifier.encode(net, images)}, record=record)
+    assert counted == pytest.approx(arrivals(net, out))
+
+    net = diehl_cook.build(SMALL[diehl_cook]).eval()
+    rates = 4 * net.encode(images)  # so bright that none is shown again
+    torch.manual_seed(0)
+    counted = float(net.present(rates).operations.sum())
+    torch.manual_seed(0)
+    out = net.run(350.0, {"pixels": rates}, record=[f"{name}.count" for name in net.populations])
+    assert counted == pytest.approx(arrivals(net, out))
+
+
+def test_the_balanced_circuit_gets_7800_hz_from_any_image_that_can_carry_it(data):
+    net = _ei_classifier.build(SMALL[_ei_classifier])
+    images = torch.cat([data.test.inputs[:2], torch.zeros(1, 784), torch.eye(784)[:1]])
+    assert _ei_classifier.encode(net, images).sum(1).tolist() == pytest.approx(
+        [7800, 7800, 0, 1000]
+    )
+
+
+def test_the_balanced_classifier_saves_a_model_that_classifies_again(tmp_path, data):
+    config = _ei_classifier.Config(neurons=100, train_samples=1000, test_samples=200, out=tmp_path)
+    result = _ei_classifier.main(replace(config, tensorboard=False))
+    assert (result["recipe"], result["backend"]) == ("ei-balance", "cpu")
+    assert [check["passed"] for check in result["checks"]] == [True]
+
+    saved = ex.load_checkpoint(tmp_path)
+    net = _ei_classifier.build(_ei_classifier.Config(**saved["config"])).eval()
+    net.load_state_dict(saved["state"]["model"])
+    counts = _ei_classifier.respond(net, data.test.inputs, config.window, "").counts
+    readout = ex.Linear(saved["state"]["linear_weight"], saved["state"]["linear_bias"])
+    assert ex.accuracy(readout.predict(counts), data.test.labels) > 0.5
 
 
 def test_tuning_never_sees_test_images():
@@ -128,7 +198,7 @@ def test_compare_reports_the_five_measures_of_each_model(tmp_path, capsys):
     flags = ["--neurons", "20", "--train-samples", "200", "--test-samples", "100", "--sizes", "50"]
     assert cli.main(["compare", *flags, "--no-tensorboard", "--out", str(tmp_path)]) == 0
     metrics = json.loads((tmp_path / "result.json").read_text())["metrics"]
-    assert list(metrics) == ["diehl-cook", "perceptron", "surrogate"]
+    assert list(metrics) == ["diehl-cook", "ei-balance", "perceptron", "surrogate"]
     table = capsys.readouterr().out
     for model in metrics.values():
         assert [point["train_images"] for point in model["learning_curve"]] == [50, 200]
@@ -138,11 +208,39 @@ def test_compare_reports_the_five_measures_of_each_model(tmp_path, capsys):
             "weight_change": ".2f",
             "utilisation": ".1%",
             "spikes_per_sample": ".1f",
+            "operations_per_sample": ",.0f",
             "train_ms_per_sample": ".3f",
         }.items():
             assert model[key] > 0
             assert format(model[key], style) in table
-    assert metrics["diehl-cook"]["train_samples"] == 200
+    for name, own in {"diehl-cook": "vote", "ei-balance": "linear"}.items():
+        model = metrics[name]
+        assert (model["train_samples"], model["accuracy"]) == (200, model[f"accuracy_{own}"])
+        for readout in ("vote", "likelihood", "linear"):
+            for key in (f"accuracy_{readout}", f"accuracy_{readout}_untrained"):
+                assert f"{model[key]:.2%}" in table
+    assert table.count("of the untrained network") == 3
+    assert (tmp_path / "accuracy-against-operations.png").exists()
     assert metrics["perceptron"]["spikes_per_sample"] == 210
     assert (tmp_path / "learning-curves.png").exists()
     assert not list(tmp_path.rglob("*tfevents*"))
+
+
+def test_several_seeds_are_the_single_runs_with_their_mean_and_interval(tmp_path, monkeypatch):
+    monkeypatch.setattr(compare, "MODELS", {"diehl-cook": compare.run_diehl_cook})
+    monkeypatch.setattr(ex.Run, "draw", lambda *_: None)
+    config = compare.Config(
+        neurons=20, train_samples=60, test_samples=100, sizes=(30,), tensorboard=False
+    )
+    both = compare.main(replace(config, seed=3, seeds=2, out=tmp_path / "both"))
+    last = compare.main(replace(config, seed=4, out=tmp_path / "last"))["metrics"]["diehl-cook"]
+    model, key = both["metrics"]["diehl-cook"], "operations_per_sample"
+    first, second = model["per_seed"][key]
+    assert first != second == last[key]
+    low, high = model["intervals"][key]
+    assert low < model[key] == pytest.approx((first + second) / 2)
+    assert high > max(first, second)
+    assert [check["name"][:18] for check in both["checks"]] == [
+        "diehl-cook, seed 3",
+        "diehl-cook, seed 4",
+    ]

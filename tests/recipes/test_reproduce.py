@@ -8,7 +8,7 @@ import time
 from statistics import mean
 
 import pytest
-from spiketorch.recipes import diehl_cook, perceptron
+from spiketorch.recipes import _ei_classifier, diehl_cook, perceptron
 
 pytestmark = pytest.mark.slow
 
@@ -52,6 +52,11 @@ def test_every_variant_learns(tmp_path, settings):
     assert accuracy(diehl_cook, tmp_path, train_samples=20_000, **settings) >= 0.8
 
 
+def test_the_balanced_circuit_with_a_linear_readout(tmp_path):
+    # Its checks hold it above the same readout of the untrained circuit.
+    assert accuracy(_ei_classifier, tmp_path) >= 0.9
+
+
 def test_perceptron(tmp_path):
     assert accuracy(perceptron, tmp_path) >= 0.97
 
@@ -65,4 +70,7 @@ def test_compare_from_a_cold_start(tmp_path):
     assert time.perf_counter() - start < 90
     assert any((tmp_path / "cache").iterdir())
     (result,) = tmp_path.glob("runs/*/result.json")
-    assert json.loads(result.read_text())["metrics"]["diehl-cook"]["accuracy"] >= 0.85
+    found = json.loads(result.read_text())
+    assert found["metrics"]["diehl-cook"]["accuracy"] >= 0.85
+    assert found["metrics"]["ei-balance"]["accuracy"] >= 0.85
+    assert [check for check in found["checks"] if not check["passed"]] == []

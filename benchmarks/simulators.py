@@ -33,7 +33,7 @@ MODELS = {
 def run_ours(net: st.Network, duration: float) -> dict[str, Any]:
     """One run of a copy, in the form that the peer reports."""
     net, record = copy.deepcopy(net), [f"{name}.count" for name in net.populations]
-    net.run(0.1)  # compiles, and builds the lists of synapses
+    net.run(0.1, group=1)  # compiles, for threads too, and builds the lists of synapses
     torch.manual_seed(0)
     start = time.perf_counter()
     counts = torch.cat(list(net.run(duration, record=record).values()), dim=1)[0].tolist()

@@ -37,7 +37,9 @@ def simulate(net: st.Network, duration: float, *, settle: float, board: Board) -
     counts = {name: torch.zeros(size, dtype=torch.int64) for name, size in sizes.items()}
     kept: dict[str, list[Tensor]] = {name: [] for name in sizes}
     piece = max(round(_PIECE / net.dt), 1)
-    backend = net.run(0.0).backend  # compiles, outside the timed loop
+    # Compile, for threads too, and start TensorBoard's writer outside the timed loop.
+    backend = net.run(0.0, group=1).backend
+    board.scalars({f"rate_hz/{name}": 0.0 for name in sizes}, 0)
     _log_weights(net, board, 0)
     started = time.perf_counter()
     with st.carry(net), progress("simulating", round(duration), unit=" ms") as bar:

@@ -29,7 +29,7 @@ _ROWS = {
     "train_samples": ("training presentations", ","),
     "test_samples": ("images scored", ","),
     "rate_hz": ("mean rate, Hz", ".2f"),
-    "wall_s_per_sim_s": ("wall seconds per simulated second", ".3f"),
+    "wall_s_per_sim_s": ("wall seconds per simulated second", ".3g"),
     "neurons": ("neurons", ","),
     "synapses": ("synapses", ","),
 }

@@ -21,7 +21,8 @@ class _Balancing(Rule):
     target_rate: Tensor
 
     def __init__(self, lr: float, target_rate: float, tau: float, options: RuleOptions) -> None:
-        super().__init__(**{"w_max": math.inf, **options})
+        options.setdefault("w_max", math.inf)
+        super().__init__(**options)
         self.constant("lr", lr, at_least=0, single=True)
         self.constant("target_rate", target_rate, at_least=0, single=True)
         self.constant("tau", tau, above=0, single=True)

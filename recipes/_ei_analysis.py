@@ -66,8 +66,8 @@ def field_shape(fields: Tensor) -> tuple[Tensor, Tensor]:
     """How oriented and how local each of the square `fields` [n, pixels] is, from 0 to 1.
 
     The first is the resultant length of its power spectrum over twice the angle: 0 for a round
-    field, about 0.9 for a grating. The second is the most of its energy that a window of half the side
-    holds: 0.25 for an even field.
+    field, about 0.9 for a grating. The second is the most of its energy that a window of half the
+    side holds: 0.25 for an even field.
     """
     side = math.isqrt(fields.shape[1])
     images = normalize(fields, dim=1).view(-1, side, side)

@@ -32,16 +32,25 @@ def split(_context: Any, key: Any, index: Any) -> Any:
 
 
 @intrinsic
-def exponential(_context: Any, key: Any) -> Any:
-    """A float64 draw of mean 1, from the top 53 bits of `key`."""
+def next_point(_context: Any, start: Any, key: Any, end: Any) -> Any:
+    """`start` plus an exponential draw of mean 1, from the top 53 bits of `key`.
+
+    Where that lies at or beyond `end`, the result may be any such number: −ln u ≥ 1 − u, which
+    spares the logarithm in most steps of a quiet source.
+    """
 
     def lower(_context: Any, builder: ir.IRBuilder, _signature: Any, args: Any) -> ir.Value:
-        bits = Vector(builder, splat(builder, args[0], 1)).unsigned_shift(11) + 1
+        origin, seed, limit = args
+        bits = Vector(builder, splat(builder, seed, 1)).unsigned_shift(11) + 1
         uniform = bits.convert("sitofp", ir.DoubleType()) * 2.0**-53
-        lane = builder.extract_element(uniform.value, INT32(0))
-        return builder.fneg(call(builder, "llvm.log.f64", lane.type, lane))
+        u = builder.extract_element(uniform.value, INT32(0))
+        least = builder.fadd(origin, builder.fsub(u.type(1), u))
+        point = cgutils.alloca_once_value(builder, least)
+        with builder.if_then(builder.fcmp_ordered("<", least, limit)):
+            builder.store(builder.fsub(origin, call(builder, "llvm.log.f64", u.type, u)), point)
+        return builder.load(point)
 
-    return types.float64(types.int64), lower
+    return types.float64(types.float64, types.int64, types.float64), lower
 
 
 def _scramble(x: Vector) -> Vector:

@@ -265,7 +265,7 @@ def namespace(dtype: str) -> dict[str, Any]:
         "flush_denormals": _flush_denormals,
         "restore_float_mode": _restore_float_mode,
         "split": lanes_random.split,
-        "exponential": lanes_random.exponential,
+        "next_point": lanes_random.next_point,
         **_memory_access(real, element, LANES, ""),
         **_memory_access(real, element, 1, "_one"),
         **lanes_random.samplers(real, LANES, ""),

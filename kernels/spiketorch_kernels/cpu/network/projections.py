@@ -96,10 +96,13 @@ def _store_bounded(code: Writer, projection: Projection, site: Site, value: str)
     (bounded,) = code.printer(lambda _: value, site.suffix, site.place).values([projection.bound])
     kept = code.let(site.masked(bounded))
     # Most arrivals change nothing, and a row that stays clean is not written back to memory.
-    with code.block(f"if rarely(any_lane({kept} != {site.load(projection.weight)}))"):
+    # For single weights of a matrix, the test costs more than it saves.
+    changed = f"if rarely(any_lane({kept} != {site.load(projection.weight)}))"
+    always = site.suffix and projection.layout in ("dense", "all_but_self")
+    with nullcontext() if always else code.block(changed):
         code.add(site.store(projection.weight, kept))
         index = code.network.projections.index(projection)
-        code.add(f"if any_lane({kept} != {kept}): spoiled[0] = {index}")
+        code.add(f"if rarely(any_lane({kept} != {kept})): spoiled[0] = {index}")
 
 
 @contextmanager

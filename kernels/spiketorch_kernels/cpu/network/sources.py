@@ -40,26 +40,32 @@ def _tabulate_hazards(code: Writer, p: str, first: str) -> None:
     """Lay the active sources end to end, each as long as its hazard −ln(1 − probability).
 
     `guide` divides that line evenly, so finding the source under a point takes a step or two.
+    No loop here branches on the rates, which the processor could not predict.
     """
     code.add(f"""
         start = b * row_{p}
-        if t == 0 or loaded_{p}[b] != stimulus:
+        if rarely((t == 0) | (loaded_{p}[b] != stimulus)):
             loaded_{p}[b] = stimulus
-            length = 0.0
             active = start + 1
             for i in range(size_{p}):
-                chance = feed_{p}[{first} + i] * chance_per_hz
-                if chance > 0.0:
-                    length += 40.0 if chance >= 1.0 else -math.log1p(-chance)
-                    hazard_{p}[active] = length
-                    source_{p}[active] = i
-                    active += 1
-            hazard_{p}[start] = length
-            cell = 0
+                source_{p}[active] = i
+                active += int(feed_{p}[{first} + i] * chance_per_hz > 0.0)
+                guide_{p}[start + 1 + i] = 1
+            length = 0.0
             for n in range(start + 1, active):
-                while cell <= int(hazard_{p}[n] * (size_{p} / (length + 1e-30))):
-                    guide_{p}[start + cell] = n - start
-                    cell += 1
+                chance = feed_{p}[{first} + source_{p}[n]] * chance_per_hz
+                length += 40.0 if chance >= 1.0 else -math.log1p(-chance)
+                hazard_{p}[n] = length
+            hazard_{p}[start] = length
+            for n in range(start + 1, active):
+                cell = int(hazard_{p}[n] * (size_{p} / (length + 1e-30)))
+                if cell < size_{p}:
+                    guide_{p}[start + 1 + cell] = n + 1 - start
+            latest = 1
+            guide_{p}[start] = 1
+            for n in range(start + 1, start + 1 + size_{p}):
+                latest = guide_{p}[n] + 0 if guide_{p}[n] > latest else latest
+                guide_{p}[n] = latest
     """)
 
 
@@ -70,7 +76,7 @@ def _draw(code: Writer, p: str, row: str, salt: int) -> None:
         reach = hazard_{p}[start]
         cells = size_{p} / (reach + 1e-30)
         count = 0
-        point = exponential(stream)
+        point = next_point(0.0, stream, reach)
         while point < reach:
             n = start + guide_{p}[start + int(point * cells)]
             n += int(hazard_{p}[n] <= point)  # spares most mispredictions of the next line
@@ -78,7 +84,7 @@ def _draw(code: Writer, p: str, row: str, salt: int) -> None:
                 n += 1
             count += 1
             fired_{p}[{row} + count] = source_{p}[n]
-            point = hazard_{p}[n] + exponential(split(stream, count))
+            point = next_point(hazard_{p}[n], split(stream, count), reach)
         fired_{p}[{row}] = count
     """)
 

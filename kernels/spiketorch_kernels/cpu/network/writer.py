@@ -87,7 +87,7 @@ class Writer(Source):
             first, last = f"{start} + first_{owner.name}", f"{start} + last_{owner.name}"
         self.add(f"""
             {scale} *= {self.hoisted.name(factor)}
-            if {scale} < 1e-4 or t == steps - 1:
+            if rarely(({scale} < 1e-4) | (t == steps - 1)):
                 for n in range({first}, {last}):
                     {name}[n] *= {scale}
                 {scale} = 1.0

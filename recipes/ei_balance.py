@@ -61,12 +61,12 @@ class Config(ex.ImageConfig):
     """Weights onto circuit b's interneurons are uniform from 0 to this."""
     cells_per_source: int = 1
     """Input cells for each of the simple task's 15 sources."""
-    sweep: tuple[int, ...] = (4, 8, 16)
+    sweep: tuple[int, ...] = (4, 16)
     """More sizes to train, for sparseness against size. Give no number to train none."""
     sweep_duration: float | None = None
     """How long each of those trains, in ms. None: a fifth of --duration."""
     noise_duration: float | None = None
-    """The ms of noise for spike-triggered averages. None: a tenth of --duration, up to 2e6."""
+    """The ms of noise for spike-triggered averages. None: --duration / 20, up to 2e6."""
     acceptance: bool = False
     """Run the acceptance suite instead, which takes about five minutes."""
     checks: tuple[int, ...] = tuple(suite.NUMBERS)
@@ -133,7 +133,7 @@ def resolve(config: Config) -> Config:
     given = DEFAULTS[config.task, config.circuit] | settings_for(config, Config)
     duration = given["duration"]
     given.setdefault("sweep_duration", max(duration / 5, SHORTEST))
-    given.setdefault("noise_duration", min(duration / 10, 2e6))
+    given.setdefault("noise_duration", min(duration / 20, 2e6))
     return Config(**given)
 
 

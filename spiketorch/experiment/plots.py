@@ -156,11 +156,12 @@ def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figur
     """Each model's `accuracy` against its `train_images`, with its interval if it has one."""
     figure = _figure(6.5, 4.2)
     axes = figure.subplots()
+    axes.set_xscale("log")
     for name, curve in curves.items():
         sizes = [point["train_images"] for point in curve]
-        axes.semilogx(sizes, [100 * point["accuracy"] for point in curve], marker="o", label=name)
-        low, high = 100 * np.array([_interval(point, "accuracy") for point in curve]).T
-        axes.fill_between(sizes, low, high, color=axes.lines[-1].get_color(), alpha=0.2, lw=0)
+        accuracy = [100 * point["accuracy"] for point in curve]
+        margins = [100 * _margin(point, "accuracy") for point in curve]
+        axes.errorbar(sizes, accuracy, margins, marker="o", label=name)
         axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
     axes.minorticks_off()
     axes.set(xlabel="training images", ylabel="accuracy (%)")
@@ -175,8 +176,7 @@ def accuracy_against_operations(models: Mapping[str, Mapping[str, Any]]) -> "Fig
     axes = figure.subplots()
     for name, metrics in models.items():
         x, y = metrics["operations_per_sample"], 100 * metrics["accuracy"]
-        across = np.ptp(_interval(metrics, "operations_per_sample")) / 2
-        up = 100 * np.ptp(_interval(metrics, "accuracy")) / 2
+        across, up = _margin(metrics, "operations_per_sample"), 100 * _margin(metrics, "accuracy")
         axes.errorbar(x, y, up, across, marker="o")
         axes.annotate(name, (x, y), xytext=(6, 5), textcoords="offset points")
     axes.set(xscale="log", xlabel="synaptic operations per sample", ylabel="accuracy (%)")
@@ -185,8 +185,9 @@ def accuracy_against_operations(models: Mapping[str, Mapping[str, Any]]) -> "Fig
     return figure
 
 
-def _interval(metrics: Mapping[str, Any], key: str) -> Sequence[float]:
-    return metrics.get("intervals", {}).get(key, [metrics[key]] * 2)
+def _margin(metrics: Mapping[str, Any], key: str) -> float:
+    low, high = metrics.get("intervals", {}).get(key, (0, 0))
+    return (high - low) / 2
 
 
 def _figure(width: float, height: float) -> "Figure":

@@ -163,6 +163,7 @@ def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figur
         margins = [100 * _margin(point, "accuracy") for point in curve]
         axes.errorbar(sizes, accuracy, margins, marker="o", label=name)
         axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        axes.set_xlim(min(sizes) / 1.15, max(sizes) * 1.15)  # one size alone has no range
     axes.minorticks_off()
     axes.set(xlabel="training images", ylabel="accuracy (%)")
     axes.grid(alpha=0.3)

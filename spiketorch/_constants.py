@@ -47,10 +47,19 @@ class _Range:
         return None if low is None and self.at_most is None else (low, self.at_most)
 
 
-def as_float_tensor(name: str, value: object) -> Tensor:
+def as_tensor(value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """Python numbers and lists become `dtype`; tensors and arrays keep their own."""
+    if isinstance(value, Tensor):
+        return value
+    if hasattr(value, "strides"):
+        return torch.as_tensor(value.copy() if min(value.strides, default=0) < 0 else value)
+    return torch.as_tensor(value, dtype=dtype)
+
+
+def as_float_tensor(name: str, value: object, dtype: torch.dtype | None = None) -> Tensor:
     """`value` as a floating-point tensor; a Parameter stays itself."""
     try:
-        tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
+        tensor = as_tensor(value, dtype)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
             f"{name} must be a number or a tensor, not {type(value).__name__}"

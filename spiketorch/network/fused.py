@@ -80,7 +80,7 @@ class FusedState:
 
     def export(self) -> dict[str, Tensor]:
         memory = self._simulation.memory
-        state = {CLOCK: torch.tensor(memory.clock), BATCH: torch.tensor(self.batch)}
+        state = self.plan.bookkeeping(memory.clock, self.batch)
         for key in self.plan.transient:
             state[key] = self._in_public_shape(key, memory.read(self.compiled.names[key]))
         for name, population in self.compiled.lowering.populations.items():

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from spiketorch_kernels.network import Events, Feed
 from torch import Tensor
 
-from spiketorch._constants import as_float_tensor
+from spiketorch._constants import as_float_tensor, as_tensor
 from spiketorch._time import check_duration, to_steps
 from spiketorch.network.injection import Injection
 from spiketorch.network.population import Population
@@ -79,7 +79,7 @@ def make_feed(
         values, hold, period = _scheduled(name, given, steps, dt)
         shape = given.rates.shape
     else:
-        values = as_float_tensor(f"the input of {name!r}", given)
+        values = as_float_tensor(f"the input of {name!r}", given, like.dtype)
         shape, hold, period = values.shape, 1, 1
         if values.ndim < 3 and not takes_spikes:
             hold = period = max(steps, 1)
@@ -134,6 +134,15 @@ def _check_values(name: str, values: Tensor, quantity: _Quantity, dt: float) -> 
             f"a rate of {name!r} is {highest:g} Hz, above the {1000 / dt:g} Hz of one spike in "
             f"every step of {dt:g} ms; lower the rates or dt"
         )
+
+
+def has_batch(given: Any) -> bool:
+    """Whether a valid input has a dimension for the batch. Without one, it suits any."""
+    if isinstance(given, SpikeTimes):
+        return given.batch is not None
+    if isinstance(given, Schedule):
+        return given.rates.ndim == 3
+    return as_tensor(given).ndim > 1
 
 
 def batch_size(sizes: Mapping[str, int]) -> int | None:

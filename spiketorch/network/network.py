@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from spiketorch._constants import Constant, HasConstants
+from spiketorch._constants import Constant, HasConstants, as_float_tensor
 from spiketorch._time import to_steps
 from spiketorch.layers.carry import Slot, refuse_recomputation
 from spiketorch.network import runner
@@ -119,8 +119,8 @@ class Network(HasConstants):
         if not getattr(source.population.neuron, "spiking", True):
             raise ValueError(f"'{source}' never fires, so nothing can be connected from it")
         name = self._new_name(name, default=f"{source}->{target}")
-        if isinstance(weight, float):
-            weight = self._like.new_tensor(weight)
+        if isinstance(weight, float | list | tuple):
+            weight = as_float_tensor(f"the weight of {name!r}", weight, self._like.dtype)
         wiring = wire(name, source, target, connector, weight, self.dt if delay is None else delay)
         if isinstance(wiring.delay, Tensor) and wiring.delay.shape == (0,):
             wiring = wiring._replace(delay=self.dt)  # No synapse was drawn.

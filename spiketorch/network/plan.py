@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from spiketorch.neurons.base import Neuron
 
 CLOCK = "step"
 BATCH = "batch"
+DELAYS = "delays"
 
 
 class Variable(NamedTuple):
@@ -58,7 +60,8 @@ class Plan:
     """Valid until the network's structure, mode, float type, device or delays change.
 
     Transient state is a dict: each variable as [batch, *shape] under "<owner>.<name>";
-    "<population>.history" as [delay, batch, size], newest first; the clock; the batch size.
+    "<population>.history" as [delay, batch, size], newest first; the clock; the batch size; a
+    checksum of the delays.
     """
 
     def __init__(
@@ -90,6 +93,7 @@ class Plan:
         from_neurons = (k for k in self.links.values() if isinstance(k.pre.neuron, Neuron))
         self.shortest_delay = min((link.delays[0] for link in from_neurons), default=None)
         """In steps, among the projections from neurons; a source's spikes are known ahead."""
+        self.delays_checksum = _checksum(self.links.values())
         self.transient = {key: v for key, v in self.variables.items() if not v.learned}
         owners = [*populations.values(), *(link.projection for link in self.links.values())]
         owners += injections.values()
@@ -161,7 +165,12 @@ class Plan:
         for owner, population in self.populations.items():
             values.update({f"{owner}.{k}": v for k, v in population._initial_values().items()})
         state = {key: self._spread(values.get(key, 0.0), key, batch) for key in self.transient}
-        return {**state, CLOCK: torch.tensor(0), BATCH: torch.tensor(batch)}
+        return state | self.bookkeeping(0, batch)
+
+    def bookkeeping(self, clock: int, batch: int) -> dict[str, Tensor]:
+        """The entries of the state that are no variables."""
+        numbers = {CLOCK: clock, BATCH: batch, DELAYS: self.delays_checksum}
+        return {key: torch.tensor(number, device="cpu") for key, number in numbers.items()}
 
     def _spread(self, value: Constant, key: str, batch: int) -> Tensor:
         tensor = torch.as_tensor(value, dtype=self.like.dtype, device=self.like.device)
@@ -193,7 +202,7 @@ class Plan:
         for name, population in self.populations.items():
             if f"{name}.history" in state:
                 expected[f"{name}.history"] = (self.history[name], batch, population.size)
-        for key in (expected.keys() | state.keys()) - {CLOCK, BATCH}:
+        for key in (expected.keys() | state.keys()) - {CLOCK, BATCH, DELAYS}:
             found = tuple(state[key].shape) if key in state else None
             if found != expected.get(key):
                 raise ValueError(
@@ -203,7 +212,24 @@ class Plan:
                 )
         if CLOCK not in state or not 0 <= int(state[CLOCK]) < 2**62:
             raise ValueError("the carried state has no valid step count; call reset()")
-        return {**state, **{key: state[key].to(self.like) for key in expected}}
+        if int(state.get(DELAYS, -1)) != self.delays_checksum and any(
+            state[key].any() for key in expected if key.endswith(".history")
+        ):
+            raise ValueError(
+                "the carried state has spikes in flight under other delays, which would arrive "
+                "twice or never; call reset() after changing projections or delays"
+            )
+        variables = {key: state[key].to(self.like) for key in expected}
+        return variables | self.bookkeeping(int(state[CLOCK]), batch)
+
+
+def _checksum(links: Iterable[Link]) -> int:
+    checksum = 0
+    for link in links:
+        checksum = zlib.crc32(repr(link.delays).encode(), checksum)
+        if link.lane is not None:
+            checksum = zlib.crc32(link.lane.contiguous().numpy().data, checksum)
+    return checksum
 
 
 def nan_error(key: str) -> FloatingPointError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from typing import Any
 
 import torch
@@ -49,11 +50,18 @@ def _signature(network: Any, modules: list[nn.Module]) -> list[Any]:
     for projection in children["projections"]._modules.values():
         delay, weight = projection.delay, projection._stored_weight()
         if isinstance(delay, Tensor):
-            delay = delay.data_ptr(), None if delay.is_inference() else delay._version
+            delay = delay.data_ptr(), _edition(delay)
         signature += projection, delay, weight.shape, weight.dtype, weight.device
         if (stored := projection._stored) is not None:
             signature += stored._fingerprint()
     return signature
+
+
+def _edition(values: Tensor) -> int:
+    """A number that an edit in place changes. Tensors made in inference mode count none."""
+    if not values.is_inference():
+        return values._version
+    return zlib.crc32(values.cpu().double().contiguous().numpy().data)
 
 
 def _working_type(network: Any) -> Tensor:

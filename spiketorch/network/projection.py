@@ -207,7 +207,8 @@ class Projection(HasConstants):
                 )
             if self._stored is None or len(self._stored.places):
                 delay = by_source(delay).flatten()[self._edges(delay.device).place]
-        steps = (delay / dt).round_().flatten()
+        # Rounded twice, so that half a step falls the same way in float32 and in float64.
+        steps = (delay / dt).round_(decimals=4).round_().flatten()
         if not (steps >= 1).all():
             raise ValueError(
                 f"{self.name!r} has a delay of {float(delay.min()):g} ms, which is under one step; "
@@ -227,21 +228,30 @@ class Projection(HasConstants):
 
     def _load_from_state_dict(self, saved: Any, prefix: str, *args: Any) -> None:
         """A sparse projection takes the saved synapses, however many it drew itself."""
+        self._structure_edits += 1
         if self._stored is not None:
             try:
-                self._stored._take(saved, f"{prefix}connector.")
-            except ValueError as error:
-                args[-1].append(f"{prefix}connector cannot be loaded: {error}")
+                self._take_synapses(self._stored, saved, prefix)
+            except (TypeError, ValueError) as error:
+                args[-1].append(f"{self.name} cannot be loaded: {error}")
                 return
-            weight = saved.get(f"{prefix}weight")
-            if weight is not None and weight.shape in (self._shape, ()):
-                self._resize_weight(weight.shape)
         super()._load_from_state_dict(saved, prefix, *args)
 
-    def _resize_weight(self, shape: torch.Size) -> None:
-        if self.weight.shape != shape:
+    def _take_synapses(self, stored: StoredSynapses, saved: Any, prefix: str) -> None:
+        """Check everything that must fit them first, so that a refusal changes nothing."""
+        lists = stored._saved_lists(saved, f"{prefix}connector.")
+        if lists is None:
+            return
+        count = len(lists["targets"])
+        weight, delay = (saved.get(prefix + k, getattr(self, k)) for k in ("weight", "delay"))
+        self._checked("delay", delay)
+        for what, values in {"weights": weight, "delays": delay}.items():
+            if isinstance(values, Tensor) and values.shape not in ((count,), ()):
+                raise ValueError(f"it has {count} synapses, but {list(values.shape)} {what}")
+        stored._replace(lists)
+        if self.weight.shape != weight.shape:
             # Through `data`, so that an optimiser keeps its hold on a Parameter.
-            self.weight.data = self.weight.new_zeros(shape)
+            self.weight.data, self.weight.grad = self.weight.new_zeros(weight.shape), None
 
     def extra_repr(self) -> str:
         pattern = f"{self.connector!r}, " if self._stored is None else ""

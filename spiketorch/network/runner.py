@@ -18,11 +18,12 @@ from spiketorch.network import reference
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.fused import Compiled, FusedState
 from spiketorch.network.injection import Injection
-from spiketorch.network.inputs import batch_size, make_feed
+from spiketorch.network.inputs import batch_size, has_batch, make_feed
 from spiketorch.network.plan import BATCH, Plan
 from spiketorch.network.population import Population
 from spiketorch.network.recording import Recording, make_probes
 from spiketorch.network.request import Request
+from spiketorch.network.spike_times import SpikeTimes
 
 
 def run(
@@ -41,8 +42,11 @@ def run(
 ) -> Recording:
     feeds = {p.name: make_feed(p, given, steps, plan.dt, plan.like) for p, given in inputs}
     start = plan.initial_values(initial)
-    sizes = {name: feed.samples for name, feed in feeds.items()}
+    sizes = {p.name: feeds[p.name].samples for p, given in inputs if has_batch(given)}
     batch = _batch(sizes | {key: len(value) for key, value in start.items()}, batch, slot)
+    for receiver, times in inputs:
+        if isinstance(times, SpikeTimes):
+            times._check_batch(receiver.name, batch)
     probes = make_probes(plan, record, steps, batch, every)
     if group is not None:
         group = _checked_group(plan, group)
@@ -70,7 +74,10 @@ def run(
         else:
             live = slot.content
             if start or not isinstance(live, FusedState) or live.compiled is not compiled:
-                live = FusedState(plan, compiled, _starting_state(plan, slot, start, batch))
+                state = _starting_state(plan, slot, start, batch)
+                # It may be carried out of inference mode, and is updated in place.
+                with torch.inference_mode(False), torch.no_grad():
+                    live = FusedState(plan, compiled, state)
                 slot.content = live
             recording = Recording(live.run(request))
     recording.backend = "reference" if compiled is None else compiled.backend

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from spiketorch._constants import Constant, as_float_tensor
 from spiketorch.network.connectors.base import Connector, Ends, SparseConnector
 from spiketorch.network.connectors.listed import EdgeList, is_sparse_matrix, matrix_entries
-from spiketorch.network.connectors.regular import Dense
+from spiketorch.network.connectors.regular import AllButSelf, Dense
 from spiketorch.network.connectors.stored import StoredSynapses
 from spiketorch.network.memory import require_synapse_memory
 from spiketorch.network.population import Slice
@@ -32,6 +32,11 @@ def wire(name: str, pre: Slice, post: Slice, connector: object, weight: Any, del
     if any(map(is_sparse_matrix, given.values())):
         connector, given = _from_matrices(connector, given, ends)
     connector = Dense() if connector is None else connector
+    if isinstance(connector, AllButSelf) and diagonal and abs(diagonal) < ends.sources:
+        raise ValueError(
+            f"the slices of {name!r} overlap at an offset, so AllButSelf would join neurons to "
+            "themselves; use st.FixedProbability(1.0, self_connections=False)"
+        )
     if isinstance(connector, Connector):
         shape = connector._weight_shape(ends.sources, ends.targets)
         return Wiring(connector, *(_drawn(what, value, shape) for what, value in given.items()))
@@ -51,7 +56,11 @@ def wire(name: str, pre: Slice, post: Slice, connector: object, weight: Any, del
 def _from_matrices(
     connector: object, given: dict[str, Any], ends: Ends
 ) -> tuple[EdgeList, dict[str, Any]]:
-    entries = {k: matrix_entries(k, v, ends) for k, v in given.items() if is_sparse_matrix(v)}
+    entries = {
+        what: matrix_entries(what, value, ends, adds=is_weight)
+        for (what, value), is_weight in zip(given.items(), (True, False), strict=True)
+        if is_sparse_matrix(value)
+    }
     (first, (pairs, _)), *others = entries.items()
     if connector is not None:
         raise ValueError(f"{first} is a sparse matrix, which is its own connector; pass no other")

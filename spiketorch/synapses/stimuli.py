@@ -47,7 +47,7 @@ class NoisyCurrent(Stimulus):
     """A current `mean` + `noise`, where τ d(noise) = −noise·dt + `std`·√(2τ)·dW for each neuron.
 
     The step is exact, so `std` and `tau` (ms) mean the same at any dt. The noise starts at zero.
-    With `tau` = 0 it is drawn afresh on every step.
+    With `tau` = 0 it is drawn afresh on every step, so its effect on v shrinks as √dt.
     """
 
     mean: Tensor

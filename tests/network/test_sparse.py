@@ -4,6 +4,7 @@ import copy
 import io
 import math
 
+import numpy as np
 import pytest
 import scipy.sparse
 import torch
@@ -251,6 +252,49 @@ def test_damaged_synapses_are_refused_on_loading_and_before_a_run():
         net.run(1.0)
 
 
+@pytest.mark.parametrize(
+    ("targets", "delay", "message"), [(46, 1.0, "other neurons"), (45, math.nan, "NaN")]
+)
+def test_a_refused_load_changes_nothing(targets, delay, message):
+    options = {"connector": st.FixedProbability(0.2), "weight": Normal(0.0, 1.0)}
+    net, saved = joined(30, 45, **options)[0], joined(30, targets, **options)[0].state_dict()
+    saved["projections.in->out.delay"].fill_(delay)
+    before = copy.deepcopy(net.state_dict())
+    with pytest.raises(RuntimeError, match=message):
+        net.load_state_dict(saved)
+    assert_close(net.state_dict(), before)
+
+
+def test_delays_cannot_change_under_spikes_in_flight(backend):
+    net, link = joined(1, 2, weight=torch.ones(2, 1), delay=torch.tensor([[2.0], [6.0]]))
+    with st.carry(net):
+        arrivals(net, pulses(4, 0))
+        link.delay = link.delay.flip(0)
+        with pytest.raises(ValueError, match="spikes in flight"):
+            arrivals(net, pulses(4))
+
+
+def test_a_network_built_in_inference_mode_notices_edits(backend):
+    with torch.inference_mode():
+        net, link = joined(1, 2, weight=torch.ones(2, 1), delay=torch.tensor([[2.0], [3.0]]))
+        arrivals(net, pulses(6, 0))
+        link.delay[0] = 5.0
+        assert arrivals(net, pulses(6, 0))[:, 0].argmax(0).tolist() == [5, 3]
+
+
+def test_lists_and_odd_arrays_arrive_unharmed():
+    assert joined(1, 1, weight=[[0.1]])[1].weight.item() == 0.1
+    _, link = joined(3, 3, connector=st.EdgeList(np.arange(3)[::-1], [0, 1, 2]))
+    assert link.edges()[0].tolist() == [2, 1, 0]
+    _, link = joined(2, 2, weight=scipy.sparse.csr_array(3 * np.eye(2, dtype=np.uint16)))
+    assert link.weight.tolist() == [3, 3]
+
+
+def test_all_but_self_refuses_slices_that_overlap_at_an_offset():
+    with pytest.raises(ValueError, match="to themselves"):
+        recurrent(10, st.AllButSelf(), slice(5), slice(2, 7))
+
+
 def test_a_projection_may_draw_no_synapse_at_all(backend):
     options = {"weight": Normal(0.0, 1.0), "delay": Uniform(2.0, 9.0)}
     net, _ = joined(3, 4, connector=st.FixedProbability(0.0), **options)
@@ -276,6 +320,7 @@ SPARSE_EYE = torch.eye(4, 3).to_sparse()
         (lambda: {"connector": st.Kernel(st.Grid(2, 2), st.Grid(2, 2), 3)}, "grid.size"),
         (lambda: {"connector": st.Kernel(st.Grid(1, 3), st.Grid(2, 2), 2)}, "odd"),
         (lambda: {"connector": st.Convolution((1, 1, 3), 1, 1)}, "joins 3 neurons to 3"),
+        (lambda: {"delay": scipy.sparse.coo_array(([2, 3], ([0, 0], [1, 1])), (4, 3))}, "twice"),
         (lambda: {"weight": SPARSE_EYE.t()}, r"must be \[4, 3\]"),
         (lambda: {"weight": SPARSE_EYE, "connector": st.Dense()}, "its own connector"),
         (lambda: {"weight": SPARSE_EYE, "delay": torch.ones(4, 3).to_sparse()}, "same entries"),

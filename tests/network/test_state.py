@@ -203,3 +203,14 @@ def test_ctrl_c_stops_a_long_run_and_leaves_it_consistent(backend, monkeypatch):
         steps = state.state_dict()["modules"][""]["step"]
     assert steps == done[0] + 10
     assert cell.theta.item() == pytest.approx(torch.exp(-steps / 1e6).item())
+
+
+@pytest.mark.usefixtures("backend")
+def test_state_is_carried_out_of_inference_mode():
+    net, spikes = plastic_circuit(), random_spikes(40, 2, 12)
+    whole = copy.deepcopy(net).run(20.0, {"in": spikes}, record="exc.v")["exc.v"]
+    with st.carry(net):
+        with torch.inference_mode():
+            net.run(10.0, {"in": spikes[:20]})
+        rest = net.run(10.0, {"in": spikes[20:]}, record="exc.v")["exc.v"]
+    torch.testing.assert_close(rest, whole[20:])

@@ -84,6 +84,16 @@ def test_spike_times_play_like_the_raster_that_they_describe():
     assert not play(st.SpikeTimes([], []))["out.v"].any()
 
 
+def test_only_spike_times_without_samples_suit_any_batch():
+    net = pair(forgetful())
+    with st.carry(net):
+        net.run(1.0, batch=3)
+        out = net.run(2.0, {"in": st.SpikeTimes([0.0], [0])}, record="in.count")
+    assert out["in.count"].tolist() == [[1]] * 3
+    with pytest.raises(ValueError, match="pass batch=3"):
+        net.run(2.0, {"in": st.SpikeTimes([0.0], [0], [0])}, batch=3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -79,24 +79,23 @@ def poisson(uniform: Vector, mean: Vector, chance_of_none: Vector) -> Vector:
     builder = uniform.builder
     # k is the same in all lanes, so one lane spares a vector of divisions.
     k = Vector(builder, splat(builder, uniform.value.type.element(0), 1))
-    start = (uniform, uniform.like(0), chance_of_none, chance_of_none, k)
+    start = (uniform.like(0), chance_of_none, chance_of_none, k)
     cells = [cgutils.alloca_once_value(builder, vector.value) for vector in start]
     loop, done = (builder.append_basic_block(name) for name in ("counting", "counted"))
     builder.branch(loop)
     builder.position_at_end(loop)
-    point, count, chance, total, k = (Vector(builder, builder.load(cell)) for cell in cells)
+    count, chance, total, k = (Vector(builder, builder.load(cell)) for cell in cells)
     # Several terms a round, so that the number of rounds is easy to predict.
     for _ in range(4):
-        count = count.unless(total <= point, count + 1)
         k = k + 1
         inverse = Vector(builder, splat(builder, (k.like(1) / k).value, mean.width))
         chance = chance * (mean * inverse)
-        total = total + chance
-    # Rounding can leave the total just short of 1 for good.
-    point = point.unless(chance < total * 2.0**-26, -1)
-    for cell, vector in zip(cells, (point, count, chance, total, k), strict=True):
+        # Rounding can leave the total just short of 1 for good.
+        goes_on = (total <= uniform) & (total < total + chance)
+        count, total = count.unless(goes_on, count + 1), total + chance
+    for cell, vector in zip(cells, (count, chance, total, k), strict=True):
         builder.store(vector.value, cell)
-    builder.cbranch((total <= point).any(), loop, done)
+    builder.cbranch((goes_on & (total <= uniform)).any(), loop, done)
     builder.position_at_end(done)
     return count
 

@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiketorch._constants import as_float_tensor, as_tensor
 from spiketorch.network.connectors.base import Ends, Rows, SparseConnector
 
 
 def index_tensor(what: str, values: object) -> Tensor:
     """`values` as a vector of int64 on the CPU."""
     try:
-        indices = torch.as_tensor(values, device="cpu")
+        indices = as_tensor(values).cpu()
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{what} must be integers, not {type(values).__name__}") from None
     if indices.ndim != 1:
@@ -69,8 +70,11 @@ def is_sparse_matrix(value: object) -> bool:
     return scipy is not None and bool(scipy.issparse(value))
 
 
-def matrix_entries(what: str, matrix: Any, ends: Ends) -> tuple[Tensor, Tensor]:
-    """The stored entries of a [post, pre] matrix: (pre, post) as [2, n], sorted, and the values."""
+def matrix_entries(what: str, matrix: Any, ends: Ends, *, adds: bool) -> tuple[Tensor, Tensor]:
+    """The stored entries of a [post, pre] matrix: (pre, post) as [2, n], sorted, and the values.
+
+    An entry that is stored twice is the sum of both if `adds`, and otherwise an error.
+    """
     if tuple(matrix.shape) != (ends.targets, ends.sources):
         raise ValueError(
             f"{what} has shape {list(matrix.shape)}; "
@@ -92,7 +96,10 @@ def matrix_entries(what: str, matrix: Any, ends: Ends) -> tuple[Tensor, Tensor]:
         (post, pre), values = listed._indices(), listed._values()
     require_in_range(f"the columns of {what}", pre, ends.sources)
     require_in_range(f"the rows of {what}", post, ends.targets)
+    values = as_float_tensor(what, values)
     by_source = torch.sparse_coo_tensor(
         torch.stack([pre, post]), values, (ends.sources, ends.targets), check_invariants=False
     ).coalesce()
+    if not adds and len(by_source.values()) < len(values):
+        raise ValueError(f"{what} stores an entry twice; list repeated pairs with st.EdgeList")
     return by_source.indices(), by_source.values()

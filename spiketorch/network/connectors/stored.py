@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from spiketorch.network.connectors.base import Edges, Rows
 
-_BUFFERS = ("starts", "targets", "places")
+_LISTS = ("starts", "targets", "places")
 
 
 class StoredSynapses(nn.Module):
@@ -19,11 +19,13 @@ class StoredSynapses(nn.Module):
         starts: source j has synapses `starts[j]` up to `starts[j + 1]`.
         targets: each synapse's target, rising within a source.
         places: where each has its weight; empty if synapse k has weight k.
+        spans: the start and stop of the sources' slice, and of the targets'.
     """
 
     starts: Tensor
     targets: Tensor
     places: Tensor
+    spans: Tensor
 
     def __init__(
         self, origin: str, rows: Rows, pre: range, post: range, sizes: tuple[int, int]
@@ -31,9 +33,12 @@ class StoredSynapses(nn.Module):
         super().__init__()
         self._origin, self._sizes = origin, sizes
         counts = torch.nn.functional.pad(rows.counts, (pre.start + 1, sizes[0] - pre.stop))
-        self.register_buffer("starts", counts.cumsum(0))
-        self.register_buffer("targets", rows.targets + post.start if post.start else rows.targets)
-        self.register_buffer("places", counts[:0].clone() if rows.places is None else rows.places)
+        self.register_buffer("spans", torch.tensor([pre.start, pre.stop, post.start, post.stop]))
+        places = counts[:0] if rows.places is None else rows.places
+        with torch.inference_mode(False):  # or else edits could not be noticed
+            self.register_buffer("starts", counts.cumsum(0))
+            self.register_buffer("targets", rows.targets + post.start)
+            self.register_buffer("places", places.clone())
 
     def _edges(self) -> Edges:
         count, device = len(self.targets), self.targets.device
@@ -65,19 +70,28 @@ class StoredSynapses(nn.Module):
             return "places must be empty, or name each weight once"
         return None
 
-    def _take(self, saved: dict[str, Any], prefix: str) -> None:
-        """Replace the lists with the saved ones, if those are there and sound."""
-        if any(prefix + name not in saved for name in _BUFFERS):
-            return
-        lists = [saved[prefix + name].contiguous() for name in _BUFFERS]
-        if fault := self._fault(*lists):
+    def _saved_lists(self, saved: dict[str, Any], prefix: str) -> dict[str, Tensor] | None:
+        """The checked lists of a `state_dict`, if it has them."""
+        if any(prefix + name not in saved for name in self._buffers):
+            return None
+        theirs, ours = saved[f"{prefix}spans"].tolist(), self.spans.tolist()
+        if theirs != ours:
+            raise ValueError(
+                f"it joins other neurons: its slices' ends are {theirs}, and these are {ours}"
+            )
+        lists = {name: saved[prefix + name].contiguous() for name in _LISTS}
+        if fault := self._fault(*lists.values()):
             raise ValueError(fault)
-        for name, values in zip(_BUFFERS, lists, strict=True):
-            setattr(self, name, values.to(self.starts.device, copy=True))
+        return lists
+
+    def _replace(self, lists: dict[str, Tensor]) -> None:
+        with torch.inference_mode(False):
+            for name, values in lists.items():
+                setattr(self, name, values.to(self.starts.device, copy=True))
 
     def _load_from_state_dict(self, saved: Any, prefix: str, *args: Any) -> None:
         # The projection has loaded the lists, or refused them; torch only tallies the keys.
-        present = {prefix + name: getattr(self, name) for name in _BUFFERS}
+        present = {prefix + name: buffer for name, buffer in self._buffers.items()}
         kept = {key: present.get(key, value) for key, value in saved.items()}
         super()._load_from_state_dict(kept, prefix, *args)
 

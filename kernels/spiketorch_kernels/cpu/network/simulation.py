@@ -84,6 +84,8 @@ class Simulation:
         self._bound_constants: dict[str, Argument] | None = None
         self._call: Call | None = None
         self._chunk = max(1, 20_000_000 // (program.step_cost * max(batch, 1)))
+        # A sleeping network may wake, and should still hear Ctrl-C soon.
+        self._longest_chunk = min(32 * self._chunk, _LONGEST_CHUNK)
 
     def play(self, run: Run) -> Generator[int, None, None]:
         """Run in chunks, yielding the length of each. Close the iterator to finish cleanly."""
@@ -95,7 +97,7 @@ class Simulation:
         call: Call | team.Team = self._bind(run, recorder)
         if parts > 1:
             call = self._divided(run, recorder, parts)
-        longest = min([_LONGEST_CHUNK, *(listener.steps for listener in recorder.listeners)])
+        longest = min([self._longest_chunk, *(listener.steps for listener in recorder.listeners)])
         grain = max(1, memory.batch // (8 * threads))
         begin = 0
         try:

@@ -53,11 +53,11 @@ def poisson(code: Source, uniform: str, mean: str, chance_of_none: str, real: st
         # Several terms a round, since the test makes the program's threads wait for each other.
         for _ in range(4):
             code.add(f"""
-                {count} += ({total} <= {point}).to({real})
                 {k} += 1
                 {chance} *= {mean} / {k}
+                # Rounding can leave the total just short of 1 for good.
+                {point} = tl.where({total} < {total} + {chance}, {point}, -1)
+                {count} += ({total} <= {point}).to({real})
                 {total} += {chance}
             """)
-        # Rounding can leave the total just short of 1 for good.
-        code.add(f"{point} = tl.where({chance} <= {total} * {2.0**-26}, -1, {point})")
     return count

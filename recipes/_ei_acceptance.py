@@ -139,7 +139,7 @@ def stability(metrics: Mapping[str, float]) -> list[ex.Check]:
     """For circuit B, a check that fails, with a warning, if its inhibition runs away."""
     if "runaway" not in metrics:
         return []
-    share = metrics["inh_weight_gain"] / (metrics["inh_weight"] or 1)
+    share = metrics["inh_weight_excess"]
     if metrics["runaway"]:
         warnings.warn(
             f"runaway weights: those from the interneurons to the cells average "
@@ -147,7 +147,7 @@ def stability(metrics: Mapping[str, float]) -> list[ex.Check]:
             "Raise --inh-rate or lower --inh-drive; if the run was short, they may yet settle",
             stacklevel=2,
         )
-    name = "no runaway weights: the last quarter's share of inh_weight"
+    name = "no runaway weights: inh_weight_excess"
     return [ex.Check.at_most(name, share, analysis.RUNAWAY_SHARE)]
 
 

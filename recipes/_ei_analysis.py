@@ -12,6 +12,7 @@ from spiketorch.models.ei_balance import BIAS
 
 from ._ei_training import (
     HOLD,
+    STAGES,
     Circuit,
     Photographs,
     Setup,
@@ -113,7 +114,10 @@ def measure(
         metrics["inh_rate_hz"] = training.quarter(4, "spikes/inh")
         metrics["inh_sparseness"] = active["inh"]
         metrics["inh_weight"], metrics["inh_weight_gain"] = final, gain
-        metrics["runaway"] = gain > RUNAWAY_SHARE * final
+        # Against the earlier peak, so that recovering from a collapse does not count.
+        peak = max(point[key] for point in training.history[: 3 * STAGES // 4 + 1])
+        metrics["inh_weight_excess"] = excess = max(final - peak, 0) / (final or 1)
+        metrics["runaway"] = excess > RUNAWAY_SHARE
     return {name: value for name, value in metrics.items() if value is not None}
 
 

@@ -26,7 +26,7 @@ DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
     ("simple", "a"): {"neurons": 10, "duration": 1.2e7, "alpha_plus": 0.05, "lr_exc": 1e-4},
     ("simple", "b"): {"neurons": 16, "duration": 5e6, "alpha_plus": 0.2, "lr_exc": 1e-4},
     ("images", "a"): {"neurons": 49, "duration": 2e7, "alpha_plus": 0.05, "lr_exc": 5e-4},
-    ("images", "b"): {"neurons": 64, "duration": 1e7, "alpha_plus": 0.05, "lr_exc": 5e-4},
+    ("images", "b"): {"neurons": 16, "duration": 6e6, "alpha_plus": 0.2, "lr_exc": 5e-4},
 }
 SHORTEST = 4 * HOLD  # ms: a stimulus for each quarter of the run
 
@@ -68,7 +68,7 @@ class Config(ex.ImageConfig):
     noise_duration: float | None = None
     """The ms of noise for spike-triggered averages. None: --duration / 20, up to 2e6."""
     acceptance: bool = False
-    """Run the acceptance suite instead, which takes about five minutes."""
+    """Run the acceptance suite instead, which takes five to ten minutes."""
     checks: tuple[int, ...] = tuple(suite.NUMBERS)
     """Which checks of that suite to run."""
 

@@ -67,11 +67,15 @@ def test_circuit_b_is_wired_by_dales_law_and_survives_huge_weights():
         BalancedCircuitB(6)
 
 
-@pytest.mark.parametrize(("power", "runaway"), [(1.0, True), (0.1, False)])
-def test_growth_without_an_end_is_reported(power, runaway, recwarn):
+@pytest.mark.parametrize(
+    ("weight", "runaway"),
+    [(lambda t: t, True), (lambda t: t**0.1, False), (lambda t: t % 25, False)],
+    ids=["linear", "settling", "recovering"],
+)
+def test_growth_without_an_end_is_reported(weight, runaway, recwarn):
     setup = training.Setup(circuit="b", neurons=4, duration=40_000.0)
     history = [
-        {"time_s": t, "weight/inh->cells": t**power, "spikes/cells": t, "spikes/inh": t}
+        {"time_s": t, "weight/inh->cells": weight(t), "spikes/cells": t, "spikes/inh": t}
         for t in range(41)
     ]
     task, rates = training.Shares(1), {"cells": torch.ones(15, 4), "inh": torch.ones(15, 1)}

@@ -270,6 +270,15 @@ def test_a_nan_is_reported_by_name():
         run(pair(Rooted()), 2)
 
 
+@pytest.fixture
+def hears_ctrl_c():
+    """A process that was started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("hears_ctrl_c")
 def test_ctrl_c_between_two_launches_leaves_whole_steps_and_keeps_what_was_learned(monkeypatch):
     launch = kernel.Call.launch
 

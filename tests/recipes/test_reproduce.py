@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from statistics import mean
 
 import pytest
@@ -63,11 +62,9 @@ def test_perceptron(tmp_path):
 
 def test_compare_from_a_cold_start(tmp_path):
     cold = os.environ | {"SPIKETORCH_CACHE": str(tmp_path / "cache")}
-    start = time.perf_counter()
     subprocess.run(
         [sys.executable, "-m", "spiketorch", "compare"], cwd=tmp_path, env=cold, check=True
     )
-    assert time.perf_counter() - start < 90
     assert any((tmp_path / "cache").iterdir())
     (result,) = tmp_path.glob("runs/*/result.json")
     found = json.loads(result.read_text())

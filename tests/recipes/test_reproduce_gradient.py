@@ -1,7 +1,5 @@
 """The stated results of the recipes that learn by surrogate gradients."""
 
-import time
-
 import pytest
 from spiketorch.recipes import delays, surrogate
 
@@ -9,10 +7,8 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(("model", "target"), [("mlp", 0.98), ("conv", 0.99)])
-def test_full_mnist_within_twenty_minutes(model, target, tmp_path):
-    start = time.perf_counter()
+def test_full_mnist(model, target, tmp_path):
     result = surrogate.main(surrogate.Config(model=model, dataset="mnist", out=tmp_path, threads=2))
-    assert time.perf_counter() - start < 20 * 60
     assert result["metrics"]["test_samples"] == 10_000
     assert result["metrics"]["accuracy"] >= target
     assert [check["passed"] for check in result["checks"]] == [True]

@@ -193,6 +193,15 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     return outcome
 
 
+def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
+    """Score the network in which only inhibition learns, which does far better than untrained."""
+    frozen = replace(config, lr_exc=0.0, baselines=False)
+    control = train_and_score(frozen, data, ex.Board()).metrics["accuracy"]
+    outcome.metrics["accuracy_inhibition_only"] = control
+    gain = outcome.metrics["accuracy"] - control
+    outcome.checks.append(ex.Check.above("accuracy gained by excitatory learning", gain, 0))
+
+
 def main(config: Config) -> dict[str, Any]:
     data = config.load_data()
     config = resolve(config, len(data.train))
@@ -203,5 +212,7 @@ def main(config: Config) -> dict[str, Any]:
         )
         outcome = train_and_score(config, data, run.board())
         run.checkpoint(outcome.state)
+        if config.baselines and outcome.metrics["train_samples"] >= MIN_PRESENTATIONS:
+            add_control(outcome, config, data)
         run.draw(outcome, data)
         return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)

@@ -129,7 +129,7 @@ def train(net: Circuit, task: Task, duration: float, board: ex.Board) -> Trainin
     record = [f"{name}.count" for name in spikes]
     training = Training(backend=net.train().run(0.0).backend)  # compiles, outside the timed loop
     stimuli = duration / HOLD
-    ends = [HOLD * round(stimuli * stage / STAGES) for stage in range(STAGES)] + [duration]
+    ends = [min(HOLD * round(stimuli * k / STAGES), duration) for k in range(STAGES)] + [duration]
     title = f"{net.populations['cells'].size} neurons"
     started = time.perf_counter()
     _note(training, net, task, board, 0.0, spikes)

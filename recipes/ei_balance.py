@@ -5,6 +5,7 @@ above that rate, so the neurons divide the stimuli among themselves.
 """
 
 import math
+import warnings
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -143,6 +144,8 @@ def sweep(config: Config, setup: Setup, task: Task, patches: int) -> list[dict[s
     for neurons in config.sweep:
         other = replace(setup, neurons=neurons, duration=duration)
         metrics = analysis.train_and_measure(other, task, patches, config.device)
+        if metrics.get("runaway"):
+            warnings.warn(f"runaway weights in the sweep, at {neurons} neurons", stacklevel=2)
         points.append({"neurons": neurons, "time_s": duration / 1000, **metrics})
     return points
 

@@ -12,6 +12,7 @@ _LEAST_CONTRAST = 0.1  # a patch's SD, in units of its whitened image's
 _MEAN_RATE = 15.25  # Hz
 _TOP_RATE = 500.0  # Hz
 _TRIES = 5000
+_LEAST_SHARE = 0.002  # of usable patches; finding fewer would take longer than learning them
 
 
 def whiten(image: Tensor) -> Tensor:
@@ -26,10 +27,17 @@ def whiten(image: Tensor) -> Tensor:
     return (white / white.std().clamp(min=1e-30)).float()
 
 
+def _usable_share(image: Tensor, side: int) -> float:
+    """The share of patches with enough contrast, estimated on a grid."""
+    stride = max(side // 2, 1)
+    contrast = image.unfold(0, side, stride).unfold(1, side, stride).std((2, 3), correction=0)
+    return float((contrast > 1.01 * _LEAST_CONTRAST).float().mean())
+
+
 class Patches:
     """Random square patches of images, which it whitens, each at mean 0 and SD 1.
 
-    Every image is drawn equally often, and turned by random quarter turns. Nearly flat patches are
+    Every image is tried equally often, and turned by random quarter turns. Nearly flat patches are
     passed over. Randomness follows `torch.manual_seed`.
 
     Args:
@@ -47,6 +55,8 @@ class Patches:
                 f"patches need a side of 2 or more, and one or more images of at least that size; "
                 f"got side {side} and images {[list(image.shape) for image in white]}"
             )
+        if sum(_usable_share(image, side) for image in white) < _LEAST_SHARE * len(white):
+            raise DataError("the images are nearly flat everywhere; use ones with more detail")
         self.side = side
         self._windows = [image.unfold(0, side, 1).unfold(1, side, 1) for image in white]
         self.gain = _MEAN_RATE / float(self.sample(_TRIES).abs().mean() / 2)
@@ -60,8 +70,6 @@ class Patches:
             patches -= patches.mean(1, keepdim=True)
             contrast = patches.norm(dim=1) / self.side
             kept = (contrast >= _LEAST_CONTRAST).nonzero()[:, 0]
-            if not len(kept) and len(found) > 1:
-                raise DataError("the images are nearly flat everywhere; use ones with more detail")
             kept = kept[torch.randperm(len(kept))[:missing]]
             found.append(patches[kept].div_(contrast[kept, None]))
         return torch.cat(found)

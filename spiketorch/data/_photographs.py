@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from spiketorch.data._errors import DataError
 _LUMINANCE = np.array([0.2126, 0.7152, 0.0722], dtype=np.float32)
 _SHORT_SIDE = (32, 512)
 _LONG_SIDE = 2048
+_BITS_PER_SAMPLE, _SAMPLE_FORMAT = 258, 339  # TIFF tags
 
 
 def load_photographs(folder: str | Path | None = None) -> dict[str, Tensor]:
@@ -64,8 +66,6 @@ def _read(path: Path) -> Tensor:
     image = _grey(_decode(path))
     if not image.isfinite().all():
         raise ValueError("it has pixels that are NaN or infinite")
-    if image.min() == image.max():
-        raise ValueError("it is one flat colour")
     return _fit(image)
 
 
@@ -75,19 +75,25 @@ def _decode(path: Path) -> np.ndarray:
 
     try:
         with Image.open(path) as image:
+            if image.format == "TIFF" and _is_deep_tiff(image):
+                return _decode_tiff(path)
             if image.mode in ("I", "F") or image.mode.startswith("I;16"):
                 return np.asarray(image)
             # Pillow keeps only the high byte of 16-bit colour, and dim images live below it.
             layout = str(image.tile[0].args) if image.tile else ""
             if image.format == "PNG" and layout in ("RGB;16B", "RGBA;16B"):
                 return np.asarray(image).astype(np.uint16) << 8 | _low_bytes(path, layout)
-            if image.format == "TIFF" and "RGB" in layout and ";16" in layout:
-                return _decode_tiff(path)
             return np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
     except UnidentifiedImageError:
         if path.suffix.lower() in (".tif", ".tiff"):
             return _decode_tiff(path)
         raise ValueError("it is not an image in a known format") from None
+
+
+def _is_deep_tiff(image: Any) -> bool:
+    """Whether its samples are other than unsigned bytes, which Pillow may misread."""
+    bits, kinds = (image.tag_v2.get(tag, 1) for tag in (_BITS_PER_SAMPLE, _SAMPLE_FORMAT))
+    return bool(np.max(bits) > 8 or np.max(kinds) > 1)
 
 
 def _low_bytes(path: Path, layout: str) -> np.ndarray:
@@ -101,10 +107,23 @@ def _low_bytes(path: Path, layout: str) -> np.ndarray:
 
 def _decode_tiff(path: Path) -> np.ndarray:
     import tifffile
+    from PIL import Image
 
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
-        pixels = page.asarray()
+        colours = tifffile.PHOTOMETRIC(page.photometric).name
+        if colours not in ("MINISWHITE", "MINISBLACK", "RGB"):
+            raise ValueError(f"it is a deep {colours} TIFF; save it as grey or RGB")
+        try:
+            pixels = page.asarray()
+        except (ValueError, ImportError):
+            # Some compressions need codecs that only Pillow brings, and it reads plain grey well.
+            with Image.open(path) as image:
+                if not (image.mode == "F" or image.mode.startswith("I;16")):
+                    raise
+                pixels = np.asarray(image)
+        if colours == "MINISWHITE":
+            pixels = 1 - pixels if pixels.dtype.kind == "f" else ~pixels
         return np.moveaxis(pixels, 0, -1) if page.axes.startswith("S") else pixels
 
 
@@ -127,6 +146,8 @@ def _fit(image: Tensor) -> Tensor:
     for axis, length in enumerate(image.shape):
         kept = min(length, round(_LONG_SIDE / scale))
         image = image.narrow(axis, (length - kept) // 2, kept)
+    if image.min() == image.max():
+        raise ValueError("it is one flat colour, or its middle is")
     if scale == 1:
         return image.clone()
     size = [round(scale * length) for length in image.shape]

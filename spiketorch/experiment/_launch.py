@@ -25,7 +25,14 @@ def launch(
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             main(tyro.cli(config_type, args=args, prog=prog, description=description))
-    except (KeyboardInterrupt, ValueError, OSError, MemoryError, st.BackendError) as error:
+    except (
+        KeyboardInterrupt,
+        ValueError,
+        OSError,
+        MemoryError,
+        FloatingPointError,
+        st.BackendError,
+    ) as error:
         if os.environ.get("SPIKETORCH_TRACEBACK") == "1":
             raise
         if isinstance(error, KeyboardInterrupt):

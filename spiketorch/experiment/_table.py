@@ -18,6 +18,7 @@ _ROWS = {
     "accuracy_linear": ("  by the linear readout", ".2%"),
     "accuracy_linear_untrained": ("    of the untrained network", ".2%"),
     "accuracy_without_learning": ("  with learning rates at 0", ".2%"),
+    "accuracy_inhibition_only": ("  if only inhibition learns", ".2%"),
     "accuracy_published": ("  published at this size", ".1%"),
     "weight_change": ("weight change, |end - start| / |start|", ".2f"),
     "utilisation": (f"utilisation, |w| >= {UTILISATION_THRESHOLD}", ".1%"),

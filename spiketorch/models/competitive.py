@@ -9,6 +9,8 @@ from torch.nn.parallel import DistributedDataParallel
 from spiketorch._constants import HasConstants
 from spiketorch.encode._checks import checked
 
+_LARGEST = 1e9  # far beyond any use, and safe to square in float32
+
 
 class CompetitiveLayer(HasConstants):
     """Rate neurons that compete for their input and learn it by Hebb's rule: no spikes, no labels.
@@ -52,8 +54,8 @@ class CompetitiveLayer(HasConstants):
                 raise ValueError(f"{name} must be a whole number of at least 1, got {size!r}")
         winners = winners or max(round(neurons / 10), 1)
         self.constant("winners", winners, at_least=1, at_most=neurons, single=True)
-        self.constant("slope", slope, above=0, single=True)
-        self.constant("lr", lr, at_least=0, single=True)
+        self.constant("slope", slope, above=0, at_most=_LARGEST, single=True)
+        self.constant("lr", lr, at_least=0, at_most=_LARGEST, single=True)
         weight = 1 - torch.rand(neurons, inputs)  # never 0, so every row has a length
         self.register_buffer("weight", weight / weight.norm(dim=1, keepdim=True))
 

@@ -38,6 +38,35 @@ def test_every_form_of_one_picture_reads_alike(tmp_path):
         assert torch.allclose(image / image.max(), torch.tensor(LEVELS / 255.0).float()), name
 
 
+def test_unusual_tiffs_keep_their_picture(tmp_path):
+    deep = 257 * LEVELS.astype(np.uint16)
+    planar = {"photometric": "rgb", "planarconfig": "separate"}
+    tifffile.imwrite(tmp_path / "planar.tif", np.stack([deep] * 3), **planar)
+    tifffile.imwrite(tmp_path / "wide.tif", LEVELS.astype(np.uint32) << 24)
+    tifffile.imwrite(tmp_path / "signed.tif", (LEVELS.astype(int) - 128).astype(np.int8))
+    tifffile.imwrite(tmp_path / "inverse.tif", ~deep, photometric="miniswhite")
+    Image.fromarray(deep).save(tmp_path / "lzw.tif", compression="tiff_lzw")
+    images = data.load_photographs(tmp_path)
+    assert len(images) == 5
+    for name, image in images.items():
+        assert np.corrcoef(image.flatten(), LEVELS.flatten())[0, 1] > 0.9999, name
+
+
+def test_an_image_whose_kept_middle_is_flat_is_skipped(tmp_path):
+    Image.fromarray(np.pad(LEVELS, ((0, 560), (0, 3950)), constant_values=9)).save(
+        tmp_path / "a.png"
+    )
+    with pytest.warns(UserWarning, match="flat"), pytest.raises(data.DataError):
+        data.load_photographs(tmp_path)
+
+
+def test_an_image_with_hardly_any_detail_is_refused_before_training():
+    image = torch.zeros(512, 1536)
+    image[200:203, 200:203] = 1
+    with pytest.raises(data.DataError, match="nearly flat"):
+        data.Patches([image])
+
+
 def test_colours_are_weighted_and_transparency_is_grey(tmp_path):
     pixels = np.zeros((32, 32, 4), dtype=np.uint8)
     pixels[0, :4] = [[255, 0, 0, 255], [0, 255, 0, 255], [0, 0, 255, 255], [255, 255, 255, 0]]

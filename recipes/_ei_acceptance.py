@@ -51,7 +51,7 @@ def _at_most(bound: float) -> Criterion:
 
 
 def _above(bound: float) -> Criterion:
-    return lambda name, value: ex.Check(name, value, f"> {bound:g}", value > bound)
+    return lambda name, value: ex.Check.above(name, value, bound)
 
 
 def _below(bound: float) -> Criterion:

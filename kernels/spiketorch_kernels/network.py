@@ -12,7 +12,10 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from spiketorch_kernels import graph
 from spiketorch_kernels.graph import Node
+
+_LONGEST_GROUP = 64
 
 Updates = dict[str, Node]
 """New values by variable name, all computed from the old values."""
@@ -64,6 +67,12 @@ class Population:
     margin: Node | None = None
     """Read from the same old values as `advance`; the neuron fires where it is at least 0."""
     on_spike: Updates = field(default_factory=dict)
+
+    @property
+    def reductions(self) -> list[Node]:
+        """Its sums and maxima over the population, inner ones first."""
+        nodes = [*self.advance.values(), self.margin or graph.ZERO]
+        return [node for node in graph.walk(nodes) if node.op in graph.REDUCTION_OPS]
 
 
 @dataclass
@@ -147,6 +156,16 @@ class Projection:
         return len(self.delays) > 1 and not (self.traces or self.on_pre or self.learning)
 
     @property
+    def delay_spread(self) -> int:
+        """By how many steps delivery may write ahead of the step that it is for."""
+        return self.delays[-1] - self.delays[0] if self.schedules_ahead else 0
+
+    @property
+    def is_sorted_by_delay(self) -> bool:
+        """Whether a kernel's list of synapses is by axon, which is not the order given."""
+        return len(self.delays) > 1 and not self.schedules_ahead
+
+    @property
     def rule_learns(self) -> bool:
         return self.weight in self.on_pre or self.weight in self.on_post
 
@@ -161,6 +180,12 @@ class Network:
     projections: list[Projection]
     tensor_constants: set[str]
     """The constants with a value for each neuron."""
+
+    @property
+    def longest_group(self) -> int:
+        """The most steps that neurons may take before they need each other's spikes."""
+        delays = (c.delays[0] for c in self.projections if c.pre.kind == "neuron")
+        return min([_LONGEST_GROUP, *delays])
 
     @property
     def learning(self) -> bool:

@@ -309,6 +309,6 @@ def test_the_watcher_notices_a_race(monkeypatch):
         """)
 
     monkeypatch.setattr(projections._Spike, "_deliver", racy)
-    monkeypatch.setattr("spiketorch_kernels.gpu.network.program._LONGEST_GROUP", 1)
+    monkeypatch.setattr("spiketorch_kernels.network._LONGEST_GROUP", 1)
     with pytest.raises(AssertionError, match="arrive reads another thread's store"):
         run(pair(st.LIF(), sources=2), 2, {"in": pulses(2, 0, size=2)})

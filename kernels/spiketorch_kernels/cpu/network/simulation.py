@@ -35,7 +35,7 @@ class Program:
         self._shares: list[dict[str, Argument]] = []
         self.is_random = "keys[" in str(self._code)
         self.constants: dict[str, Argument] = {}
-        self.can_divide, self.longest_group = team.can_divide(network), team.longest_group(network)
+        self.can_divide, self.longest_group = team.can_divide(network), network.longest_group
         self.cores = team.Cores()
         self.neurons = sum(p.size for p in network.populations if p.kind == "neuron")
         synapses = (

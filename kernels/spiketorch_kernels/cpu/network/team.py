@@ -15,13 +15,11 @@ from functools import cache
 
 import torch
 
-from spiketorch_kernels import graph
 from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel
 from spiketorch_kernels.cpu.network.memory import Memory
 from spiketorch_kernels.network import Network
 from spiketorch_kernels.source import Source
 
-_LONGEST_GROUP = 64
 _JUDGED_FROM = 0.01  # seconds
 _LAUNCHES_TO_RETRY = 20
 _TURN_STRIDE = 16
@@ -85,19 +83,12 @@ def _driver() -> Kernel:
 
 def can_divide(network: Network) -> bool:
     """Whether nothing in a step ties the neurons of a population together."""
-    for population in network.populations:
-        steps = [*population.advance.values(), population.margin or graph.ZERO]
-        if any(node.op in graph.REDUCTION_OPS for node in graph.walk(steps)):
-            return False
+    if any(population.reductions for population in network.populations):
+        return False
     return not any(
         (c.filters and c.learning) or any(trace.side == "synapse" for trace in c.traces.values())
         for c in network.projections
     )
-
-
-def longest_group(network: Network) -> int:
-    delays = (c.delays[0] for c in network.projections if c.pre.kind == "neuron")
-    return min([_LONGEST_GROUP, *delays])
 
 
 class Team:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import Argument, padded
+from spiketorch_kernels.lists import axons_of, narrowed, sort_into_rows
 from spiketorch_kernels.network import Network, Population, Projection, Synapses
 
 CACHE_LINE = 16
@@ -25,18 +26,13 @@ def row_length(population: Population) -> int:
 
 def inbox_steps(projection: Projection) -> int:
     """Spikes are scheduled once the shortest delay is over, so only the spread needs room."""
-    return projection.delays[-1] - projection.delays[0] + 1 if projection.schedules_ahead else 1
-
-
-def is_sorted_by_delay(projection: Projection) -> bool:
-    """Whether the kernel's list of synapses is by axon, which is not the order given."""
-    return len(projection.delays) > 1 and not projection.schedules_ahead
+    return projection.delay_spread + 1
 
 
 def lists_places(projection: Projection) -> bool:
     """Whether synapse n of the kernel's list may have its weight elsewhere than at n."""
     assert projection.synapses is not None
-    is_moved = projection.synapses.place is not None or is_sorted_by_delay(projection)
+    is_moved = projection.synapses.place is not None or projection.is_sorted_by_delay
     return is_moved and not projection.shares_weight
 
 
@@ -72,30 +68,24 @@ def arguments(network: Network) -> dict[str, Argument]:
 def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
     """The synapses by axon and, if the rule needs it, by target."""
     lists = {"out_start": synapses.start, "out_target": synapses.target}
-    count = len(synapses.target)
     place = synapses.place
     if place is not None:
-        lists["out_place"] = place = _narrowed(place, projection.weights)
+        lists["out_place"] = place = narrowed(place, projection.weights)
     if projection.schedules_ahead:
         assert synapses.lane is not None
         stride = padded(projection.post.size)
         lag = torch.tensor(projection.delays, device="cpu") - projection.delays[0]
-        offsets = _narrowed(lag * stride, inbox_steps(projection) * stride)
+        offsets = narrowed(lag * stride, inbox_steps(projection) * stride)
         lists["out_offset"] = offsets[synapses.lane] + synapses.target
     elif synapses.lane is not None or projection.on_post or lists_synapses(projection):
-        sources = _narrowed(torch.arange(projection.pre.size, device="cpu"), projection.axons)
-        axon = sources.repeat_interleave(synapses.start.diff(), output_size=count)
-        if synapses.lane is not None:
-            axon += synapses.lane.to(axon) * projection.pre.size
+        axon = axons_of(projection, synapses)
         groupings = {"out": (axon, projection.axons, "target", synapses.target)}
         if synapses.lane is None and not lists_synapses(projection):
             groupings.clear()
         if projection.on_post:
             groupings["in"] = (synapses.target, projection.post.size, "axon", axon)
         for direction, (group, groups, other_name, other) in groupings.items():
-            order = _narrowed(group.argsort(stable=True), count)
-            counts = group.bincount(minlength=groups)
-            lists[f"{direction}_start"] = torch.nn.functional.pad(counts, (1, 0)).cumsum(0)
+            lists[f"{direction}_start"], order = sort_into_rows(group, groups)
             lists[f"{direction}_{other_name}"] = other[order]
             lists[f"{direction}_place"] = order if place is None else place[order]
             if lists_synapses(projection):
@@ -105,11 +95,6 @@ def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
         if name in lists and limit <= 1 << 16:
             lists[name] = lists[name].to(torch.uint16)
     return {**lists, "out_stop": lists["out_start"][1:]}
-
-
-def _narrowed(indices: Tensor, limit: int) -> Tensor:
-    """Half the bytes to read, where every index is below a `limit` that allows it."""
-    return indices.int() if limit < 2**31 else indices.long()
 
 
 def divide(network: Network, whole: dict[str, Argument], parts: int) -> list[dict[str, Argument]]:

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 
 from spiketorch_kernels.gpu.network.kernel import Call
 from spiketorch_kernels.gpu.network.memory import Memory
-from spiketorch_kernels.gpu.network.wiring import delay_spread
 from spiketorch_kernels.network import Run
 
 
@@ -41,7 +40,7 @@ class Groups:
         So the rings are no part of the state, and follow any change to the weights.
         """
         for projection in self._memory.network.projections:
-            if spread := delay_spread(projection):
+            if spread := projection.delay_spread:
                 self._memory.arrays[projection.inbox].zero_()
                 # From rest nothing is in flight, but the host cannot know without asking.
                 calls["arrive"].launch(-spread, spread, (projection.name,))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spiketorch_kernels.gpu.network import neurons, spikes, traces, wiring
+from spiketorch_kernels.gpu.network import spikes, traces
 from spiketorch_kernels.gpu.network.program import Program
 from spiketorch_kernels.network import Population, Projection
 
@@ -53,7 +53,7 @@ class Memory:
         if is_listed:
             self._add(f"fired_{p}", ring, self.batch * population.size, dtype=torch.int32)
             self._add(f"count_{p}", ring, dtype=torch.int32)
-        if totals := neurons.reductions(population):
+        if totals := population.reductions:
             self._add(f"reduced_{p}", self.batch, len(totals))
         for name in traces.seen_by_rule(
             c for c in self.network.projections if c.post is population
@@ -67,7 +67,7 @@ class Memory:
 
     def _lay_out_projection(self, projection: Projection) -> None:
         targets = projection.post.size
-        lags = wiring.delay_spread(projection) + self.longest_group
+        lags = projection.delay_spread + self.longest_group
         self._add(projection.inbox, lags, self.batch, targets)
         if projection.filters and projection.rule_learns:
             self._add(f"pending_{projection.weight}", projection.weights)

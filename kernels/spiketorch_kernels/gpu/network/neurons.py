@@ -19,12 +19,6 @@ from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Network, Population, Updates
 
 
-def reductions(population: Population) -> list[Node]:
-    """Its sums and maxima over the population, inner ones first."""
-    nodes = [*population.advance.values(), population.margin or graph.ZERO]
-    return [node for node in graph.walk(nodes) if node.op in graph.REDUCTION_OPS]
-
-
 class _Cells:
     """The pieces of a step, for neurons `i` of sample `b`."""
 
@@ -83,7 +77,7 @@ class _Cells:
     def integrate(self) -> None:
         code, population = self._code, self._population
         self.load_inputs(clear=True)
-        totals = reductions(population)
+        totals = population.reductions
         known = {
             node: code.let(spread(f"tl.load(reduced_{population.name} + b * {len(totals)} + {k})"))
             for k, node in enumerate(totals)
@@ -185,7 +179,7 @@ def _advance_together(code: Writer, cells: _Cells, population: Population) -> No
 
 def reduce(code: Writer, network: Network, population: Population) -> Part:
     """One program a sample works out the sums and maxima. It writes nothing else."""
-    p, cells, totals = population.name, _Cells(code, network, population), reductions(population)
+    p, cells, totals = population.name, _Cells(code, network, population), population.reductions
     code.add("b = task.to(tl.int64)\nt = start")
     known: dict[Node, str] = {}
     for k, node in enumerate(totals):

@@ -13,8 +13,6 @@ from spiketorch_kernels.gpu.network.writer import Writer
 from spiketorch_kernels.hoist import Hoisted
 from spiketorch_kernels.network import Network
 
-_LONGEST_GROUP = 64
-
 
 class Program:
     def __init__(self, network: Network, dtype: torch.dtype, device: torch.device) -> None:
@@ -41,7 +39,7 @@ class Program:
             "decay": [traces.decay_synapses(code(), c) for c in links if traces.fading(c)],
             "arrive": [projections.arrive(code(), c) for c in links],
             "commit": [weights.commit(code(), c) for c in links if c.filters and c.rule_learns],
-            "reduce": [neurons.reduce(code(), network, p) for p in cells if neurons.reductions(p)],
+            "reduce": [neurons.reduce(code(), network, p) for p in cells if p.reductions],
             "advance": [
                 *(neurons.advance(code(), network, p) for p in cells),
                 *(sources.emit(code(), network, p) for p in senders),
@@ -69,7 +67,6 @@ class Program:
 def _longest_group(network: Network) -> int:
     """A rule's events and a population's sums each depend on the whole of the step before."""
     has_rules = any(c.traces or c.on_pre or c.on_post for c in network.projections)
-    if has_rules or any(map(neurons.reductions, network.populations)):
+    if has_rules or any(population.reductions for population in network.populations):
         return 1
-    delays = (c.delays[0] for c in network.projections if c.pre.kind == "neuron")
-    return min([_LONGEST_GROUP, *delays])
+    return network.longest_group

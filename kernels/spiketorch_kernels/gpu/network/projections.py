@@ -162,7 +162,7 @@ def arrive(code: Writer, projection: Projection) -> Part:
     With no rule to see each arrival, a spike is handled once, when its shortest delay is over.
     """
     c, pre, spike = projection.name, projection.pre, _Spike(code, projection, "pre")
-    has_lanes = len(projection.delays) > 1 and not projection.schedules_ahead
+    has_lanes = projection.is_sorted_by_delay
     spike.load_constants()
     code.add(f"""
         workers = tasks // (steps{f" * lanes_{c}" if has_lanes else ""})

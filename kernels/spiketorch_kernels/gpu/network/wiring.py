@@ -9,22 +9,14 @@ import torch
 from torch import Tensor
 
 from spiketorch_kernels.gpu.network.traces import synapse_updates
+from spiketorch_kernels.lists import axons_of, narrowed, sort_into_rows
 from spiketorch_kernels.network import Network, Projection, Synapses
-
-
-def delay_spread(projection: Projection) -> int:
-    """By how many steps delivery may write ahead of the step that it is for."""
-    return projection.delays[-1] - projection.delays[0] if projection.schedules_ahead else 0
-
-
-def _is_sorted_by_delay(projection: Projection) -> bool:
-    return len(projection.delays) > 1 and not projection.schedules_ahead
 
 
 def lists_places(projection: Projection, direction: str) -> bool:
     """Whether synapse n of a list may have its weight elsewhere than at n."""
     assert projection.synapses is not None
-    is_moved = projection.synapses.place is not None or _is_sorted_by_delay(projection)
+    is_moved = projection.synapses.place is not None or projection.is_sorted_by_delay
     return (is_moved or direction == "in") and not projection.shares_weight
 
 
@@ -64,11 +56,11 @@ def arguments(network: Network, device: torch.device) -> dict[str, Tensor | int]
 
 
 def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
-    device, count = synapses.target.device, len(synapses.target)
+    device = synapses.target.device
     lists = {"out_start": synapses.start, "out_end": synapses.target}
     place = synapses.place
     if place is not None:
-        lists["out_place"] = place = _narrowed(place, projection.weights)
+        lists["out_place"] = place = narrowed(place, projection.weights)
     if projection.schedules_ahead:
         assert synapses.lane is not None
         delays = torch.tensor(projection.delays, dtype=torch.int32, device=device)
@@ -80,23 +72,13 @@ def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
         directions.append("in")
     if not directions:
         return lists
-    sources = _narrowed(torch.arange(projection.pre.size, device=device), projection.axons)
-    axon = sources.repeat_interleave(synapses.start.diff(), output_size=count)
-    if synapses.lane is not None:
-        axon += synapses.lane.to(axon) * projection.pre.size
+    axon = axons_of(projection, synapses)
     for direction in directions:
         near, far = (axon, synapses.target) if direction == "out" else (synapses.target, axon)
         rows = projection.axons if direction == "out" else projection.post.size
-        order = _narrowed(near.argsort(stable=True), count)
-        counts = torch.nn.functional.pad(near.bincount(minlength=rows), (1, 0))
-        lists[f"{direction}_start"] = counts.cumsum(0)
+        lists[f"{direction}_start"], order = sort_into_rows(near, rows)
         lists[f"{direction}_end"] = far[order]
         lists[f"{direction}_place"] = order if place is None else place[order]
         if lists_synapses(projection):
             lists[f"{direction}_synapse"] = order
     return lists
-
-
-def _narrowed(indices: Tensor, limit: int) -> Tensor:
-    """Half the bytes to read, where every index is below a `limit` that allows it."""
-    return indices.int() if limit < 2**31 else indices.long()

@@ -1,19 +1,27 @@
-"""Image data sets as seeded, stratified splits, and photographs as whitened patches."""
+"""Image data sets and tables as seeded, stratified splits, and photographs as patches."""
 
 from spiketorch.data._errors import DataError
 from spiketorch.data._images import DatasetName, load
+from spiketorch.data._magic import find_table
 from spiketorch.data._patches import Patches, whiten
 from spiketorch.data._photographs import held_out_photograph, load_photographs
+from spiketorch.data._scaler import Scaler, Scaling
 from spiketorch.data._splits import Split, Splits
+from spiketorch.data._table import Table, read_table
 
 __all__ = [
     "DataError",
     "DatasetName",
     "Patches",
+    "Scaler",
+    "Scaling",
     "Split",
     "Splits",
+    "Table",
+    "find_table",
     "held_out_photograph",
     "load",
     "load_photographs",
+    "read_table",
     "whiten",
 ]

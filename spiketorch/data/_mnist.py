@@ -2,17 +2,16 @@
 
 import functools
 import hashlib
-import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-import platformdirs
 from torch import Tensor
 
 from spiketorch.data import _idx
 from spiketorch.data._download import download
 from spiketorch.data._errors import DataError
+from spiketorch.data._folders import cache_folder, data_folder, writable
 from spiketorch.data._splits import Split
 
 FILES = (
@@ -63,25 +62,18 @@ def read(name: str, root: str | Path | None) -> tuple[Split, Split]:
 
 def _locate(name: str, root: str | Path | None) -> Path:
     """The folder that holds the files, or else the one to download them to."""
-    cache = platformdirs.user_cache_path("spiketorch") / "data"
-    root = Path(root or os.environ.get("SPIKETORCH_DATA") or cache).expanduser()
+    root = data_folder(root)
     if root.exists() and not root.is_dir():
         raise DataError(f"{root} is a file; give the folder that holds {name}")
     layout = Path(SOURCES[name].folder, "raw")
     for folder in (root / layout, root / "raw", root):
         if any(_find(folder, file) for file in FILES):
             return folder
-    return root / layout if _writable(root) else cache / layout
+    return root / layout if writable(root) else cache_folder() / layout
 
 
 def _find(folder: Path, file: str) -> Path | None:
     return next((path for path in (folder / file, folder / f"{file}.gz") if path.is_file()), None)
-
-
-def _writable(folder: Path) -> bool:
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    # os.access lets root write anywhere; the mode says what the folder's owner intends.
-    return os.access(nearest, os.W_OK) and bool(nearest.stat().st_mode & 0o222)
 
 
 def _complete(name: str, folder: Path) -> None:
@@ -93,7 +85,7 @@ def _complete(name: str, folder: Path) -> None:
         if file not in missing:
             _read_file(name, folder, file)  # refuses to add to another data set's folder
     try:
-        if not _writable(folder):
+        if not writable(folder):
             raise DataError("the folder is read-only")
         for file in list(missing):
             verify = functools.partial(_verify, md5=source.md5[FILES.index(file)])

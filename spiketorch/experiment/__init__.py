@@ -14,6 +14,7 @@ from spiketorch.experiment._run import Run
 from spiketorch.experiment._seeds import over_seeds
 from spiketorch.experiment._simulation import Simulated, simulate
 from spiketorch.experiment._spike_log import log_spikes
+from spiketorch.experiment._table_config import TableConfig
 from spiketorch.experiment._training import Training, progress
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Run",
     "RunConfig",
     "Simulated",
+    "TableConfig",
     "Training",
     "Vote",
     "accuracy",

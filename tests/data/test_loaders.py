@@ -56,7 +56,7 @@ def small_world(monkeypatch, tmp_path):
         for name, files in PUBLISHED.items()
     }
     monkeypatch.setattr(_mnist, "SOURCES", sources)
-    monkeypatch.setattr(_mnist.platformdirs, "user_cache_path", lambda _: tmp_path / "cache")
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda _: tmp_path / "cache")
     monkeypatch.delenv("SPIKETORCH_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "*")
     with socket.socket() as closed:

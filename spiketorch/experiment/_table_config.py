@@ -1,0 +1,59 @@
+"""The flags of recipes that classify the rows of a table."""
+
+import functools
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from spiketorch.data import Scaler, Scaling, Splits, Table, find_table, read_table
+from spiketorch.experiment._config import RunConfig
+
+_VALIDATION_SHARE = 0.25  # of the training rows, and so as many as the test rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableConfig(RunConfig):
+    """The flags of recipes that classify the rows of a table."""
+
+    data: Path | None = None
+    """A table's file, or the folder for magic04.data. None: $SPIKETORCH_DATA, then the cache."""
+    target: str | None = None
+    """The column of classes, by name or by number from 1. None: the last."""
+    balance: bool = True
+    """Keep of each class only as many rows as the smallest has."""
+    train_samples: int | None = None
+    """Train on at most this many rows. None: all."""
+    test_samples: int | None = None
+    """Score on at most this many rows. None: all."""
+    score_on: Literal["test", "validation"] = "test"
+    """validation holds out a quarter of the training rows and scores on those: use it to tune."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("train_samples", "test_samples")
+
+    def load_table(self) -> Table:
+        """The whole table. It is read again only if the file or these flags have changed."""
+        path = find_table(self.data)
+        status = path.stat()
+        version = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+        return _read(path, version, target=self.target)
+
+    def load_data(self, scaling: Scaling | None = "range") -> Splits:
+        """The rows that training will reach as `train`, and those to score on as `test`.
+
+        Args:
+            scaling: that of a `Scaler` fitted on `train`; `range` gives features from 0 to 1.
+                None leaves them as read, with NaN where one is missing.
+        """
+        tuning = self.score_on == "validation"
+        share = _VALIDATION_SHARE if tuning else 0.0
+        data = self.load_table().split(validation=share, seed=self.seed, balance=self.balance)
+        scored = (data.validation if tuning else data.test)[: self.test_samples]
+        data = replace(data, train=data.train[: self.train_samples], test=scored)
+        return Scaler.fit(data.train.inputs, scaling).splits(data) if scaling else data
+
+
+@functools.lru_cache(maxsize=1)
+def _read(path: Path, version: object, **options: Any) -> Table:
+    return read_table(path, **options)

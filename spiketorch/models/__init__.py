@@ -5,6 +5,7 @@ from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
 from spiketorch.models.competitive import CompetitiveLayer
 from spiketorch.models.diehl_cook import DiehlCook
 from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
+from spiketorch.models.mitchell import Mitchell
 from spiketorch.models.perceptron import Perceptron
 from spiketorch.models.vogels_abbott import VogelsAbbott
 
@@ -14,6 +15,7 @@ __all__ = [
     "Brunel",
     "CompetitiveLayer",
     "DiehlCook",
+    "Mitchell",
     "Perceptron",
     "SpikingConvNet",
     "SpikingMLP",

@@ -1,0 +1,209 @@
+"""The small unsupervised classifier of Mitchell (2022, honours thesis)."""
+
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor
+
+import spiketorch as st
+from spiketorch._dynamics import Updates
+from spiketorch.models.diehl_cook import MIN_SPIKES, REST, SHOW, TOP_RATE, Response
+from spiketorch.network.connectors.base import whole_number
+
+BOOST = 1.3  # the factor on the rates at each repeat
+
+
+class MitchellSTDP(st.PowerLawSTDP):
+    """On arrival: x += 1. On a postsynaptic spike: w += lr_post·(x − x_target)·((w_max − w)·w)^μ.
+
+    A weight that this leaves at or below `prune_at` becomes zero, and stays so.
+    """
+
+    prune_at: Tensor
+
+    def __init__(self, *, prune_at: float, **options: float) -> None:
+        super().__init__(**options)  # type: ignore[arg-type]
+        self.constant("prune_at", prune_at, at_least=0, single=True)
+
+    def on_post(self, state: st.State) -> Updates:
+        room = torch.clamp((self.w_max - state.w) * state.w, min=0)
+        change = self.lr_post * (state.x - self.x_target) * room**self.mu
+        return {"w": torch.where(state.w > 0, state.w + change, 0.0)}
+
+    def bound(self, w: Tensor) -> Tensor:
+        return torch.where(w <= self.prune_at, 0.0, super().bound(w))
+
+
+class Mitchell(st.Network):
+    """Two all-to-all layers of conductance neurons that learn by STDP, with no inhibition.
+
+    The populations are `inputs`, `hidden` and `outputs`. A neuron follows
+    τ_u du/dt = rest − u + g(E_exc − u) and fires at u ≥ threshold + θ; then θ grows by θ₊.
+    g, θ and the trace x decay with τ_g, τ_θ and τ_x. An arriving spike adds w to g and 1 to x.
+    When its target fires, a synapse changes by ν(x − x_target)((w_max − w)·w)^μ.
+
+    Weights start uniform in (0, `w_max`). One at or below `prune_at`, at the start or later, is
+    zero for good. Times are in ms and voltages in mV. No value compiles a new kernel.
+
+        net = Mitchell()
+        net.present(net.encode(training_rows))
+        counts = net.eval().present(net.encode(rows)).counts
+
+    Args:
+        reset: the thesis gives −75; its code has −65.
+        e_exc: the thesis gives 55; its code has 0.
+        max_repeats: how often `present` may show a row again.
+    """
+
+    def __init__(
+        self,
+        inputs: int = 10,
+        hidden: int = 6,
+        outputs: int = 2,
+        *,
+        tau_u: float = 1.0,
+        tau_g: float = 10.0,
+        tau_theta: float = 1.0,
+        tau_x: float = 10.0,
+        nu: float = 1e-3,
+        theta_plus: float = 5.0,
+        x_target: float = 1.0,
+        mu: float = 1.0,
+        w_max: float = 1.0,
+        prune_at: float = 0.1,
+        rest: float = -65.0,
+        threshold: float = -50.0,
+        reset: float = -75.0,
+        e_exc: float = 55.0,
+        refractory: float = 5.0,
+        max_repeats: int = 10,
+        dt: float = 1.0,
+    ) -> None:
+        super().__init__(dt=dt)
+        self.max_repeats = whole_number("max_repeats", max_repeats, at_least=0)
+        pre = self.add("inputs", st.Poisson(), size=inputs)
+        for name, size in {"hidden": hidden, "outputs": outputs}.items():
+            neuron = st.HomeostaticLIF(
+                tau=tau_u,
+                rest=rest,
+                threshold=threshold,
+                reset=reset,
+                refractory=refractory,
+                theta_plus=theta_plus,
+                tau_theta=tau_theta,
+            )
+            rule = MitchellSTDP(
+                lr_post=nu, x_target=x_target, mu=mu, tau_x=tau_x, w_max=w_max, prune_at=prune_at
+            )
+            post = self.add(name, neuron, size=size)
+            weight = w_max * torch.rand(post.size, pre.size)
+            self.connect(
+                pre,
+                post,
+                weight=weight * (weight > prune_at),
+                synapse=st.Conductance(tau=tau_g, reversal=e_exc),
+                rule=rule,
+            )
+            pre = post
+
+    def encode(self, rows: Tensor) -> Tensor:
+        """Features [N, inputs] as rates in Hz. They are clipped to [0, 1], and 1 is 63.75 Hz."""
+        self._check_rows("rows", rows)
+        if rows.isnan().any():
+            raise ValueError("the rows hold NaN; fill in missing values first")
+        return rows.to(self._like).clamp(0, 1) * TOP_RATE
+
+    def present(self, rates: Tensor, *, block: int = 50) -> Response:
+        """Show each row of `rates` [N, inputs] for 350 ms, and count the spikes of `outputs`.
+
+        While a row evokes under 5 of them, it is shown again at 1.3 times the last rates, up to
+        `max_repeats` times. Nothing is repeated that cannot help: a row of zeros; in training, any
+        row once no path leads from an input to an output; in `eval()`, any row if the outputs are
+        silent even with every input at the highest rate that a repeat would give it.
+
+        In training the rows come one after another, each followed by 150 ms of silence; inside
+        `st.carry`, a call goes on where the last one ended. In `eval()` each starts from rest.
+
+        Args:
+            block: in training, the rows that one run shows before its weak ones are repeated.
+                The thesis repeats at once, as 1 does; that is slower.
+
+        Returns:
+            `counts` [N, outputs] of the last showing; and over all showings, the `spikes` [N] of
+            hidden and output neurons and the `operations` [N], arrivals at unpruned synapses.
+        """
+        self._check_rows("rates", rates)
+        block = whole_number("block", block, at_least=1)
+        if not self.training:
+            return self._present(rates)
+        with st.carry(self) if self._slot is None else nullcontext():
+            *columns, backends = zip(*map(self._present, rates.split(block)), strict=True)
+        counts, spikes, operations = map(torch.cat, columns)
+        return Response(counts, spikes, operations, backends[0])
+
+    def has_path(self) -> bool:
+        """Whether unpruned synapses lead from any input to any output."""
+        reached = {
+            name: self._like.new_full((population.size,), name == "inputs", dtype=torch.bool)
+            for name, population in self.populations.items()
+        }
+        synapses, before = self._unpruned(), -1
+        while before < (before := sum(int(flags.sum()) for flags in reached.values())):
+            for link, source, target in synapses:
+                reached[link.post][target[reached[link.pre][source]]] = True
+        return bool(reached["outputs"].any())
+
+    def _unpruned(self) -> list[tuple[st.Projection, Tensor, Tensor]]:
+        """Each projection with the sources and targets of its non-zero weights."""
+        found = []
+        for link in self.projections.values():
+            is_present = link.weight.t().flatten() != 0
+            source, target = link.edges()
+            found.append((link, source[is_present], target[is_present]))
+        return found
+
+    def _check_rows(self, name: str, rows: Tensor) -> None:
+        size = self.populations["inputs"].size
+        if rows.ndim != 2 or rows.shape[1] != size:
+            raise ValueError(f"{name} must be [N, {size}], got {list(rows.shape)}")
+
+    def _present(self, rates: Tensor) -> Response:
+        fired, backend = self._show(rates)
+        counts = fired["outputs"].clone()
+        for repeat in range(1, self.max_repeats + 1):
+            weak = ((counts.sum(1) < MIN_SPIKES) & rates.any(1)).nonzero()[:, 0]
+            if not len(weak) or (repeat == 1 and not counts.any() and self._is_hopeless(rates)):
+                break
+            again, _ = self._show(self._boosted(rates[weak], repeat))
+            counts[weak] = again["outputs"]
+            for name, more in again.items():
+                fired[name].index_add_(0, weak, more)
+        operations = counts.new_zeros(len(counts))
+        for link, source, _ in self._unpruned():
+            operations += fired[link.pre][:, source].sum(1)
+        spikes = fired["hidden"].sum(1) + fired["outputs"].sum(1)
+        return Response(counts, spikes, operations, backend)
+
+    def _boosted(self, rates: Tensor, repeat: int) -> Tensor:
+        return (rates * BOOST**repeat).clamp(max=1000 / self.dt)
+
+    def _is_hopeless(self, rates: Tensor) -> bool:
+        if self.training:  # Repeats may yet strengthen a silent network.
+            return not self.has_path()
+        brightest = self._boosted(rates.amax(0, keepdim=True), self.max_repeats)
+        return not self._show(brightest)[0]["outputs"].any()
+
+    def _show(self, rates: Tensor) -> tuple[dict[str, Tensor], str]:
+        """One showing of each row: every population's counts [N, size], and the backend."""
+        if self.training:
+            period = (round(SHOW / self.dt) + round(REST / self.dt)) * self.dt
+            stimuli = st.Schedule(rates, hold=SHOW, rest=REST)
+            keys = {name: f"{name}.binned" for name in self.populations}
+            out = self.run(
+                len(rates) * period, {"inputs": stimuli}, record=keys.values(), every=period
+            )
+            return {name: out[key][:, 0] for name, key in keys.items()}, out.backend
+        keys = {name: f"{name}.count" for name in self.populations}
+        with st.carry(self):  # From rest, even if the caller carries state.
+            out = self.run(SHOW, {"inputs": rates}, record=keys.values())
+        return {name: out[key] for name, key in keys.items()}, out.backend

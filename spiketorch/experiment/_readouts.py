@@ -32,11 +32,15 @@ class Vote:
 
     def predict(self, counts: Tensor) -> Tensor:
         """Classes [n] for `counts` [n, neurons]; -1 where no named neuron fired."""
-        _require_counts(counts, len(self.neuron_labels))
         classes = max(int(self.neuron_labels.max()) + 1, 1)
-        members = (self.neuron_labels[:, None] == torch.arange(classes)).double()
-        highest, winner = (counts.double() @ members / members.sum(0).clamp(min=1)).max(1)
+        highest, winner = self.class_means(counts, classes).max(1)
         return torch.where(highest > 0, winner, -1)
+
+    def class_means(self, counts: Tensor, classes: int) -> Tensor:
+        """The mean count [n, classes] of each class's neurons; 0 for a class with none."""
+        _require_counts(counts, len(self.neuron_labels))
+        members = (self.neuron_labels[:, None] == torch.arange(classes)).double()
+        return counts.double() @ members / members.sum(0).clamp(min=1)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,13 @@ import contextlib
 import hashlib
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_LONGEST_WAIT = 30.0  # s
 
 
 def folder() -> Path:
@@ -49,6 +51,21 @@ def write(name: str, content: bytes) -> None:
             os.replace(draft, folder() / name)
         finally:
             Path(draft).unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def turn(name: str) -> Iterator[None]:
+    """Wait while another process makes this entry, so that workers started together compile once.
+
+    The wait is bounded, since that process may be suspended.
+    """
+    from filelock import FileLock
+
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError
+            lock = folder() / "locks" / name
+            stack.enter_context(FileLock(lock, timeout=_LONGEST_WAIT))
+        yield
 
 
 def _digest(name: str, content: bytes) -> bytes:

@@ -29,8 +29,9 @@ def start(folder):
 
 def test_concurrent_cold_starts_leave_a_cache_that_needs_no_compiler(tmp_path):
     cold = [start(tmp_path), start(tmp_path)]
-    assert all(process.communicate()[0].startswith("cpu 15") for process in cold)
-    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".kernel", ".py"]
+    outputs = sorted(process.communicate()[0].split() for process in cold)
+    assert outputs == [["cpu", "15"], ["cpu", "15", "numba"]]  # only one of them compiled
+    assert sorted(path.suffix for path in tmp_path.glob("*.*")) == [".kernel", ".py"]
     assert start(tmp_path).communicate()[0].split() == ["cpu", "15"]
 
 

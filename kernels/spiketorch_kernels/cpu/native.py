@@ -41,9 +41,12 @@ def address(source: str, dtype: str) -> int:
         if key not in _loaded:
             code = cache.load(f"{key}.kernel")
             if code is None:
-                code = _compile(source, dtype, symbol)
-                cache.store(f"{key}.kernel", code)
-                cache.write(f"{key}.py", source.encode())
+                with cache.turn(key):
+                    code = cache.load(f"{key}.kernel")  # another process may have just made it
+                    if code is None:
+                        code = _compile(source, dtype, symbol)
+                        cache.store(f"{key}.kernel", code)
+                        cache.write(f"{key}.py", source.encode())
             # llvmlite's memory manager keeps code and constants close, as the code model needs.
             empty = binding.parse_assembly("")
             engine = binding.create_mcjit_compiler(empty, _target_machine(), use_lmm=True)

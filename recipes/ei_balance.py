@@ -97,6 +97,11 @@ class Config(ex.ImageConfig):
         """The training's length in ms, if a flag gives it."""
         return HOLD * self.train_samples if self.train_samples else self.duration
 
+    @property
+    def has_test_data(self) -> bool:
+        """Tells a sweep whether --score-on applies."""
+        return self.task == "mnist"
+
     def _refuse_flags_without_effect(self) -> None:
         circuit = "circuit background control sweep sweep_duration noise_duration"
         needs = {

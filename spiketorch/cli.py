@@ -1,10 +1,11 @@
-"""The `spiketorch` command: runs the recipe that its first argument names."""
+"""The `spiketorch` command: runs the recipe that its first argument names, or sweeps one."""
 
 import ast
 import difflib
 import importlib
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import spiketorch
@@ -22,13 +23,12 @@ def main(args: Sequence[str] | None = None) -> int:
     if first == "--version":
         print(f"spiketorch {spiketorch.__version__}")
         return 0
-    name = first.replace("_", "-")
-    if name not in recipes:
-        close = difflib.get_close_matches(name, recipes, n=1)
-        hint = f"; did you mean {close[0]}?" if close else ""
-        print(f"error: no recipe is called {first!r}{hint}\n\n{_usage(recipes)}", file=sys.stderr)
-        return 2
     try:
+        if first == "sweep":
+            return _sweep(flags, recipes)
+        name = first.replace("_", "-")
+        if name not in recipes:
+            return _unknown(first, recipes)
         from spiketorch.experiment import launch
 
         recipe = importlib.import_module(f"{_PACKAGE}.{recipes[name].stem}")
@@ -38,16 +38,48 @@ def main(args: Sequence[str] | None = None) -> int:
     return launch(recipe.main, flags, prog=f"spiketorch {name}")
 
 
+def _sweep(args: list[str], recipes: dict[str, Path]) -> int:
+    from spiketorch.experiment._launch import status_of
+    from spiketorch.experiment.sweep._command import sweep
+    from spiketorch.experiment.sweep._flags import parser
+    from spiketorch.experiment.sweep._recipe import Source
+
+    presets = importlib.import_module(f"{_PACKAGE}._sweeps").PRESETS
+    if not args or {"-h", "--help"} & set(args):
+        parser(presets).print_help()
+        return 0
+    first, *flags = args
+    if first.startswith("-"):
+        parser(presets).error("the recipe's name or file comes first")
+    name = Path(first).name.removesuffix(".py").replace("_", "-")
+    if first.endswith(".py"):
+        location = partial(Source.of_file, name, Path(first))
+    elif name in recipes and first == Path(first).name:
+        location = partial(Source, name, f"{_PACKAGE}.{recipes[name].stem}")
+    else:
+        return _unknown(first, recipes)
+    return status_of(lambda: sweep(location(), flags, presets.get(name, {})))
+
+
+def _unknown(name: str, recipes: dict[str, Path]) -> int:
+    close = difflib.get_close_matches(name.replace("_", "-"), [*recipes, "sweep"], n=1)
+    hint = f"; did you mean {close[0]}?" if close else ""
+    print(f"error: no recipe is called {name!r}{hint}\n\n{_usage(recipes)}", file=sys.stderr)
+    return 2
+
+
 def _recipes() -> dict[str, Path]:
     (folder,) = importlib.import_module(_PACKAGE).__path__
     return {path.stem.replace("_", "-"): path for path in sorted(Path(folder).glob("[!_.]*.py"))}
 
 
 def _usage(recipes: dict[str, Path]) -> str:
-    lines = ["usage: spiketorch RECIPE [flags]", "", "recipes:"]
+    lines = ["usage: spiketorch RECIPE [flags]", "       spiketorch sweep RECIPE [flags]"]
+    lines += ["", "recipes:"]
     width = max(map(len, recipes))
     for name, path in recipes.items():
         # Parsed, not imported: listing the recipes must not wait for their libraries.
         summary = (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
         lines.append(f"  {name:{width}}  {summary}")
-    return "\n".join([*lines, "", "`spiketorch RECIPE --help` lists a recipe's flags."])
+    lines += ["", "`spiketorch RECIPE --help` lists a recipe's flags."]
+    return "\n".join([*lines, "`spiketorch sweep --help` tells how to search over them."])

@@ -21,10 +21,17 @@ def launch(
 
     config_type = next(iter(get_type_hints(main).values()))
     description = inspect.getdoc(inspect.getmodule(main))
+    return status_of(
+        lambda: main(tyro.cli(config_type, args=args, prog=prog, description=description))
+    )
+
+
+def status_of(command: Callable[[], object]) -> int:
+    """Call `command`, and turn a user's mistake or Ctrl-C into a message and an exit status."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            main(tyro.cli(config_type, args=args, prog=prog, description=description))
+            command()
     except (
         KeyboardInterrupt,
         ValueError,

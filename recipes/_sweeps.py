@@ -1,0 +1,17 @@
+"""The presets of `spiketorch sweep`: the flags of each, by recipe and name."""
+
+_ROWS = "--train-samples 500 --test-samples 200 --metric score"
+
+PRESETS = {
+    # The grids of Mitchell (2022). The spiking one has his shape, in decades around his best set.
+    "magic": {
+        "spiking": (
+            f"--models mitchell {_ROWS} --over tau_u=1..1000:log:4 tau_g=0.1..1000:log:5 "
+            "tau_theta=0.1..1000:log:5 tau_x=0.1..1000:log:5 nu=1e-4..1e-2:log:3"
+        ),
+        "perceptron": (
+            f"--models perceptron {_ROWS} --over learning_rate=1e-4,5e-4,1e-3,5e-3,1e-2,5e-2,0.1 "
+            "momentum=0.7,0.75,0.8,0.85,0.9,0.95,0.975,0.99,0.995,0.999"
+        ),
+    },
+}

@@ -1,0 +1,178 @@
+"""A recipe as a sweep sees it: flags in, numbers out."""
+
+import contextlib
+import dataclasses
+import difflib
+import importlib
+import io
+import json
+import math
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, is_dataclass, replace
+from importlib.util import decode_source
+from numbers import Integral, Real
+from pathlib import Path
+from types import ModuleType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+Value = bool | int | float | str | None
+Params = dict[str, Value]
+Metrics = dict[str, float | None]
+"""By dotted name. None stands for a number that is not finite, which JSON cannot hold."""
+
+_USER_MODULE = "spiketorch_swept_recipe"
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a recipe is. A file's text goes with it, so that all workers run the same code."""
+
+    name: str
+    location: str
+    """A module's name, or a file's absolute path."""
+    text: str | None = None
+
+    @classmethod
+    def of_file(cls, name: str, path: Path) -> "Source":
+        path = path.expanduser().absolute()
+        try:
+            return cls(name, str(path), decode_source(path.read_bytes()))
+        except (OSError, SyntaxError, UnicodeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise ValueError(f"cannot read the recipe {path}: {cause}") from error
+
+
+def flag_of(field: str) -> str:
+    return f"--{field.replace('_', '-')}"
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    close = difflib.get_close_matches(name, known, n=1)
+    return f"Did you mean {close[0]}? " if close else ""
+
+
+class Recipe:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        module = _load(source)
+        self._evaluate = getattr(module, "evaluate", None)
+        self._main = getattr(module, "main", None)
+        takes = [_first_annotation(function) for function in (self._evaluate, self._main)]
+        configs = [kind for kind in takes if is_dataclass(kind)]
+        if not configs:
+            raise ValueError(
+                f"{source.location} is not a recipe: it needs `def main(config: Config)` or "
+                "`def evaluate(config: Config)`, where Config is a dataclass"
+            )
+        if self._evaluate and takes[0] not in (None, configs[-1]):
+            self._evaluate = None  # a helper that happens to have the name
+        self._config_type: Any = configs[-1]
+        self.fields = dict(_fields(self._config_type))
+        """The types that each field admits, by dotted name."""
+
+    def config(self, flags: Sequence[str], params: Params) -> Any:
+        """The config of one trial, which never scores on test data."""
+        import tyro
+
+        args = [*flags, *(word for item in params.items() for word in self._words(*item))]
+        complaint = io.StringIO()
+        try:
+            with contextlib.redirect_stderr(complaint):
+                config = tyro.cli(
+                    self._config_type,
+                    args=args,
+                    prog=f"spiketorch {self.source.name}",
+                    config=(tyro.conf.HelptextFromCommentsOff,),
+                )
+        except SystemExit:
+            raise ValueError(f"{self.source.name} refuses:\n{complaint.getvalue()}") from None
+        if "score_on" in self.fields and getattr(config, "has_test_data", True):
+            return replace(config, score_on="validation")
+        return config
+
+    def run(self, config: Any, scratch: Path) -> tuple[Metrics, str | None]:
+        """The metrics of one trial, and the backend that ran if the recipe tells."""
+        own = {"out": scratch, "tensorboard": False}
+        config = replace(config, **{name: own[name] for name in own if name in self.fields})
+        function: Any = self._evaluate or self._main
+        result = function(config)
+        if not self._evaluate and (scratch / "result.json").exists():
+            result = json.loads((scratch / "result.json").read_bytes())
+        if _number(result) is not None:
+            result = {"score": result}
+        if not isinstance(result, Mapping):
+            raise TypeError(f"{function.__name__} must return a dict of metrics, got {result!r}")
+        if isinstance(result.get("metrics"), Mapping):
+            return dict(_flatten(result["metrics"])), result.get("backend")
+        return dict(_flatten(result)), None
+
+    def _words(self, field: str, value: Value) -> list[str]:
+        kinds = self.fields[field]
+        if kinds == (bool,) and _has_default(self._config_type, field):
+            group, dot, leaf = field.rpartition(".")
+            return [flag_of(field if value else f"{group}{dot}no_{leaf}")]
+        if any(get_origin(kind) in (tuple, list, set, frozenset, Sequence) for kind in kinds):
+            return [flag_of(field), *str(value).split()]
+        return [f"{flag_of(field)}={value}"]
+
+
+def _load(source: Source) -> ModuleType:
+    if source.text is None:
+        return importlib.import_module(source.location)
+    module = sys.modules[_USER_MODULE] = ModuleType(_USER_MODULE)
+    module.__file__ = source.location
+    folder = str(Path(source.location).parent)
+    if folder not in sys.path:  # as for a script
+        sys.path.insert(0, folder)
+    try:
+        exec(compile(source.text, source.location, "exec", dont_inherit=True), vars(module))
+    except SystemExit as error:
+        raise ValueError(
+            f'{source.location} exits when imported; launch it under `if __name__ == "__main__":`'
+        ) from error
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"{source.location} cannot be imported: {cause}") from error
+    return module
+
+
+def _first_annotation(function: Any) -> Any:
+    hints = get_type_hints(function) if callable(function) else {}
+    return next((kind for name, kind in hints.items() if name != "return"), None)
+
+
+def _fields(config_type: Any, prefix: str = "") -> Iterator[tuple[str, tuple[Any, ...]]]:
+    hints = get_type_hints(config_type)
+    for field in dataclasses.fields(config_type):
+        kind = hints[field.name]
+        if is_dataclass(kind):
+            yield from _fields(kind, f"{prefix}{field.name}.")
+        elif field.init:
+            is_union = get_origin(kind) in (Union, UnionType)
+            yield prefix + field.name, get_args(kind) if is_union else (kind,)
+
+
+def _has_default(config_type: Any, field: str) -> bool:
+    """tyro spells a bool as `--name` and `--no-name` only if it has a default."""
+    name, _, rest = field.partition(".")
+    entry = config_type.__dataclass_fields__[name]
+    if not (entry.default is entry.default_factory is dataclasses.MISSING):
+        return True
+    return bool(rest) and _has_default(get_type_hints(config_type)[name], rest)
+
+
+def _flatten(metrics: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, float | None]]:
+    for name, value in metrics.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{name}.")
+        elif (number := _number(value)) is not None:
+            yield f"{prefix}{name}", number if math.isfinite(number) else None
+
+
+def _number(value: Any) -> float | None:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, Integral):
+        return int(value)
+    return float(value) if isinstance(value, Real) else None

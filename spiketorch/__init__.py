@@ -34,9 +34,12 @@ from spiketorch.neurons.hodgkin_huxley import HodgkinHuxley
 from spiketorch.neurons.lif import IF, LI, LIF, AdaptiveLIF, HomeostaticLIF
 from spiketorch.neurons.nonlinear import QIF, AdEx, Izhikevich
 from spiketorch.neurons.sources import Input, Poisson
+from spiketorch.neurons.srm import SRM0
+from spiketorch.neurons.winner_take_all import SoftmaxWTA, WindowedWTA
 from spiketorch.plasticity.balance import AhmadSTDP, VanRossumSTDP, VogelsSTDP
 from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
+from spiketorch.plasticity.probability import LogProbabilitySTDP
 from spiketorch.plasticity.stdp import (
     ExponentialSTDP,
     MultiplicativeSTDP,
@@ -45,8 +48,12 @@ from spiketorch.plasticity.stdp import (
     PrePostSTDP,
     TripletSTDP,
 )
+from spiketorch.plasticity.three_factor import ThreeFactorSTDP
+from spiketorch.plasticity.voltage import VoltageChange
 from spiketorch.synapses.base import Drive, Synapse
-from spiketorch.synapses.exponential import Conductance, Current, Jump
+from spiketorch.synapses.exponential import Conductance, Current, ExactCurrent, GatedCurrent, Jump
+from spiketorch.synapses.finite import FinitePSP
+from spiketorch.synapses.modulator import Modulator
 from spiketorch.synapses.stimuli import InjectedCurrent, NoisyCurrent, PoissonBackground
 
 if TYPE_CHECKING:
@@ -59,6 +66,7 @@ __all__ = [
     "LI",
     "LIF",
     "QIF",
+    "SRM0",
     "Activity",
     "AdEx",
     "AdaptiveLIF",
@@ -74,10 +82,13 @@ __all__ = [
     "Dense",
     "Drive",
     "EdgeList",
+    "ExactCurrent",
     "ExponentialSTDP",
+    "FinitePSP",
     "FirstSpike",
     "FixedInDegree",
     "FixedProbability",
+    "GatedCurrent",
     "Grid",
     "HodgkinHuxley",
     "HomeostaticLIF",
@@ -87,6 +98,8 @@ __all__ = [
     "Izhikevich",
     "Jump",
     "Kernel",
+    "LogProbabilitySTDP",
+    "Modulator",
     "MultiplicativeSTDP",
     "Network",
     "Neuron",
@@ -105,15 +118,19 @@ __all__ = [
     "Recurrent",
     "Rule",
     "Schedule",
+    "SoftmaxWTA",
     "SpikeCount",
     "SpikeTimes",
     "SpikeTrains",
     "State",
     "Synapse",
+    "ThreeFactorSTDP",
     "TripletSTDP",
     "VanRossumSTDP",
     "VogelsSTDP",
     "Voltage",
+    "VoltageChange",
+    "WindowedWTA",
     "WithinRadius",
     "__version__",
     "backend",

@@ -15,6 +15,9 @@ Updates = dict[str, Any]
 
 Reduction = Literal["mean", "sum"]
 
+DecayTime = str | Literal[0] | None
+"""The name of a time constant; 0 for a variable that lasts one step; None for no decay."""
+
 # These name recordings and parts of the saved state.
 _RESERVED = frozenset({"spikes", "count", "binned", "events", "history", "weight", "w", "post"})
 
@@ -42,7 +45,7 @@ class Dynamics(HasConstants):
     def __init__(self) -> None:
         super().__init__()
         self._initial: dict[str, float | str] = {}
-        self._decay_times: dict[str, str | None] = {}
+        self._decay_times: dict[str, DecayTime] = {}
 
     def transient(self, name: str, initial: float | str = 0.0) -> None:
         """Declare a variable that each sample has for itself, and that is never saved.
@@ -66,8 +69,8 @@ class Dynamics(HasConstants):
         if name in _RESERVED or name in self._initial or name in self._decay_times:
             raise ValueError(f"{type(self).__name__} cannot add a variable {name!r}: it is taken")
 
-    def _declare_decay(self, name: str, tau: str | None) -> None:
-        if tau is not None and not (tau in self._ranges and self._ranges[tau].single):
+    def _declare_decay(self, name: str, tau: DecayTime) -> None:
+        if tau and not (tau in self._ranges and self._ranges[tau].single):
             raise ValueError(
                 f"the time constant of {name!r} must be the name of a constant, declared earlier "
                 f"by self.constant(name, value, above=0, single=True); got {tau!r}"
@@ -76,7 +79,9 @@ class Dynamics(HasConstants):
 
     def _decay_factor(self, name: str) -> Any:
         tau = self._decay_times[name]
-        return 1.0 if tau is None else torch.exp(-self.dt / getattr(self, tau))
+        if not isinstance(tau, str):
+            return 1.0 if tau is None else 0.0
+        return torch.exp(-self.dt / getattr(self, tau))
 
     def _checked_updates(self, method: str, updates: object, allowed: Collection[str]) -> Updates:
         label = f"{type(self).__name__}.{method}"

@@ -24,6 +24,14 @@ def _seeded():
     torch.set_num_threads(threads)
 
 
+@pytest.fixture(params=["cpu", "triton"])
+def fused(request):
+    """The name of each backend that generates kernels."""
+    if request.param == "triton":
+        pytest.importorskip("triton")
+    return request.param
+
+
 @pytest.fixture(params=["reference", "cpu"])
 def backend(request):
     """Runs the test once on each backend."""

@@ -117,6 +117,9 @@ class Projection:
     traces: dict[str, Trace] = field(default_factory=dict)
     on_pre: Updates = field(default_factory=dict)
     on_post: Updates = field(default_factory=dict)
+    drift: Node | None = None
+    """The change of the weight in every step. Where it is not zero, the weight is bounded before
+    and after it is added."""
     bound: Node | None = None
     """The bounded weight, as a function of the weight."""
     sums_batch: bool = False
@@ -167,7 +170,7 @@ class Projection:
 
     @property
     def rule_learns(self) -> bool:
-        return self.weight in self.on_pre or self.weight in self.on_post
+        return self.weight in self.on_pre or self.weight in self.on_post or self.drift is not None
 
     @property
     def learning(self) -> bool:

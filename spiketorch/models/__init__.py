@@ -1,6 +1,7 @@
 """Published networks, each as one class."""
 
 from spiketorch.models.brunel import Brunel
+from spiketorch.models.cell_type import CellType
 from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
 from spiketorch.models.competitive import CompetitiveLayer
 from spiketorch.models.diehl_cook import DiehlCook
@@ -13,6 +14,7 @@ __all__ = [
     "BalancedCircuitA",
     "BalancedCircuitB",
     "Brunel",
+    "CellType",
     "CompetitiveLayer",
     "DiehlCook",
     "Mitchell",

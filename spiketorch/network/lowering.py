@@ -10,7 +10,7 @@ from spiketorch_kernels import network as compiler
 from spiketorch_kernels.trace import Symbol, UntraceableError, tracing
 from torch import Tensor
 
-from spiketorch._dynamics import Dynamics
+from spiketorch._dynamics import Dynamics, State
 from spiketorch._tracing import ZERO, D, blaming, nodes, real_node, symbolic, variables
 from spiketorch.network.injection import step_stages
 from spiketorch.network.memory import require_synapse_memory
@@ -20,6 +20,7 @@ from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Input
 from spiketorch.plasticity.base import Rule, Side
 from spiketorch.synapses.base import Drive
+from spiketorch.synapses.modulator import Modulator
 
 
 class _Part(NamedTuple):
@@ -181,6 +182,11 @@ class Lowering:
                 lowered.on_pre = self._trace_rule_part(lowered, link, rule, "pre")
                 lowered.on_post = self._trace_rule_part(lowered, link, rule, "post")
                 lowered.bound = real_node(rule.bound(weight))
+                if rule._followed:
+                    self._trace_following(lowered, link, rule)
+                drift = rule.drift(State({**variables(c, rule._initial), "w": weight}))
+                if drift is not None and rule.training:
+                    lowered.drift = real_node(drift)
         if link.projection.normalize is not None and link.projection.normalize.training:
             normalize = self._symbolic(link.projection.normalize, f"{c}n", 1, name)
             total: Any = Symbol(graph.variable(lowered.total))
@@ -188,17 +194,36 @@ class Lowering:
                 lowered.norm_term = real_node(normalize.term(weight))
                 lowered.norm_factor = real_node(normalize.factor(total))
 
+    def _trace_following(self, lowered: compiler.Projection, link: Link, rule: Rule) -> None:
+        """To a kernel, what a rule follows is more state of the target."""
+        post = lowered.post
+        integrated = {
+            name: Symbol(post.advance.get(old.node.name, old.node))
+            for name, old in variables(post.name, link.post._transient()).items()
+        }
+        fired = Symbol(graph.apply("le", graph.ZERO, post.margin or graph.literal(-1)))
+        modulator = ZERO
+        for name, other in self.projections.items():
+            synapse = self._plan.links[name].projection.synapse
+            if other.post is post and isinstance(synapse, Modulator):
+                modulator = modulator + Symbol(graph.variable(other.inbox))
+        own = variables(lowered.name, rule._followed)
+        post.advance.update(nodes(lowered.name, rule._follow(own, integrated, fired, modulator)))
+        post.state += [symbol.node.name for symbol in own.values()]
+
     @staticmethod
     def _trace_rule_part(
         lowered: compiler.Projection, link: Link, rule: Rule, side: Side
     ) -> compiler.Updates:
-        traces = variables(lowered.name, rule._sides)
+        traces = variables(lowered.name, rule._initial)
         post = variables(lowered.post.name, [*link.post._transient(), *link.post._learned()])
         updates = rule._respond(side, {**traces, "w": Symbol(graph.variable(lowered.weight))}, post)
         weight = updates.pop("w", None)
 
         own = [name for name, trace_side in rule._sides.items() if trace_side == side]
-        visible = [traces[name] for name in own] + (list(post.values()) if side == "post" else [])
+        visible = [traces[name] for name in own]
+        if side == "post":
+            visible += [*post.values(), *(traces[name] for name in rule._followed)]
         for name in updates.keys() & own:
             read = graph.names([real_node(updates[name])], "variable")
             if set(read) - {symbol.node.name for symbol in visible}:

@@ -125,8 +125,9 @@ class Plan:
         axons = (pre.size,) if link.lane is None else (len(link.delays), pre.size)
         synapses = (projection.synapse_count,) if projection._ties_weights else projection._shape
         shapes = {"pre": axons, "post": (post.size,), "synapse": synapses}
-        for name, side in projection.rule._sides.items() if projection.rule else ():
-            self._add(Variable(projection.name, name, shapes[side]))
+        if (rule := projection.rule) is not None:
+            for name in rule._initial:
+                self._add(Variable(projection.name, name, shapes[rule._sides.get(name, "post")]))
 
     def evaluated(self, module: Dynamics, size: int, owner: str) -> Any:
         constants = per_neuron_constants(module, size, owner)
@@ -188,10 +189,10 @@ class Plan:
             exact = torch.tensor(given, dtype=torch.float64) if isinstance(given, float) else given
             value, shape = as_float_tensor(f"initial {key}", exact), self.transient[key].shape
             samples = len(value) if value.ndim > len(shape) else 1
-            if not broadcasts(value.shape, (samples, *shape)) or value.isnan().any():
+            if not broadcasts(value.shape, (samples, *shape)) or not value.isfinite().all():
                 raise ValueError(
                     f"initial {key} must broadcast to [batch, {', '.join(map(str, shape))}] and "
-                    f"hold no NaN; its shape is {list(value.shape)}"
+                    f"hold no NaN or infinity; its shape is {list(value.shape)}"
                 )
             values[key] = self._spread(value, key, samples)
         return values

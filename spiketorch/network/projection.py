@@ -154,8 +154,6 @@ class Projection(HasConstants):
             return
         per_neuron_constants(self.rule, 1, self.name)
         for name in self.rule._initial:
-            if name not in self.rule._sides:
-                raise ValueError(f"a rule declares {name!r} by self.trace, not self.transient")
             if name in self.synapse._initial:
                 raise ValueError(
                     f"the synapse and the rule of {self.name!r} both have a variable {name!r}; "

@@ -111,7 +111,8 @@ class _Simulation:
             cell = self.cells.get(name)
             spikes[name] = cell.advance(self._drives(name, t)) if cell else self._emit(name, t)
         for link in self.links.values():
-            link.respond(spikes[link.post], self.cells[link.post].variables())
+            modulator = sum(k.modulator() for k in self.links.values() if k.post == link.post)
+            link.respond(spikes[link.post], self.cells[link.post].variables(), modulator)
         for name, cells in self.cells.items():
             cells.reset(spikes[name])
         for name, past in self.history.items():

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import Reduction, Updates
+from spiketorch._dynamics import Reduction, State, Updates
 from spiketorch.network.plan import Link, Plan
 from spiketorch.network.projection import by_source, by_target
 from spiketorch.plasticity.base import Rule, Side
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Drive, Synapse
+from spiketorch.synapses.modulator import Modulator
 
 
 def reduce_batch(change: Tensor, reduction: Reduction) -> Tensor:
@@ -91,9 +94,35 @@ class ReferenceLink:
             self._state[self._key(name)] = new.expand_as(v)
         return drive
 
-    def respond(self, spikes: Tensor, post: Updates) -> None:
-        """Run the rule's postsynaptic part."""
+    def modulator(self) -> Any:
+        """What this projection brings to the rules of its targets in this step."""
+        return self._arriving if isinstance(self._synapse, Modulator) else 0.0
+
+    @torch.no_grad()
+    def respond(self, spikes: Tensor, post: Updates, modulator: Any) -> None:
+        """Run the parts of the rule that come after the targets have integrated."""
+        if self._rule and self._rule._followed:
+            self._follow(self._rule, spikes, post, modulator)
         self._learn("post", spikes, self._target, post)
+        if self._rule and self._rule._drifts:
+            self._drift(self._rule)
+
+    def _follow(self, rule: Rule, spikes: Tensor, post: Updates, modulator: Any) -> None:
+        own = {name: self._state[self._key(name)] for name in rule._followed}
+        transient = {name: post[name] for name in self._link.post._transient()}
+        zeros = torch.zeros_like(spikes)
+        for name, new in rule._follow(own, transient, spikes != 0, zeros + modulator).items():
+            self._state[self._key(name)] = (zeros + new).to(zeros)
+
+    def _drift(self, rule: Rule) -> None:
+        edges = torch.arange(len(self._place), device=self._place.device)
+        own = self._at_synapses(rule, edges)
+        if (drift := rule.drift(State(own))) is None:
+            return
+        change = reduce_batch(torch.zeros_like(own["w"]) + drift, rule.reduction)
+        change = torch.zeros_like(self._weights).index_add(0, self._place, change)
+        moved = rule.bound(rule.bound(self._weights) + change)
+        self._weights = torch.where(change != 0, moved, self._weights)
 
     @torch.no_grad()
     def _learn(self, side: Side, spikes: Tensor, neuron: Tensor, post: Updates) -> None:
@@ -106,16 +135,24 @@ class ReferenceLink:
         trace = self._state[self._key(name)]
         return (trace.transpose(1, -1) if side == "synapse" else trace).flatten(1)
 
+    def _at_synapses(self, rule: Rule, edges: Tensor) -> Updates:
+        """The weight and the rule's variables, each [batch, edges]."""
+        place = self._place[edges]
+        index = {"pre": self._axon[edges], "post": self._target[edges]}
+        index["synapse"] = edges if self._is_tied else place
+        sides: dict[str, Side] = dict.fromkeys(rule._followed, "post")
+        values = {
+            name: self._flat_trace(name, side)[:, index[side]]
+            for name, side in (sides | rule._sides).items()
+        }
+        return values | {"w": self._weights[place].expand(len(self._arriving), -1)}
+
     def _update_synapses(
         self, rule: Rule, side: Side, edges: Tensor, is_active: Tensor, post: Updates
     ) -> None:
         place, target = self._place[edges], self._target[edges]
         synapse = edges if self._is_tied else place
-        index = {"pre": self._axon[edges], "post": target, "synapse": synapse}
-        old = {
-            name: self._flat_trace(name, own)[:, index[own]] for name, own in rule._sides.items()
-        }
-        old["w"] = self._weights[place].expand_as(is_active)
+        old = self._at_synapses(rule, edges)
         updates = rule._respond(side, old, {name: v[:, target] for name, v in post.items()})
         for name, value in updates.items():
             new = torch.where(is_active, value, old[name])
@@ -134,7 +171,10 @@ class ReferenceLink:
         foreign = self._like.new_zeros(1, 1, 1)
         own = {name: self._flat_trace(name, side) for name, s in rule._sides.items() if s == side}
         visible = post if side == "post" else dict.fromkeys(post, foreign)
-        updates = rule._respond(side, dict.fromkeys(["w", *rule._sides], foreign) | own, visible)
+        shown: Updates = dict.fromkeys(["w", *rule._initial], foreign) | own
+        if side == "post":
+            shown |= {name: self._state[self._key(name)] for name in rule._followed}
+        updates = rule._respond(side, shown, visible)
         for name in own.keys() & updates.keys():
             new = torch.where(fired, updates[name], own[name])
             if new.ndim > 2:

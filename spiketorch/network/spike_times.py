@@ -23,13 +23,25 @@ class SpikeTimes:
         neurons: which neuron fires at each time.
         samples: in which sample of the batch; if None, all samples get every spike.
         batch: the number of samples; one more than the highest in `samples` if None.
+        amplitudes: the factor by which each scales the weights that it delivers, such as a
+            signed reward; all 1 if None.
     """
 
     def __init__(
-        self, times: Any, neurons: Any, samples: Any = None, *, batch: int | None = None
+        self,
+        times: Any,
+        neurons: Any,
+        samples: Any = None,
+        *,
+        batch: int | None = None,
+        amplitudes: Any = None,
     ) -> None:
         self.times = as_float_tensor("spike times", times, torch.float64).detach().double().cpu()
         self.neurons = index_tensor("the neurons of SpikeTimes", neurons)
+        self.amplitudes = torch.ones_like(self.times)
+        if amplitudes is not None:
+            given = as_float_tensor("the amplitudes of SpikeTimes", amplitudes, torch.float64)
+            self.amplitudes = given.detach().double().cpu()
         self.samples = torch.zeros_like(self.neurons)
         if samples is not None:
             self.samples = index_tensor("the samples of SpikeTimes", samples)
@@ -56,6 +68,11 @@ class SpikeTimes:
             raise ValueError(f"times, neurons and samples must be equally long, but are {shapes}")
         if not ((self.times >= 0) & self.times.isfinite()).all():
             raise ValueError("spike times must be finite and not negative")
+        if self.amplitudes.shape != self.times.shape or not self.amplitudes.isfinite().all():
+            raise ValueError(
+                f"SpikeTimes needs one amplitude for each of its {len(self.times)} times, "
+                "and none may be NaN or infinite"
+            )
         require_in_range("the samples of SpikeTimes", self.samples, self._rows_a_step)
 
     def _events(self, name: str, size: int, steps: int, dt: float, like: Tensor) -> Events:
@@ -66,6 +83,10 @@ class SpikeTimes:
         step = (self.times / dt).round()
         played = step < steps
         row = step[played].long() * self._rows_a_step + self.samples[played]
-        spikes, counts = (row * size + self.neurons[played]).unique(return_counts=True)
-        rows, neurons = (spikes // size).to(like.device), (spikes % size).to(like.device)
-        return Events(rows, neurons.int(), counts.to(like), self._rows_a_step)
+        spikes, merged = (row * size + self.neurons[played]).unique(return_inverse=True)
+        values = self.times.new_zeros(len(spikes)).index_add(0, merged, self.amplitudes[played])
+        values = values.to(like.dtype)
+        if not values.isfinite().all():
+            raise ValueError(f"an amplitude for {name!r} is too large for {like.dtype}")
+        spikes, values = spikes[values != 0].to(like.device), values[values != 0].to(like.device)
+        return Events(spikes // size, (spikes % size).int(), values, self._rows_a_step)

@@ -32,7 +32,7 @@ class NeuronOptions(TypedDict, total=False):
 class Neuron(Dynamics):
     """Base class of neurons. A subclass declares a variable `v` and defines `integrate`.
 
-    One step: `integrate`; add the jumps to `v`; fire where `margin` ≥ 0; apply `on_spike` there.
+    One step: `integrate`; `on_jump`; fire where `margin` ≥ 0; apply `on_spike` there.
 
     Args:
         refractory: how long `v` is held after a spike, in ms. Jumps are discarded meanwhile,
@@ -110,6 +110,10 @@ class Neuron(Dynamics):
             f"{type(self).__name__} must define integrate(state, current, conductance)"
         )
 
+    def on_jump(self, state: State, jump: Tensor) -> Updates:
+        """Take in the step's summed jumps, which may be zero, once `integrate` is done."""
+        return {"v": state.v + jump}
+
     def margin(self, state: State) -> Tensor:
         """The distance above threshold."""
         return state.v - self.threshold
@@ -165,7 +169,8 @@ class Neuron(Dynamics):
         )
         updates = self.integrate(State(state), current, conductance)
         updates = dict(self._checked_updates("integrate", updates, state))
-        updates["v"] = updates.get("v", state["v"]) + jump
+        jumped = self.on_jump(State({**state, **updates}), jump)
+        updates = {"v": state["v"], **updates, **self._checked_updates("on_jump", jumped, state)}
         if not self.spiking:
             return updates, None
         if HELD not in state:

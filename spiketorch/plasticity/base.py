@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import Dynamics, Reduction, State, Updates, check_reduction
+from spiketorch._dynamics import DecayTime, Dynamics, Reduction, State, Updates, check_reduction
 
 Side = Literal["pre", "post", "synapse"]
 
@@ -25,6 +25,7 @@ class Rule(Dynamics):
 
     Each is written for one synapse. It reads the weight as `state.w`, the traces by name, and
     the target neuron's variables as `state.post.v` and so on. Constants are single numbers.
+    A rule that acts between spikes also defines `follow`, `drift` or both.
 
     Args:
         w_min: the lower bound on a weight that the rule changes.
@@ -46,14 +47,15 @@ class Rule(Dynamics):
         self.reduction = check_reduction(reduction)
         self._sides: dict[str, Side] = {}
 
-    def trace(self, name: str, side: Side, *, tau: str | None = None) -> None:
+    def trace(self, name: str, side: Side, *, tau: DecayTime = None) -> None:
         """Declare a trace, which starts at zero and which each sample has for itself.
 
         Args:
             side: "pre" for one per source, seen after the delay, which only `on_pre` may set;
                 "post" for one per target, which only `on_post` may set; "synapse" for one per
                 synapse, which both may set.
-            tau: the name of the constant with which it decays to zero, in ms.
+            tau: the name of the constant with which it decays to zero, in ms; or 0, for a trace
+                that lasts only through the step that sets it.
         """
         if side not in ("pre", "post", "synapse"):
             raise ValueError(f"side must be 'pre', 'post' or 'synapse', not {side!r}")
@@ -69,6 +71,24 @@ class Rule(Dynamics):
         """New values when the target fires, before its reset."""
         return {}
 
+    def follow(self, state: State) -> Updates:
+        """New values, in every step, of the variables that `self.transient` declared.
+
+        Each target has one of each. This runs once the target has integrated, before `on_post`.
+        It reads those variables, the target's transient ones as `state.post.v` and so on,
+        whether it has `state.fired`, and `state.modulator`: the sum of what has reached it in
+        this step through `Modulator` synapses.
+        """
+        return {}
+
+    def drift(self, state: State) -> Tensor | None:
+        """The change of the weight in every step, after `on_post`; bounded where it is not zero.
+
+        It reads `state.w` and the rule's own variables. Write it as a product: kernels skip the
+        synapses at which a factor of the source or the target is zero.
+        """
+        return None
+
     def bound(self, w: Tensor) -> Tensor:
         """Bring an updated weight back into range."""
         return torch.clamp(w, self.w_min, self.w_max)
@@ -78,6 +98,23 @@ class Rule(Dynamics):
         allowed = ["w", *(name for name, own in self._sides.items() if own in (side, "synapse"))]
         updates = method(State({**state, "post": State(post)}))
         return dict(self._checked_updates(f"on_{side}", updates, allowed))
+
+    def _check_new_variable(self, name: str) -> None:
+        super()._check_new_variable(name)
+        if name in ("fired", "modulator"):
+            raise ValueError(f"a rule cannot add a variable {name!r}: `follow` is shown one")
+
+    @property
+    def _followed(self) -> list[str]:
+        return [name for name in self._initial if name not in self._sides]
+
+    @property
+    def _drifts(self) -> bool:
+        return self.training and type(self).drift is not Rule.drift
+
+    def _follow(self, state: Updates, post: Updates, fired: Any, modulator: Any) -> Updates:
+        shown = State({**state, "post": State(post), "fired": fired, "modulator": modulator})
+        return self._checked_updates("follow", self.follow(shown), self._followed)
 
     def _mixed_sides(self, name: str) -> ValueError:
         return ValueError(

@@ -33,6 +33,9 @@ class PairSTDP(_STDP):
     """Additive STDP over all pairs of spikes (Song, Miller and Abbott 2000).
 
     On arrival: w −= lr_pre·y; x += 1. On a postsynaptic spike: w += lr_post·x; y += 1.
+
+    Args:
+        skips_ties: whether an arrival in the very step of a postsynaptic spike changes nothing.
     """
 
     def __init__(
@@ -42,18 +45,23 @@ class PairSTDP(_STDP):
         lr_post: float = 0.01,
         tau_x: float = 20.0,
         tau_y: float = 20.0,
+        skips_ties: bool = False,
         **options: Unpack[RuleOptions],
     ) -> None:
         super().__init__(**options)
         self._numbers_from(lr_pre=lr_pre, lr_post=lr_post)
         self._decaying("x", "pre", tau_x)
         self._decaying("y", "post", tau_y)
+        if skips_ties:
+            self.trace("arrived", "pre", tau=0)
 
     def on_pre(self, state: State) -> Updates:
-        return {"w": state.w - self.lr_pre * state.y, "x": state.x + 1}
+        marked = {"arrived": 1.0} if "arrived" in self._sides else {}
+        return {"w": state.w - self.lr_pre * state.y, "x": state.x + 1, **marked}
 
     def on_post(self, state: State) -> Updates:
-        return {"w": state.w + self.lr_post * state.x, "y": state.y + 1}
+        x = state.x - state.arrived if "arrived" in self._sides else state.x
+        return {"w": state.w + self.lr_post * x, "y": state.y + 1}
 
 
 class MultiplicativeSTDP(PairSTDP):

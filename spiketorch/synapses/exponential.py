@@ -70,3 +70,57 @@ class Conductance(_Exponential):
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
         g, felt = self._advance(state.g, arriving)
         return {"g": g}, Drive(current=felt * self.reversal, conductance=felt)
+
+
+class ExactCurrent(_Exponential):
+    """A `Current` in nA, which a LIF in mV integrates exactly at any dt.
+
+    C dv/dt = C·(rest − v)/τ_m + i, and τ di/dt = −i.
+
+    Args:
+        tau: τ, in ms. It may equal τ_m.
+        tau_m: τ_m, the `tau` of the LIF that it drives, in ms.
+        capacitance: C, in nF.
+    """
+
+    tau_m: Tensor
+    capacitance: Tensor
+
+    def __init__(self, tau: Constant = 5.0, *, tau_m: Constant, capacitance: Constant) -> None:
+        super().__init__("i", tau, average=False)
+        self.constant("tau_m", tau_m, above=0)
+        self.constant("capacitance", capacitance, above=0)
+
+    def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
+        i, _ = self._advance(state.i, arriving)
+        leak, decay = self.dt / self.tau_m, self.dt / self.tau
+        # The still current that moves v as far in a step as the decaying one.
+        overlap = torch.exp(-torch.minimum(leak, decay)) * exprel(-(leak - decay).abs())
+        gain = self.tau_m / self.capacitance * overlap / exprel(-leak)
+        return {"i": i}, Drive(current=gain * i)
+
+
+class GatedCurrent(_Exponential):
+    """A slow `Current` that flows only into a depolarised neuron (φ of Pineda García 2019).
+
+    The neuron receives `i` while v > `gate`, and for `window` ms from each arrival.
+
+    Args:
+        tau: the current's time constant, in ms.
+    """
+
+    gate: Tensor
+    window: Tensor
+
+    def __init__(self, tau: Constant = 50.0, *, gate: Constant, window: Constant = 5.0) -> None:
+        super().__init__("i", tau, average=False)
+        self.constant("gate", gate, finite=False)
+        self.constant("window", window, at_least=0)
+        self.transient("open_steps")
+
+    def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
+        i, _ = self._advance(state.i, arriving)
+        left = torch.clamp(state.open_steps - 1, min=0)
+        left = torch.where(arriving != 0, torch.round(self.window / self.dt).detach(), left)
+        flows = (left > 0) | (v > self.gate)
+        return {"i": i, "open_steps": left}, Drive(current=torch.where(flows, i, 0.0))

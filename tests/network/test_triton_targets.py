@@ -11,6 +11,7 @@ from triton_cases import CONNECTIONS, NETWORKS, PROJECTIONS
 pytest.importorskip("triton")
 
 EVERY_KERNEL = {"normalize", "decay", "arrive", "commit", "reduce", "advance", "respond"}
+DRIFT_KERNELS = {"drift", "commit_drift"}
 SAMPLE = ["convolution-Eligible-delays:float64", "noisy:float32"]
 OTHERS = [name for name in NETWORKS if name not in PROJECTIONS]
 
@@ -31,7 +32,7 @@ def kernels_compiled(cases, cache):
     return {kernel for _, _, kernel, _ in rows}
 
 
-def test_every_kind_of_kernel_compiles_for_sm80_sm90_and_gfx942(tmp_path):
+def test_the_kernels_of_spikes_and_neurons_compile_for_sm80_sm90_and_gfx942(tmp_path):
     assert kernels_compiled(SAMPLE, tmp_path) == EVERY_KERNEL
 
 
@@ -50,4 +51,5 @@ def test_every_connection_delay_and_rule_compiles(kind, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_other_tested_networks_compile(dtype, tmp_path):
-    assert "reduce" in kernels_compiled([f"{name}:{dtype}" for name in OTHERS], tmp_path)
+    compiled = kernels_compiled([f"{name}:{dtype}" for name in OTHERS], tmp_path)
+    assert compiled == EVERY_KERNEL | DRIFT_KERNELS

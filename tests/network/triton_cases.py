@@ -4,19 +4,14 @@ import copy
 
 import torch
 from circuits import F64, assert_same, pair, plastic_circuit
-from test_sparse_plasticity import KINDS, RULES, joined
+from modulated import CONNECTIONS, modulated, three_factor
+from test_sparse_plasticity import RULES, joined
 from test_user_modules import GatedAlpha, Quadratic, Softmax, Tagging
 from torch.distributions import Uniform
 
 import spiketorch as st
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-CONNECTIONS = {
-    **KINDS,
-    "dense": dict,
-    "one_to_one": lambda: {"connector": st.OneToOne(), "targets": 32},
-    "all_but_self": lambda: {"connector": st.AllButSelf(), "targets": 32},
-}
 
 
 def projection(kind, rule=None, delays=False, shared=False):
@@ -107,6 +102,8 @@ NETWORKS = {
     "users_modules": users_modules,
     "competing": competing,
     "noisy": noisy,
+    "rewarded": lambda: modulated("convolution", three_factor(), delays=True),
+    "voltage_change": lambda: modulated("dense", st.VoltageChange(v_spike=2.0, boost=0.01)),
     **{
         f"one_to_one-{rule.__name__}-one_delay": lambda rule=rule: projection("one_to_one", rule)
         for rule in (st.VogelsSTDP, st.AhmadSTDP, st.VanRossumSTDP)
@@ -144,8 +141,8 @@ def outcome(net, pieces, record=(), **options):
     return {key: on("cpu", value) for key, value in results.items()}
 
 
-def agree(net, steps, inputs, tolerance=1e-9, **options):
-    """Check triton against the reference, and return what the reference gave."""
+def agree(net, steps, inputs, tolerance=1e-9, backend="triton", **options):
+    """Check a backend against the reference, and return what the reference gave."""
     expected = outcome(net, [("reference", steps, inputs)], **options)
-    assert_same(outcome(net, [("triton", steps, inputs)], **options), expected, tolerance)
+    assert_same(outcome(net, [(backend, steps, inputs)], **options), expected, tolerance)
     return expected

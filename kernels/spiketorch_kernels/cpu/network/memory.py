@@ -10,6 +10,7 @@ from torch import Tensor
 
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import padded
+from spiketorch_kernels.cpu.network.drift import lazy_trace
 from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, inbox_steps, ring_length, row_length
 from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
 from spiketorch_kernels.network import Network, Population, Projection
@@ -83,6 +84,10 @@ class Memory:
         if projection.rule_learns:
             is_deferred = self.batch > 1 or projection.filters is not None
             shapes[f"pending_{projection.weight}"] = (int(is_deferred), projection.weights)
+        if lazy_trace(projection):
+            c = projection.name
+            shapes[f"rate_{c}"] = shapes[f"summed_{c}"] = (1, padded(targets))
+            shapes[f"applied_{c}"] = (1, projection.weights)
         sizes = {"pre": projection.axons, "post": targets, "synapse": projection.synapse_slots}
         for name, trace in projection.traces.items():
             self.sizes[name] = sizes[trace.side]

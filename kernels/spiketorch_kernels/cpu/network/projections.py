@@ -6,103 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from spiketorch_kernels import graph
+from spiketorch_kernels.cpu.network.drift import catch_up
 from spiketorch_kernels.cpu.network.layouts import (
-    Site,
     fetch_ahead,
     incoming,
     listed_site,
     outgoing,
 )
+from spiketorch_kernels.cpu.network.rules import RulePart, store_bounded
 from spiketorch_kernels.cpu.network.writer import Writer, batch_share
-from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Projection, Side, Updates
-
-_NEURON = {"pre": "axon", "post": "i"}
-
-
-class _RulePart:
-    """`on_pre` or `on_post` for sample `b`; `side` is where the spike happened."""
-
-    def __init__(self, code: Writer, projection: Projection, side: Side) -> None:
-        self._code, self._projection, self._side = code, projection, side
-        updates = projection.on_pre if side == "pre" else projection.on_post
-        traces = projection.traces
-        self._own = {k: v for k, v in updates.items() if k in traces and traces[k].side == side}
-        self.per_synapse = {k: v for k, v in updates.items() if k not in self._own}
-        self._scales = {
-            name: code.scale(name, "b" if name in traces else "0")
-            for name in graph.names(updates.values(), "variable")
-            if name in traces or name in projection.post.learned
-        }
-        self._inverses = {k: code.scale(k, "b", inverse=True) for k in updates if k in traces}
-
-    def _read(self, name: str, site: Site) -> str:
-        projection, trace = self._projection, self._projection.traces.get(name)
-        if name == projection.weight:
-            return site.load(name)
-        if trace is None:
-            sample = "" if name in self._scales else f"b * padded_{projection.post.name} + "
-            value = f"load{site.suffix}({name}, {sample}i)"
-        elif trace.side == "synapse":
-            value = site.own.load(name, f"b * length_{name} + ")
-        else:
-            suffix = site.suffix if trace.side == "post" else "_one"
-            value = f"load{suffix}({name}, b * length_{name} + {_NEURON[trace.side]})"
-        return f"({value} * {self._scales[name]})" if name in self._scales else value
-
-    def _values(self, nodes: list[Node], site: Site, known: dict[Node, str]) -> list[str]:
-        printer = self._code.printer(
-            lambda name: self._read(name, site), site.suffix, site.own.place, known
-        )
-        return printer.values(nodes)
-
-    def read_own_traces(self) -> dict[Node, str]:
-        """Load the spiking neuron's traces once, outside the loop over its synapses."""
-        nodes = [
-            graph.variable(name)
-            for name in graph.names(self.per_synapse.values(), "variable")
-            if name in self._projection.traces and self._projection.traces[name].side == self._side
-        ]
-        return dict(zip(nodes, self._values(nodes, self._neuron_site(), {}), strict=True))
-
-    def update_synapses(self, site: Site, known: dict[Node, str]) -> None:
-        code, projection, weight = self._code, self._projection, self._projection.weight
-        values = self._values(list(self.per_synapse.values()), site, known)
-        for name, value in zip(self.per_synapse, values, strict=True):
-            if name != weight:
-                stored = site.masked(f"{value} * {self._inverses[name]}")
-                code.add(site.own.store(name, stored, f"b * length_{name} + "))
-                continue
-            if projection.filters is None:
-                with code.block("if not rarely(batch > 1)"):
-                    _store_bounded(code, projection, site, value)
-            with code.block("else") if projection.filters is None else nullcontext():
-                pending, change = f"pending_{weight}", f"({value} - {site.load(weight)})"
-                code.add(site.store(pending, f"{site.load(pending)} + {change}"))
-
-    def update_own_traces(self) -> None:
-        values = self._values(list(self._own.values()), self._neuron_site(), {})
-        for name, value in zip(self._own, values, strict=True):
-            place = f"b * length_{name} + {_NEURON[self._side]}"
-            self._code.add(f"store_one({name}, {place}, {value} * {self._inverses[name]})")
-
-    def _neuron_site(self) -> Site:
-        # Negative, so that a neuron's random draws differ from its synapses'.
-        return Site("_one", f"-1 - {_NEURON[self._side]}")
-
-
-def _store_bounded(code: Writer, projection: Projection, site: Site, value: str) -> None:
-    assert projection.bound is not None
-    (bounded,) = code.printer(lambda _: value, site.suffix, site.place).values([projection.bound])
-    kept = code.let(site.masked(bounded))
-    # Most arrivals change nothing, and a row that stays clean is not written back to memory.
-    # For single weights of a matrix, the test costs more than it saves.
-    changed = f"if rarely(any_lane({kept} != {site.load(projection.weight)}))"
-    always = site.suffix and projection.layout in ("dense", "all_but_self")
-    with nullcontext() if always else code.block(changed):
-        code.add(site.store(projection.weight, kept))
-        index = code.network.projections.index(projection)
-        code.add(f"if rarely(any_lane({kept} != {kept})): spoiled[0] = {index}")
 
 
 @contextmanager
@@ -132,12 +45,13 @@ def deliver(code: Writer, projection: Projection) -> None:
     if projection.shares_weight and projection.layout in ("dense", "all_but_self"):
         _deliver_summed(code, projection, base)
         return
-    rule, inbox = _RulePart(code, projection, "pre"), projection.inbox
+    rule, inbox = RulePart(code, projection, "pre"), projection.inbox
     shared = projection.shares_weight and code.let(f"load_one({projection.weight}, 0)")
     with _each_arrival(code, projection):
         amplitude = code.let(_amplitude(projection))
         known = rule.read_own_traces()
         for site in outgoing(code, projection):
+            catch_up(code, projection, site)
             weight = shared or code.let(site.load(projection.weight))
             total = f"load{site.suffix}({inbox}, {base} + i) + {site.masked(weight)} * {amplitude}"
             code.add(f"store{site.suffix}({inbox}, {base} + i, {total})")
@@ -202,11 +116,12 @@ def respond(code: Writer, projection: Projection) -> None:
     """Run the rule's postsynaptic part."""
     if not projection.on_post:
         return
-    rule = _RulePart(code, projection, "post")
+    rule = RulePart(code, projection, "post")
     with code.each_spike(projection.post, code.spike_row(projection.post), "i"):
         if rule.per_synapse:
             known = rule.read_own_traces()
             for site in incoming(code, projection):
+                catch_up(code, projection, site)
                 rule.update_synapses(site, known)
         rule.update_own_traces()
 
@@ -225,5 +140,5 @@ def commit(code: Writer, projection: Projection, side: Side) -> None:
         with events:
             for site in outgoing(code, projection) if side == "pre" else incoming(code, projection):
                 change = f"{site.load(pending)} * {batch_share(projection.sums_batch)}"
-                _store_bounded(code, projection, site, code.let(f"{site.load(weight)} + {change}"))
+                store_bounded(code, projection, site, code.let(f"{site.load(weight)} + {change}"))
                 code.add(site.store(pending, "real(0.0)"))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from spiketorch_kernels.cpu import pages
 from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel, padded
-from spiketorch_kernels.cpu.network import step, team, wiring
+from spiketorch_kernels.cpu.network import drift, step, team, wiring
 from spiketorch_kernels.cpu.network.memory import Memory
 from spiketorch_kernels.cpu.network.recorder import Recorder
 from spiketorch_kernels.network import Events, Feed, Network, Run
@@ -121,6 +121,9 @@ class Simulation:
                     listener.drain()
                 yield steps
         finally:
+            if begin < run.steps and any(map(drift.lazy_trace, program.network.projections)):
+                call.update({"begin": 0, "end": 0})
+                call.launch(1)
             for population in program.network.populations:
                 for name in population.learned if population.learning else ():
                     if begin < run.steps:
@@ -155,10 +158,11 @@ class Simulation:
         return divided
 
     def _bind(self, run: Run, recorder: Recorder) -> Call:
-        memory = self.memory
+        memory, sampled = self.memory, dict(run.sampled)
         arguments: dict[str, Argument] = {
             **run.weights,
             **{f"normalize_every_{c}": steps for c, steps in run.normalize_every.items()},
+            **{f"records_{name}": int(name in sampled) for name in run.weights},
             **recorder.tables(memory.arrays),
             "clock": memory.clock,
             "steps": run.steps,

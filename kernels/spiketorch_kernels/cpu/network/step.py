@@ -2,7 +2,14 @@
 
 from __future__ import annotations
 
-from spiketorch_kernels.cpu.network import neurons, normalization, probes, projections, sources
+from spiketorch_kernels.cpu.network import (
+    drift,
+    neurons,
+    normalization,
+    probes,
+    projections,
+    sources,
+)
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.network import Network
 
@@ -12,6 +19,8 @@ def write(network: Network) -> Writer:
     code = Writer(network)
     if network.learning:
         _time_loop(code)
+        for projection in network.projections:
+            drift.settle_if_interrupted(code, projection)
         return code
     code.add("piece = claim(table) * grain")
     with code.block("while piece < batch"):
@@ -38,7 +47,7 @@ def _time_loop(code: Writer) -> None:
             with code.each_sample():
                 for name, trace in projection.traces.items():
                     owner = projection.post if trace.side == "post" else None
-                    code.decay(name, trace.decay, "b", owner)
+                    code.decay(name, trace.decay, "b", owner, drift.scale_floor(projection, name))
                 projections.deliver(code, projection)
             projections.commit(code, projection, "pre")
 
@@ -54,6 +63,7 @@ def _time_loop(code: Writer) -> None:
             with code.each_sample():
                 projections.respond(code, projection)
             projections.commit(code, projection, "post")
+            drift.advance(code, projection)
 
         code.add("# reset")
         with code.each_sample():

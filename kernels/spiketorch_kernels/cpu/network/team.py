@@ -86,7 +86,9 @@ def can_divide(network: Network) -> bool:
     if any(population.reductions for population in network.populations):
         return False
     return not any(
-        (c.filters and c.learning) or any(trace.side == "synapse" for trace in c.traces.values())
+        (c.filters and c.learning)
+        or c.drift is not None
+        or any(trace.side == "synapse" for trace in c.traces.values())
         for c in network.projections
     )
 

@@ -20,6 +20,8 @@ from spiketorch_kernels.source import Source
 SCALE_STRIDE = 8
 """Samples' scales lie a cache line apart, since threads write them on every step."""
 
+SCALE_FLOOR = 1e-4
+
 SAMPLE_KEY = "split(keys[t - first_key], b)"
 
 
@@ -73,12 +75,19 @@ class Writer(Source):
 
         return Printer(self, self.hoisted, read, draw, known or {})
 
-    def decay(self, name: str, factor: Node, sample: str, owner: Population | None) -> None:
+    def decay(
+        self,
+        name: str,
+        factor: Node,
+        sample: str,
+        owner: Population | None,
+        floor: float = SCALE_FLOOR,
+    ) -> None:
         """Decay lazily: the variable is its stored value times a float64 scale.
 
         That is one multiplication a step, and it resolves decays too slow for float32.
-        The scale is folded in before it gets small, and as a run ends. `owner` is the population
-        for whose neurons it has a value each, if any.
+        The scale is folded in once it is below `floor`, and as a run ends. `owner` is the
+        population for whose neurons it has a value each, if any.
         """
         scale = f"scale_{name}[{sample} * {SCALE_STRIDE}]"
         start = f"{sample} * length_{name}"
@@ -87,7 +96,7 @@ class Writer(Source):
             first, last = f"{start} + first_{owner.name}", f"{start} + last_{owner.name}"
         self.add(f"""
             {scale} *= {self.hoisted.name(factor)}
-            if rarely(({scale} < 1e-4) | (t == steps - 1)):
+            if rarely(({scale} < {floor}) | (t == steps - 1)):
                 for n in range({first}, {last}):
                     {name}[n] *= {scale}
                 {scale} = 1.0

@@ -60,3 +60,5 @@ class Groups:
         calls["advance"].launch(t, steps, self._neurons if sources_lead else None)
         calls["respond"].launch(t, 1)
         calls["commit"].launch(t, 1, self._commits_spikes)
+        calls["drift"].launch(t, 1)
+        calls["commit_drift"].launch(t, 1)

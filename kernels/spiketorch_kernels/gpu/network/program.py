@@ -30,6 +30,7 @@ class Program:
         links = network.projections
         cells = [p for p in network.populations if p.kind == "neuron"]
         senders = [p for p in network.populations if p.kind != "neuron"]
+        drifting = [c for c in links if c.drift is not None]
 
         def code() -> Writer:
             return Writer(self._hoisted, self.dtype)
@@ -48,6 +49,8 @@ class Program:
             "respond": [
                 projections.respond(code(), c) for c in links if traces.synapse_updates(c, "post")
             ],
+            "drift": [weights.drift(code(), c) for c in drifting],
+            "commit_drift": [weights.commit(code(), c, drifts=True) for c in drifting if c.filters],
         }
         return {name: Kernel(name, each) for name, each in parts.items()}
 
@@ -66,7 +69,7 @@ class Program:
 
 def _longest_group(network: Network) -> int:
     """A rule's events and a population's sums each depend on the whole of the step before."""
-    has_rules = any(c.traces or c.on_pre or c.on_post for c in network.projections)
+    has_rules = any(c.traces or c.on_pre or c.on_post or c.drift for c in network.projections)
     if has_rules or any(population.reductions for population in network.populations):
         return 1
     return network.longest_group

@@ -11,7 +11,7 @@ from spiketorch_kernels.gpu.network.writer import Part, Writer, spread
 from spiketorch_kernels.network import Projection
 
 
-def commit(code: Writer, projection: Projection) -> Part:
+def commit(code: Writer, projection: Projection, drifts: bool = False) -> Part:
     """Apply and bound the summed updates of a convolution. Each weight has one thread."""
     assert projection.bound is not None
     weight = projection.weight
@@ -23,14 +23,63 @@ def commit(code: Writer, projection: Projection) -> Part:
         change = tl.load(pending_{weight} + i, mask=touched, other=0)
         w = tl.load({weight} + i, mask=touched, other=0)
     """)
-    moved = f"w + {code.over_batch('change', projection.sums_batch)}"
-    (bounded,) = code.values([projection.bound], lambda _: moved, Counter("i"))
+    bounded = _moved(code, projection, Counter("i"), drifts)
     code.add(f"""
         tl.store({weight} + i, {bounded}, mask=touched)
         tl.store(pending_{weight} + i, 0, mask=touched)
         tl.store(touched_{weight} + i, 0, mask=touched)
     """)
     return Part(projection.name, code, lambda shape: shape.blocks(projection.weights))
+
+
+def _moved(code: Writer, projection: Projection, counter: Counter, drifts: bool) -> str:
+    """The weight `w` after the batch's summed `change`."""
+
+    def bounded(value: str) -> str:
+        assert projection.bound is not None
+        return code.values([projection.bound], lambda _: value, counter)[0]
+
+    start = bounded("w") if drifts else "w"
+    return bounded(f"{start} + {code.over_batch('change', projection.sums_batch)}")
+
+
+def drift(code: Writer, projection: Projection) -> Part:
+    """A program has the synapses of one axon, in all samples, to itself."""
+    assert projection.drift is not None
+    assert projection.bound is not None
+    c, weight = projection.name, projection.weight
+    places = {"pre": f"axons_{c} + axon", "synapse": f"slots_{c} + synapse"}
+
+    def read(name: str) -> str:
+        side = projection.traces[name].side if name in projection.traces else "post"
+        place = places.get(side, f"size_{projection.post.name} + i")
+        return "w" if name == weight else f"tl.load({name} + b * {place}, mask=present, other=0)"
+
+    code.load_constants([projection.drift, projection.bound])
+    code.add("""
+        t = start
+        own = task.to(tl.int64)
+        piece = 0
+        pieces = 1
+    """)
+    with layouts.row(code, projection, "out"):
+        code.add(f"""
+            w = tl.load({weight} + place, mask=present, other=0)
+            change = {code.zeros}
+        """)
+        with code.block("for sample in range(batch)"):
+            code.add("b = tl.cast(sample, tl.int64)")
+            code.add(f"change += {code.values([projection.drift], read, Counter('synapse'))[0]}")
+        code.add("moves = present & (change != 0)")
+        if projection.filters is None:
+            bounded = _moved(code, projection, Counter("place", "0"), drifts=True)
+            code.add(f"tl.store({weight} + place, {bounded}, mask=moves)")
+        else:
+            code.add(f"""
+                tl.atomic_add(pending_{weight} + place, change, mask=moves, sem="relaxed")
+                tl.store(touched_{weight} + place, 1, mask=moves)
+            """)
+    return Part(c, code, lambda _: projection.axons)
 
 
 def normalize(code: Writer, projection: Projection) -> Part:

@@ -22,7 +22,8 @@ def lists_places(projection: Projection, direction: str) -> bool:
 
 def lists_synapses(projection: Projection) -> bool:
     """Whether a rule must tell apart the synapses that share a weight."""
-    return projection.filters is not None and bool(projection.on_pre or projection.on_post)
+    has_rule = projection.on_pre or projection.on_post or projection.drift
+    return projection.filters is not None and bool(has_rule)
 
 
 def row_length(projection: Projection, direction: str) -> int:

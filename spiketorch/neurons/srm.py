@@ -1,0 +1,76 @@
+"""The spike response model of SpikeNNS, after Gerstner (1999)."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from spiketorch._constants import Constant
+from spiketorch._dynamics import State, Updates
+from spiketorch.neurons.base import SILENCED, Neuron, NeuronOptions
+
+
+class SRM0(Neuron):
+    """v = h + η(s), where h sums one PSP w·exp(−t/τ) a jump, and s ms have passed since a spike.
+
+    η(s) = −Θ·exp(n − sᵐ), or 0 before the first spike. It fires at v ≥ Θ, but not while
+    s < `dead_time`. Jumps add to h even then, and a spike leaves h alone, so one strong input can
+    cause a burst. A current adds to v as it is, which is how a `FinitePSP` gives another kernel;
+    a conductance divides v by 1 + conductance.
+
+    Args:
+        tau: τ, in ms.
+        threshold: Θ. Rest is 0.
+        dead_time: the absolute refractory period, in ms.
+        stretch: m.
+        depth: n.
+        clears: whether a spike sets h to 0.
+    """
+
+    tau: Tensor
+    dead_time: Tensor
+    stretch: Tensor
+    depth: Tensor
+
+    def __init__(
+        self,
+        tau: Constant = 5.0,
+        *,
+        threshold: Constant = 1.0,
+        dead_time: Constant = 1.0,
+        stretch: Constant = 0.8,
+        depth: Constant = 3.0,
+        clears: bool = False,
+        **options: Unpack[NeuronOptions],
+    ) -> None:
+        super().__init__(**options)
+        self.constant("tau", tau, above=0, finite=False)
+        self.constant("threshold", threshold, above=0)
+        self.constant("dead_time", dead_time, at_least=0)
+        self.constant("stretch", stretch, above=0)
+        self.constant("depth", depth, at_most=80)
+        self.clears = clears
+        self.transient("v")
+        self.transient("h")
+        # One more than the steps since the latest spike; 0 before the first.
+        self.transient("age")
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        steps = state.age.detach()
+        h = state.h * torch.exp(-self.dt / self.tau)
+        fading = torch.exp(self.depth - (steps.clamp(min=1) * self.dt) ** self.stretch)
+        eta = torch.where(steps > 0, -self.threshold * fading, 0.0)
+        v = (h + eta + current) / (1 + conductance)
+        return {"v": v, "h": h, "age": torch.where(steps > 0, steps + 1, 0.0)}
+
+    def on_jump(self, state: State, jump: Tensor) -> Updates:
+        return {"v": state.v + jump, "h": state.h + jump}
+
+    def margin(self, state: State) -> Tensor:
+        is_dead = (state.age > 0) & (state.age <= torch.round(self.dead_time / self.dt))
+        return torch.where(is_dead, SILENCED, state.v - self.threshold)
+
+    def on_spike(self, state: State) -> Updates:
+        return {"age": 1.0, "h": 0.0} if self.clears else {"age": 1.0}

@@ -1,0 +1,91 @@
+"""Stochastic neurons that share one inhibition (Nessler et al. 2013; Rieger 2023).
+
+They have no memory, reset or bias: v is the potential u that the synapses give in this step,
+current/(1 + conductance) plus the jumps. The competition spans the last dimension.
+"""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from spiketorch._constants import Constant
+from spiketorch._dynamics import State, Updates
+from spiketorch.neurons.base import SILENCED, Neuron, NeuronOptions
+
+# Relative. Potentials this close count as equal, since two passes of a kernel may round apart.
+_TIE = 1e-5
+
+
+class _Competing(Neuron):
+    def __init__(self, **options: Unpack[NeuronOptions]) -> None:
+        super().__init__(**options)
+        self.transient("v")
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        return {"v": torch.zeros_like(state.v) + current / (1 + conductance)}
+
+
+def _draw_margin(chance: Tensor, like: Tensor) -> Tensor:
+    """At least 0 with probability `chance`; never for a chance of 0."""
+    return chance - (1 - torch.rand_like(like))
+
+
+def _relative_rates(u: Tensor) -> Tensor:
+    """exp(u − max u), which no potential overflows."""
+    return torch.exp(torch.clamp(u - u.amax(-1, keepdim=True), max=0))
+
+
+class SoftmaxWTA(_Competing):
+    """Neuron k fires at the rate R·softmax(u)_k, so each spike is a sample of the softmax.
+
+    This is the adaptive inhibition I = ln Σ exp(u) − ln R. Neurons draw independently, and fire
+    at most once a step.
+
+    Args:
+        rate: R, the whole population's rate, in Hz.
+    """
+
+    rate: Tensor
+
+    def __init__(self, rate: Constant = 200.0, **options: Unpack[NeuronOptions]) -> None:
+        super().__init__(**options)
+        self.constant("rate", rate, at_least=0)
+
+    def margin(self, state: State) -> Tensor:
+        rates = _relative_rates(state.v)
+        share = rates / rates.sum(-1, keepdim=True)
+        return _draw_margin(self.rate * self.dt / 1000 * share, state.v)
+
+
+class WindowedWTA(_Competing):
+    """The population fires at Σ exp(u) Hz, and each spike silences all of it for a window.
+
+    The spike goes to the neuron with the largest u; ties are drawn at random.
+
+    Args:
+        window: the shortest interval between two of the population's spikes, in ms.
+    """
+
+    window: Tensor
+
+    def __init__(self, window: float = 5.0, **options: Unpack[NeuronOptions]) -> None:
+        super().__init__(**options)
+        self.constant("window", window, at_least=0, single=True)
+        self.transient("blocked_steps")
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        blocked = torch.clamp(state.blocked_steps.amax(-1, keepdim=True) - 1, min=0)
+        return {**super().integrate(state, current, conductance), "blocked_steps": blocked}
+
+    def margin(self, state: State) -> Tensor:
+        u, highest = state.v, state.v.amax(-1, keepdim=True)
+        total_hz = torch.exp(highest.clamp(max=30)) * _relative_rates(u).sum(-1, keepdim=True)
+        lot = torch.where(u >= highest - _TIE * highest.abs(), torch.rand_like(u), -1.0)
+        may_fire = (lot >= lot.amax(-1, keepdim=True)) & (state.blocked_steps <= 0)
+        return torch.where(may_fire, _draw_margin(total_hz * self.dt / 1000, u), SILENCED)
+
+    def on_spike(self, state: State) -> Updates:
+        return {"blocked_steps": torch.round(self.window / self.dt).detach()}

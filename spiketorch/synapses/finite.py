@@ -1,0 +1,40 @@
+"""A synapse whose response to a spike has any shape, and ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from spiketorch._dynamics import State, Updates
+from spiketorch.synapses.base import Drive, Synapse
+
+# Each is a variable of the kernel, whose compile time grows with their number.
+_MOST_TAPS = 128
+
+
+class FinitePSP(Synapse):
+    """A spike of weight w gives the current w·`taps[a]` in the ath step after its arrival.
+
+    The taps count steps, so sample a kernel at the network's dt. They are the constants `tap0`,
+    `tap1` and so on: other values compile nothing. `FinitePSP([1.0])` is a pulse of one step.
+    """
+
+    def __init__(self, taps: Sequence[float] | Tensor) -> None:
+        super().__init__()
+        if not 1 <= len(taps) <= _MOST_TAPS:
+            raise ValueError(
+                f"a finite PSP takes 1 to {_MOST_TAPS} taps, not {len(taps)}; for a longer one, "
+                "use a longer step or st.Current"
+            )
+        self._length = len(taps)
+        for age, tap in enumerate(taps):
+            self.constant(f"tap{age}", float(tap), single=True)
+        for age in range(1, len(taps)):
+            self.transient(f"due{age}")
+
+    def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
+        due = [getattr(self, f"tap{age}") * arriving for age in range(self._length)]
+        for age in range(1, self._length):
+            due[age - 1] = due[age - 1] + getattr(state, f"due{age}")
+        return {f"due{age}": due[age] for age in range(1, self._length)}, Drive(current=due[0])

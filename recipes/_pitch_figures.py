@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from spiketorch.experiment.plots import blank
+
 TITLES = {
     "steep": "steep",
     "steep_mf": "steep, no fundamental",
@@ -20,7 +22,7 @@ TITLES = {
 
 def sounds(rates: Mapping[str, Tensor]) -> Figure:
     """The nerve's rates for the lowest pitch of each set [pitches, fibres]."""
-    figure = _figure(8, 7)
+    figure = blank(8, 7)
     panels = figure.subplots(len(rates), sharex=True)
     for axes, (name, patterns) in zip(panels, rates.items(), strict=True):
         axes.fill_between(range(patterns.shape[1]), patterns[0], linewidth=0)
@@ -34,7 +36,7 @@ def sounds(rates: Mapping[str, Tensor]) -> Figure:
 
 def responses(maps: Mapping[str, Mapping[str, Tensor]], pitches: Tensor) -> Figure:
     """A row for each layer, and in it the rates [pitches, neurons] for each set of sounds."""
-    figure = _figure(11, 0.9 + 1.5 * len(maps))
+    figure = blank(11, 0.9 + 1.5 * len(maps))
     rows = figure.subplots(len(maps), len(TITLES), sharex=True, sharey=True, squeeze=False)
     for row, (regime, rates) in zip(rows, maps.items(), strict=True):
         order = _by_preferred_pitch(rates)
@@ -55,7 +57,7 @@ def responses(maps: Mapping[str, Mapping[str, Tensor]], pitches: Tensor) -> Figu
 
 def information(metrics: Mapping[str, Mapping[str, Any]], pitches: Tensor) -> Figure:
     """Each layer's information by cell and by pitch."""
-    figure = _figure(11, 4)
+    figure = blank(11, 4)
     cells, *by_pitch = panels = figure.subplots(1, 3, sharey=True)
     for regime, values in metrics.items():
         style: dict[str, Any] = {"color": "black", "ls": "--"} if regime == "untrained" else {}
@@ -74,7 +76,7 @@ def information(metrics: Mapping[str, Mapping[str, Any]], pitches: Tensor) -> Fi
 
 def weights(weight: Tensor, rates: Mapping[str, Tensor], regime: str) -> Figure:
     """The weights [neurons, fibres] of the layer that answers with these `rates`."""
-    figure = _figure(8, 4.5)
+    figure = blank(8, 4.5)
     axes = figure.subplots()
     image = axes.imshow(weight[_by_preferred_pitch(rates)], "gray_r", origin="lower", aspect="auto")
     axes.set(title=f"Weights after {regime} training", ylabel="neurons by preferred pitch")
@@ -91,7 +93,3 @@ def _label_fibres(axes: Axes, fibres: int) -> None:
     marks = 200 * 2 ** np.arange(7)
     axes.set_xticks((fibres - 1) * np.log(marks / 125) / np.log(20_000 / 125), map(str, marks))
     axes.set(xlabel="the fibre's centre frequency (Hz)", xlim=(-0.5, fibres - 0.5))
-
-
-def _figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = [
     "accuracy_against_operations",
     "activity",
+    "blank",
     "confusion",
     "fields",
     "histograms",
@@ -48,7 +49,7 @@ def tile(weights: Tensor) -> np.ndarray:
 def fields(weights: Tensor, limit: int = 400) -> "Figure":
     """The input weights [units, pixels] of the first `limit` units, as images."""
     shown = weights[:limit]
-    figure = _figure(7, 7.3)
+    figure = blank(7, 7.3)
     axes = figure.subplots()
     axes.imshow(tile(shown), cmap="RdBu_r" if shown.min() < 0 else "gray_r", vmin=0, vmax=1)
     axes.set_title(f"Input weights of {len(shown):,} of {len(weights):,} units")
@@ -59,7 +60,7 @@ def fields(weights: Tensor, limit: int = 400) -> "Figure":
 def confusion(counts: Tensor, classes: Sequence[str]) -> "Figure":
     """A matrix from `experiment.confusion`, with its counts written in."""
     values = counts.numpy()
-    figure = _figure(6.5, 5.5)
+    figure = blank(6.5, 5.5)
     axes = figure.subplots()
     axes.imshow(values, cmap="Blues")
     for (row, column), count in np.ndenumerate(values):
@@ -77,7 +78,7 @@ def confusion(counts: Tensor, classes: Sequence[str]) -> "Figure":
 
 def raster(spikes: Mapping[str, Tensor], dt: float) -> "Figure":
     """One panel for each population's `spikes` [steps, neurons]; `dt` in ms."""
-    figure = _figure(7, 1 + 1.6 * len(spikes))
+    figure = blank(7, 1 + 1.6 * len(spikes))
     panels = figure.subplots(len(spikes), sharex=True, squeeze=False)[:, 0]
     for axes, (name, population) in zip(panels, spikes.items(), strict=True):
         steps, neurons = population.cpu().nonzero().T.numpy()
@@ -105,7 +106,7 @@ def activity(
         last: how much of the end to show, in ms.
         window: the length of the population rate's windows, in ms.
     """
-    figure = _figure(8, 2.2 + 2 * len(trains))
+    figure = blank(8, 2.2 + 2 * len(trains))
     *rasters, below = figure.subplots(len(trains) + 1, sharex=True)
     for index, (axes, (name, whole)) in enumerate(zip(rasters, trains.items(), strict=True)):
         end, colour = whole.start + whole.duration, f"C{index}"
@@ -125,7 +126,7 @@ def activity(
 
 def histograms(samples: Mapping[str, Tensor]) -> "Figure":
     """One panel for each set of values, by its axis label. NaN is left out."""
-    figure = _figure(3.6 * len(samples), 3)
+    figure = blank(3.6 * len(samples), 3)
     panels = figure.subplots(1, len(samples), squeeze=False)[0]
     for axes, (label, values) in zip(panels, samples.items(), strict=True):
         finite = values.detach()[values.isfinite()].double().cpu().numpy()
@@ -138,7 +139,7 @@ def histograms(samples: Mapping[str, Tensor]) -> "Figure":
 def weights_over_training(history: Sequence[Mapping[str, float]]) -> "Figure":
     """The spread and the utilisation of the weights, from the metric `weights_over_training`."""
     series = {key: [point[key] for point in history] for key in history[0]}
-    figure = _figure(9, 3.5)
+    figure = blank(9, 3.5)
     spread, used = figure.subplots(1, 2)
     steps = series["presentations"]
     spread.fill_between(steps, series["p5"], series["p95"], alpha=0.3, label="5th-95th percentile")
@@ -154,7 +155,7 @@ def weights_over_training(history: Sequence[Mapping[str, float]]) -> "Figure":
 
 def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figure":
     """Each model's `accuracy` against its `train_images`, with its interval if it has one."""
-    figure = _figure(6.5, 4.2)
+    figure = blank(6.5, 4.2)
     axes = figure.subplots()
     axes.set_xscale("log")
     for name, curve in curves.items():
@@ -173,7 +174,7 @@ def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figur
 
 def accuracy_against_operations(models: Mapping[str, Mapping[str, Any]]) -> "Figure":
     """Each model's `accuracy` against its `operations_per_sample`, with any intervals."""
-    figure = _figure(6.5, 4.2)
+    figure = blank(6.5, 4.2)
     axes = figure.subplots()
     for name, metrics in models.items():
         x, y = metrics["operations_per_sample"], 100 * metrics["accuracy"]
@@ -191,7 +192,8 @@ def _margin(metrics: Mapping[str, Any], key: str) -> float:
     return (high - low) / 2
 
 
-def _figure(width: float, height: float) -> "Figure":
+def blank(width: float, height: float) -> "Figure":
+    """An empty figure of that size in inches, in the style of the others."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=110, layout="constrained")

@@ -1,5 +1,7 @@
 """Turning values into spikes: functions, and the same as modules and torchvision transforms."""
 
+from spiketorch.encode.event_camera import EventCamera
+from spiketorch.encode.eye_movements import jitter
 from spiketorch.encode.functions import bernoulli, delta, direct, latency, poisson, tuning_curves
 from spiketorch.encode.hearing import cochlea
 from spiketorch.encode.transforms import Bernoulli, Delta, Direct, Latency, Poisson, TuningCurves
@@ -8,6 +10,7 @@ __all__ = [
     "Bernoulli",
     "Delta",
     "Direct",
+    "EventCamera",
     "Latency",
     "Poisson",
     "TuningCurves",
@@ -15,6 +18,7 @@ __all__ = [
     "cochlea",
     "delta",
     "direct",
+    "jitter",
     "latency",
     "poisson",
     "tuning_curves",

@@ -114,6 +114,9 @@ class Projection:
     """Set for a convolution. Its synapses share weights, of which number k is in filter
     k mod `filters`. A step's updates to a weight add up, and normalisation is by filter."""
     synapses: Synapses | None = None
+    grows: bool = False
+    """Set for a list that is edited between runs. Its kernel is the same for any synapses and
+    delays, and a synapse ignores the spikes fired before the step that `born` holds for it."""
     traces: dict[str, Trace] = field(default_factory=dict)
     on_pre: Updates = field(default_factory=dict)
     on_post: Updates = field(default_factory=dict)
@@ -142,6 +145,10 @@ class Projection:
         return f"total_{self.name}"
 
     @property
+    def born(self) -> str:
+        return f"born_{self.name}"
+
+    @property
     def axons(self) -> int:
         return len(self.delays) * self.pre.size
 
@@ -156,7 +163,9 @@ class Projection:
 
         That takes weights that hold still, and no rule that must see each arrival.
         """
-        return len(self.delays) > 1 and not (self.traces or self.on_pre or self.learning)
+        return len(self.delays) > 1 and not (
+            self.traces or self.on_pre or self.learning or self.grows
+        )
 
     @property
     def delay_spread(self) -> int:
@@ -166,7 +175,7 @@ class Projection:
     @property
     def is_sorted_by_delay(self) -> bool:
         """Whether a kernel's list of synapses is by axon, which is not the order given."""
-        return len(self.delays) > 1 and not self.schedules_ahead
+        return self.grows or (len(self.delays) > 1 and not self.schedules_ahead)
 
     @property
     def rule_learns(self) -> bool:

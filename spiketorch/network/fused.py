@@ -14,7 +14,7 @@ from spiketorch_kernels.network import Run
 from torch import Tensor
 
 from spiketorch.network.lowering import Lowering
-from spiketorch.network.plan import BATCH, CLOCK, Plan, nan_error
+from spiketorch.network.plan import BATCH, BORN, CLOCK, Plan, nan_error
 from spiketorch.network.projection import by_source, by_target
 from spiketorch.network.recording import EventList
 from spiketorch.network.request import Request
@@ -77,10 +77,15 @@ class FusedState:
         for name, population in compiled.lowering.populations.items():
             if f"{name}.history" in state:
                 memory.write_history(population, state[f"{name}.history"])
+        growing = {k: c.born for k, c in compiled.lowering.projections.items() if c.grows}
+        self._births = {
+            f"{name}.{BORN}": memory.arrays[born].copy_(state[f"{name}.{BORN}"])
+            for name, born in growing.items()
+        }
 
     def export(self) -> dict[str, Tensor]:
         memory = self._simulation.memory
-        state = self.plan.bookkeeping(memory.clock, self.batch)
+        state = self.plan.bookkeeping(memory.clock, self.batch) | self._births
         for key in self.plan.transient:
             state[key] = self._in_public_shape(key, memory.read(self.compiled.names[key]))
         for name, population in self.compiled.lowering.populations.items():

@@ -19,6 +19,7 @@ from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Input
 from spiketorch.plasticity.base import Rule, Side
+from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Drive
 from spiketorch.synapses.modulator import Modulator
 
@@ -74,7 +75,10 @@ class Lowering:
         values: dict[str, Any] = {"dt": self._plan.dt}
         for prefix, module, size, owner in self.parts:
             for name, value in per_neuron_constants(module, size, owner).items():
-                values[f"{prefix}_{name}"] = value
+                # A population that shrinks to one neuron keeps its kernel.
+                is_listed = size == 1 and isinstance(value, Tensor) and getattr(module, name).ndim
+                is_shared = isinstance(module, Rule | Normalize)
+                values[f"{prefix}_{name}"] = value[None] if is_listed and not is_shared else value
         return {
             name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
             for name, value in values.items()
@@ -101,6 +105,7 @@ class Lowering:
             weights=projection.weight.numel(),
             shares_weight=projection.weight.ndim == 0,
             filters=projection._shape[0] if projection._ties_weights else None,
+            grows=projection._grows,
         )
         if lowered.layout == "indexed":
             if projection.rule is not None or link.lane is not None:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from spiketorch._constants import Constant, HasConstants, as_float_tensor
+from spiketorch._constants import Constant, as_float_tensor
 from spiketorch._time import to_steps
 from spiketorch.layers.carry import Slot, refuse_recomputation
 from spiketorch.network import runner
 from spiketorch.network.connectors.base import Connector, SparseConnector
+from spiketorch.network.growth.methods import Growing
 from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
 from spiketorch.network.plans import Plans
@@ -31,7 +32,7 @@ from spiketorch.synapses.exponential import Jump
 from spiketorch.synapses.stimuli import Stimulus
 
 
-class Network(HasConstants):
+class Network(Growing):
     """Populations joined by projections, simulated in steps of `dt` ms.
 
     Rules and homeostasis learn in `train()` mode and are frozen in `eval()`.

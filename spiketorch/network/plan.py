@@ -23,6 +23,7 @@ from spiketorch.neurons.base import Neuron
 CLOCK = "step"
 BATCH = "batch"
 DELAYS = "delays"
+BORN = "_born"
 
 
 class Variable(NamedTuple):
@@ -61,7 +62,7 @@ class Plan:
 
     Transient state is a dict: each variable as [batch, *shape] under "<owner>.<name>";
     "<population>.history" as [delay, batch, size], newest first; the clock; the batch size; a
-    checksum of the delays.
+    checksum of the delays; and for a projection that grows, "<projection>._born" as [synapses].
     """
 
     def __init__(
@@ -166,7 +167,15 @@ class Plan:
         for owner, population in self.populations.items():
             values.update({f"{owner}.{k}": v for k, v in population._initial_values().items()})
         state = {key: self._spread(values.get(key, 0.0), key, batch) for key in self.transient}
-        return state | self.bookkeeping(0, batch)
+        return state | self.bookkeeping(0, batch) | self._births()
+
+    def _births(self) -> dict[str, Tensor]:
+        """The step from which each synapse has existed, if none was added since rest."""
+        return {
+            f"{name}.{BORN}": torch.full(link.projection._shape, -(2**62), device=self.like.device)
+            for name, link in self.links.items()
+            if link.projection._grows
+        }
 
     def bookkeeping(self, clock: int, batch: int) -> dict[str, Tensor]:
         """The entries of the state that are no variables."""
@@ -203,6 +212,8 @@ class Plan:
         for name, population in self.populations.items():
             if f"{name}.history" in state:
                 expected[f"{name}.history"] = (self.history[name], batch, population.size)
+        births = self._births()
+        expected |= {key: tuple(steps.shape) for key, steps in births.items() if key in state}
         for key in (expected.keys() | state.keys()) - {CLOCK, BATCH, DELAYS}:
             found = tuple(state[key].shape) if key in state else None
             if found != expected.get(key):
@@ -220,7 +231,7 @@ class Plan:
                 "the carried state has spikes in flight under other delays, which would arrive "
                 "twice or never; call reset() after changing projections or delays"
             )
-        variables = {key: state[key].to(self.like) for key in expected}
+        variables = births | {key: state[key].to(births.get(key, self.like)) for key in expected}
         return variables | self.bookkeeping(int(state[CLOCK]), batch)
 
 

@@ -42,6 +42,7 @@ class Population(HasConstants):
             self.constant(f"initial_{variable}", value)
         self._check()
         if isinstance(neuron, Neuron):
+            self._first_learned = {name: getattr(neuron, name) for name in self._learned()}
             neuron._allocate(self.size)
 
     def __getitem__(self, span: slice) -> Slice:

@@ -45,6 +45,8 @@ class Projection(HasConstants):
     weight: Tensor
     delay: Constant
     connector: Connector | StoredSynapses
+    _grows = False
+    """Whether it is a list in the form that takes new synapses; see `network.growth`."""
 
     def __init__(
         self,
@@ -188,7 +190,7 @@ class Projection(HasConstants):
         stored, device = self._stored, self.weight.device
         lane = None if lane is None else lane.to(device)
         if stored is not None:
-            places = stored.places if len(stored.places) else None
+            places = stored.places if len(stored.places) or self._grows else None
             return Synapses(stored.starts, stored.targets, places, lane)
         source, target, place = self._edges(device)
         starts = torch.nn.functional.pad(source.bincount(minlength=self._sizes[0]), (1, 0))

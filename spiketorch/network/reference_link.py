@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spiketorch._dynamics import Reduction, State, Updates
-from spiketorch.network.plan import Link, Plan
+from spiketorch.network.plan import BORN, Link, Plan
 from spiketorch.network.projection import by_source, by_target
 from spiketorch.plasticity.base import Rule, Side
 from spiketorch.plasticity.normalize import Normalize
@@ -39,6 +39,11 @@ class ReferenceLink:
         self._weights = weight.clone() if self._learns else weight
         self._is_matrix = projection._layout == "dense" and link.lane is None
         self._is_tied = projection._ties_weights
+        self._first_arrival: Tensor | None = None
+        self._is_open: Tensor | None = None
+        if projection._grows:
+            delay = source.new_tensor(link.delays)[lane]
+            self._first_arrival = state[self._key(BORN)][self._place] + delay
 
     def _key(self, name: str) -> str:
         return f"{self._link.projection.name}.{name}"
@@ -56,6 +61,8 @@ class ReferenceLink:
             self._link.projection.weight.copy_(self.weight())
 
     def begin_step(self, clock: int) -> None:
+        if self._first_arrival is not None:
+            self._is_open = self._first_arrival <= clock
         if self._normalize and self._every and clock % self._every == 0:
             self._rescale(self._normalize)
         if self._rule:
@@ -80,6 +87,8 @@ class ReferenceLink:
         else:
             # Silent synapses deliver nothing, but they do carry gradient.
             edges = slice(None) if due.requires_grad else _touched(due, self._axon)
+            if self._is_open is not None:
+                edges = self._is_open.nonzero()[:, 0]
             delivered = due[:, self._axon[edges]] * self._weights[self._place[edges]]
             self._arriving = torch.zeros_like(post["v"]).index_add(
                 1, self._target[edges], delivered
@@ -128,6 +137,8 @@ class ReferenceLink:
     def _learn(self, side: Side, spikes: Tensor, neuron: Tensor, post: Updates) -> None:
         if self._rule and spikes.any():
             edges = _touched(spikes, neuron)
+            if side == "pre" and self._is_open is not None:
+                edges = edges[self._is_open[edges]]
             self._update_synapses(self._rule, side, edges, spikes[:, neuron[edges]] != 0, post)
             self._update_own_traces(self._rule, side, spikes != 0, post)
 

@@ -37,6 +37,8 @@ class Memory:
         """The arrays that threads cannot share out by neuron, and so each keep for themselves."""
         for projection in network.projections:
             self.private += [k for k, trace in projection.traces.items() if trace.side == "pre"]
+            if projection.grows:
+                self.arrays[projection.born] = self._empty((projection.weights,), torch.int64)
         self._allocate(shapes)
         self.learned = {
             name: self.arrays[name][0, : population.size]

@@ -8,6 +8,7 @@ from contextlib import contextmanager, nullcontext
 from spiketorch_kernels import graph
 from spiketorch_kernels.cpu.network.drift import catch_up
 from spiketorch_kernels.cpu.network.layouts import (
+    Site,
     fetch_ahead,
     incoming,
     listed_site,
@@ -31,6 +32,15 @@ def _each_arrival(code: Writer, projection: Projection) -> Iterator[None]:
             yield
 
 
+def _reached(code: Writer, projection: Projection) -> Iterator[Site]:
+    """The synapses of `axon` that existed when its arriving spike was fired."""
+    for site in outgoing(code, projection):
+        if projection.grows:
+            fired = f"now - delays_{projection.name}[lane]"
+            code.add(f"if rarely({fired} < {projection.born}[{site.place}]): continue")
+        yield site
+
+
 def _amplitude(projection: Projection) -> str:
     pre = projection.pre
     return f"load_one(amplitude_{pre.name}, event)" if pre.kind == "given" else "real(1.0)"
@@ -50,7 +60,7 @@ def deliver(code: Writer, projection: Projection) -> None:
     with _each_arrival(code, projection):
         amplitude = code.let(_amplitude(projection))
         known = rule.read_own_traces()
-        for site in outgoing(code, projection):
+        for site in _reached(code, projection):
             catch_up(code, projection, site)
             weight = shared or code.let(site.load(projection.weight))
             total = f"load{site.suffix}({inbox}, {base} + i) + {site.masked(weight)} * {amplitude}"
@@ -138,7 +148,7 @@ def commit(code: Writer, projection: Projection, side: Side) -> None:
         else:
             events = code.each_spike(projection.post, code.spike_row(projection.post), "i")
         with events:
-            for site in outgoing(code, projection) if side == "pre" else incoming(code, projection):
+            for site in _reached(code, projection) if side == "pre" else incoming(code, projection):
                 change = f"{site.load(pending)} * {batch_share(projection.sums_batch)}"
                 store_bounded(code, projection, site, code.let(f"{site.load(weight)} + {change}"))
                 code.add(site.store(pending, "real(0.0)"))

@@ -92,7 +92,7 @@ def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
                 lists[f"{direction}_synapse"] = order
     # Delivery waits for memory more than for anything else.
     for name, limit in {"out_target": projection.post.size, "in_axon": projection.axons}.items():
-        if name in lists and limit <= 1 << 16:
+        if name in lists and limit <= 1 << 16 and not projection.grows:
             lists[name] = lists[name].to(torch.uint16)
     return {**lists, "out_stop": lists["out_start"][1:]}
 

@@ -76,6 +76,8 @@ class Memory:
         for name, trace in projection.traces.items():
             self._add(name, self.batch, sizes[trace.side])
         self._variables += projection.traces
+        if projection.grows:
+            self._add(projection.born, projection.weights, dtype=torch.int64)
 
     def arguments(self) -> dict[str, Tensor | int]:
         """For a run that starts now."""
@@ -86,7 +88,7 @@ class Memory:
             values[f"origin_{population.name}"] = self.clock % ring + ring
         for projection in self.network.projections:
             values[f"lags_{projection.name}"] = len(self.arrays[projection.inbox])
-        return {**values, **self.arrays}
+        return {**values, "clock": self.clock, **self.arrays}
 
     def write(self, name: str, value: Tensor) -> None:
         """Set a variable from a tensor that broadcasts to [batch, size]."""

@@ -57,9 +57,20 @@ class _Spike:
             return
         self._code.add("b = spiker")
         self._load_amplitude()
-        with layouts.row(self._code, self._projection, self.direction):
+        with self._synapses():
             self._load_weight()
             self._visit()
+
+    @contextmanager
+    def _synapses(self) -> Iterator[None]:
+        """An arriving spike meets only the synapses that existed when it was fired."""
+        projection = self._projection
+        with layouts.row(self._code, projection, self.direction):
+            if projection.grows and self._side == "pre":
+                born = f"tl.load({projection.born} + place, mask=present, other=0)"
+                fired = f"clock + t - tl.load(delays_{projection.name} + lane)"
+                self._code.add(f"present = present & ({born} <= {fired})")
+            yield
 
     def _for_all_samples(self) -> None:
         """Samples share the weights, so the first in which this neuron fired acts for all.
@@ -72,7 +83,7 @@ class _Spike:
             for other in range(spiker):
                 earlier += ({self._spike("other")} != 0).to(tl.int32)
         """)
-        with code.block("if earlier == 0"), layouts.row(code, projection, self.direction):
+        with code.block("if earlier == 0"), self._synapses():
             self._load_weight()
             code.add(f"change = {code.zeros}")
             with code.block("for sample in range(spiker, batch)"):

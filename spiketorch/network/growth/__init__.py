@@ -1,0 +1,1 @@
+"""Structural plasticity: adding and removing neurons and synapses between runs."""

@@ -1,0 +1,57 @@
+"""Moves carried state from a network's old structure to its new one."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from spiketorch.network.growth.edit import Edit, gathered
+from spiketorch.network.plan import BATCH, BORN, CLOCK, Plan
+
+
+def moved_state(state: dict[str, Tensor], old: Plan, new: Plan, edit: Edit) -> dict[str, Tensor]:
+    """What survives keeps its values, and what is new is at rest."""
+    batch, clock = int(state[BATCH]), int(state[CLOCK])
+    moved = new.resting_state(batch) | new.bookkeeping(clock, batch)
+    for key in new.transient.keys() & state.keys():
+        moved[key] = _variable(key, state[key].detach(), moved[key], old, new, edit)
+    for name in new.populations:
+        if (history := state.get(f"{name}.history")) is not None:
+            # No synapse that survives a shorter history waits for what is cut off.
+            ages = torch.arange(new.history[name])
+            history = gathered(history.detach(), ages.where(ages < len(history), -1), 0.0, dim=0)
+            moved[f"{name}.history"] = _by_neuron(history, edit.neurons.get(name), 0.0)
+    for name in new.links:
+        key, origin = f"{name}.{BORN}", edit.weights.get(name)
+        if key not in moved:
+            continue
+        if key in state:
+            moved[key] = _by_neuron(state[key], origin, 0)
+        if origin is not None:
+            moved[key] = moved[key].masked_fill(origin.to(new.like.device) < 0, clock)
+    return moved
+
+
+def _variable(key: str, values: Tensor, rest: Tensor, old: Plan, new: Plan, edit: Edit) -> Tensor:
+    owner, name = new.transient[key][:2]
+    if owner not in new.links:
+        population = new.injections[owner].post if owner in new.injections else owner
+        return _by_neuron(values, edit.neurons.get(population), rest)
+    link = new.links[owner]
+    rule = link.projection.rule
+    side = rule._sides.get(name, "post") if rule else "post"
+    if side == "synapse":
+        if (origin := edit.weights.get(owner)) is None:
+            return values
+        return gathered(values.flatten(1), origin.flatten(), rest.flatten(1)).reshape(rest.shape)
+    if side == "post":
+        return _by_neuron(values, edit.neurons.get(link.post.name), rest)
+    # A row for each distinct delay. That of a new delay has seen no spike yet.
+    rows = {delay: row for row, delay in enumerate(old.links[owner].delays)}
+    values = values.reshape(len(values), len(rows), values.shape[-1])
+    values = gathered(values, torch.tensor([rows.get(d, -1) for d in link.delays]), 0.0, dim=1)
+    return _by_neuron(values, edit.neurons.get(link.pre.name), 0.0).reshape(rest.shape)
+
+
+def _by_neuron(values: Tensor, origin: Tensor | None, fresh: Tensor | float) -> Tensor:
+    return values if origin is None else gathered(values, origin, fresh)

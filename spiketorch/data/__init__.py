@@ -5,9 +5,10 @@ from spiketorch.data._images import DatasetName, load
 from spiketorch.data._magic import find_table
 from spiketorch.data._patches import Patches, whiten
 from spiketorch.data._photographs import held_out_photograph, load_photographs
+from spiketorch.data._read_table import read_table
 from spiketorch.data._scaler import Scaler, Scaling
 from spiketorch.data._splits import Split, Splits
-from spiketorch.data._table import Table, read_table
+from spiketorch.data._table import Table
 
 __all__ = [
     "DataError",

@@ -7,6 +7,7 @@ from spiketorch.data._download import download
 from spiketorch.data._errors import DataError
 from spiketorch.data._folders import cache_folder, data_folder, writable
 
+NAME = "MAGIC"
 FILE = "magic04.data"
 URL = f"https://archive.ics.uci.edu/ml/machine-learning-databases/magic/{FILE}"
 SHA256 = "e9314b7ebd4b4b59a3b3d65f7316663963777b16a46786877651dbbaa640b36a"
@@ -40,6 +41,10 @@ def find_table(path: str | Path | None = None) -> Path:
     return home / FILE
 
 
+def is_published(content: bytes) -> bool:
+    return hashlib.sha256(content).hexdigest() == SHA256
+
+
 def _verify(content: bytes) -> None:
-    if hashlib.sha256(content).hexdigest() != SHA256:
+    if not is_published(content):
         raise ValueError("its checksum is wrong")

@@ -9,6 +9,10 @@ from spiketorch.data import Scaler, Scaling, Splits, Table, find_table, read_tab
 from spiketorch.experiment._config import RunConfig
 
 _VALIDATION_SHARE = 0.25  # of the training rows, and so as many as the test rows
+_READING = (
+    *("target", "ignore", "numeric", "categorical"),
+    *("header_row", "decimal", "encoding", "sheet"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +23,20 @@ class TableConfig(RunConfig):
     """A table's file, or the folder for magic04.data. None: $SPIKETORCH_DATA, then the cache."""
     target: str | None = None
     """The column of classes, by name or by number from 1. None: the last."""
+    ignore: tuple[str, ...] = ()
+    """Columns to leave out."""
+    numeric: tuple[str, ...] = ()
+    """Columns to keep as numbers, though they look like identifiers."""
+    categorical: tuple[str, ...] = ()
+    """Columns to read as categories, whatever they hold."""
+    header_row: int | None = None
+    """The header's row in the file, from 1; 0 if there is none. None: found from the content."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark in numbers such as 1.234 and 1,234. None: found from the other numbers."""
+    encoding: str | None = None
+    """That of a text file, such as cp1251. None: UTF-8, UTF-16 or cp1252, by the content."""
+    sheet: str | None = None
+    """A workbook's sheet. None: the visible one with most rows."""
     balance: bool = True
     """Keep of each class only as many rows as the smallest has."""
     train_samples: int | None = None
@@ -37,7 +55,7 @@ class TableConfig(RunConfig):
         path = find_table(self.data)
         status = path.stat()
         version = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-        return _read(path, version, target=self.target)
+        return _read(path, version, **{name: getattr(self, name) for name in _READING})
 
     def load_data(self, scaling: Scaling | None = "range") -> Splits:
         """The rows that training will reach as `train`, and those to score on as `test`.

@@ -1,0 +1,202 @@
+"""Turning a table's columns into numbers, or leaving them out for a stated reason."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from spiketorch.data._cells import clean, is_missing, key, listed, quoted, read_number
+from spiketorch.data._grid import require_small
+from spiketorch.data._layout import Cells
+
+Decimal = Literal["point", "comma"]
+
+MAX_CATEGORIES = 50
+_LARGEST = 1e100  # so that sums and differences stay finite
+_LEAST_IDS = 10  # fewer rows may count up by chance
+_ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|row|unnamed: \d+)|.*[a-z]I[dD]")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the file that gives features."""
+
+    name: str
+    position: int
+    """From 1."""
+    categories: tuple[str, ...] = ()
+    """Each is a feature, which is 1 in its rows and else 0. With none, the column is a number."""
+
+    @property
+    def features(self) -> list[str]:
+        return [f"{self.name} = {category}" for category in self.categories] or [self.name]
+
+
+def spellings(values: Iterable[str]) -> dict[str, Counter[str]]:
+    """How often each name, by its key, is spelled in each way. The likeliest way comes first."""
+    found: dict[str, Counter[str]] = defaultdict(Counter)
+    for value, count in Counter(values).items():
+        found[key(value)][clean(value)] += count
+    return {
+        name: Counter(dict(sorted(ways.items(), key=lambda way: way[::-1], reverse=True)))
+        for name, ways in sorted(found.items())
+    }
+
+
+def read_features(
+    table: list[Cells],
+    *,
+    numeric: Collection[int],
+    categorical: Collection[int],
+    decimal: Decimal | None,
+    usually_point: bool,
+    notes: list[str],
+) -> tuple[list[Column], np.ndarray, dict[str, str]]:
+    """The columns that are used, their features [rows, features], and why others are left out.
+
+    Args:
+        numeric, categorical: the positions of columns whose kind the user has stated.
+        decimal: the mark that the user has stated.
+        usually_point: whether 1.234 is a fraction if no other number settles it.
+    """
+    readings = {
+        cells.position: pairs
+        for cells in table
+        if cells.position not in categorical
+        and (pairs := _readings(cells, stated=cells.position in numeric)) is not None
+    }
+    marks = {mark for pairs in readings.values() for mark in _marks(pairs)}
+    if decimal is None and len(marks) == 1:
+        (decimal,) = marks
+    elif decimal is None and not marks and usually_point:
+        has_commas = any((np.abs(p[:, 0]) > np.abs(p[:, 1])).any() for p in readings.values())
+        decimal = None if has_commas else "point"
+
+    columns, blocks, left_out, size = [], [], {}, 0
+    gaps: list[str] = []
+    grouped: list[str] = []
+    for cells in table:
+        stated = cells.position in numeric or cells.position in categorical
+        categories: dict[str, str] = {}
+        if cells.position in readings:
+            pairs = readings.pop(cells.position)
+            values = _values(cells, pairs, decimal)
+            for index in (np.abs(values) > np.abs(pairs).min(1)).nonzero()[0][:1]:
+                value = cells.values[index]
+                grouped.append(f"{quoted(value)} in {cells.place(value)} is {values[index]:g}")
+            reason = None if stated else _useless_number(cells, values)
+        else:
+            ways = spellings(cells.values)
+            categories = {k: next(iter(way)) for k, way in ways.items() if not is_missing(k)}
+            reason = _useless_text(len(categories), len(ways), len(cells.values), stated)
+        if reason:
+            left_out[cells.name] = reason
+            continue
+        require_small(cells=(size := size + len(cells.values) * max(len(categories), 1)))
+        columns.append(Column(cells.name, cells.position, tuple(categories.values())))
+        if categories:
+            blocks.append(_indicators(cells, list(categories)))
+        else:
+            blocks.append(values[:, None])
+            if missing := np.isnan(values).nonzero()[0].tolist():
+                first = cells.rows[missing[0]]
+                gaps.append(f"{len(missing):,} in {cells.title} from row {first}")
+
+    for reason in dict.fromkeys(left_out.values()):
+        names = [quoted(name) for name, own in left_out.items() if own == reason]
+        notes.append(f"left out as {reason}: {listed(names)}")
+    if not columns:
+        reasons = [f"{quoted(name)} ({reason})" for name, reason in left_out.items()]
+        raise ValueError(f"no column is left to learn from: {listed(reasons) or 'it has no other'}")
+    if texts := [f"{quoted(c.name)} ({len(c.categories)})" for c in columns if c.categories]:
+        notes.append(f"text, read as one feature for each category: {listed(texts)}")
+    if grouped:
+        notes.append(f"the decimal mark is a {decimal} (--decimal), so {listed(grouped, 3)}")
+    if gaps:
+        notes.append(f"missing numbers, which get the training rows' median: {listed(gaps)}")
+    return columns, np.concatenate(blocks, axis=1), left_out
+
+
+def _readings(cells: Cells, stated: bool) -> np.ndarray | None:
+    """Each cell's value [rows, 2] by either decimal mark, or None for a column of text."""
+    counts = Counter(cells.values)
+    numbers = {value: pair for value in counts if (pair := read_number(value))}
+    words = [v for v in counts if v not in numbers and not is_missing(v, among_numbers=True)]
+    mostly = sum(counts[value] for value in numbers) >= sum(counts[word] for word in words)
+    if not (stated or (numbers and mostly) or len(numbers) > MAX_CATEGORIES):
+        return None
+    if words:
+        raise ValueError(
+            f"{cells.place(words[0])}: {quoted(words[0])} is not a number, as others there are. "
+            "Correct it, empty it, or delete a row of units or totals; or name the column in "
+            f"--categorical or --ignore.{cells.header_hint(words[0])}"
+        )
+    absent = math.nan, math.nan
+    pairs = np.array([numbers.get(value, absent) for value in cells.values])
+    if len(huge := (np.abs(pairs) > _LARGEST).any(1).nonzero()[0]):
+        value = cells.values[huge[0]]
+        raise ValueError(
+            f"{cells.place(value)}: {quoted(value)} is infinite or beyond {_LARGEST:g}. "
+            "Correct it, or empty it if it is missing."
+        )
+    return pairs
+
+
+def _marks(pairs: np.ndarray) -> set[Decimal]:
+    """The decimal marks that some number leaves no doubt about."""
+    point, comma = ~np.isnan(pairs.T)
+    shown: dict[Decimal, np.ndarray] = {"point": point & ~comma, "comma": comma & ~point}
+    return {mark for mark, rows in shown.items() if rows.any()}
+
+
+def _values(cells: Cells, pairs: np.ndarray, decimal: Decimal | None) -> np.ndarray:
+    point, comma = pairs.T
+    doubtful = np.abs(point - comma) > 0
+    if decimal is None and doubtful.any():
+        # Where columns disagree, each may speak for its own decimals, but not for thousands.
+        marks = _marks(pairs)
+        smaller = np.abs(point) < np.abs(comma)
+        unsettled = doubtful & ~np.where(smaller, marks == {"point"}, marks == {"comma"})
+        if unsettled.any():
+            index = int(unsettled.argmax())
+            raise ValueError(
+                f"{cells.place(cells.values[index])}: {quoted(cells.values[index])} is "
+                f"{point[index]:g} with --decimal point and {comma[index]:g} with --decimal comma. "
+                "Give one of them."
+            )
+        (decimal,) = marks
+    first, second = (comma, point) if decimal == "comma" else (point, comma)
+    return np.where(np.isnan(first), second, first)
+
+
+def _useless_number(cells: Cells, values: np.ndarray) -> str | None:
+    known = values[~np.isnan(values)]
+    distinct = np.unique(known)
+    if len(distinct) == 1:
+        return "constant"
+    if (known == known.round()).all():
+        counts_rows = len(distinct) == len(values) == np.ptp(known) + 1 >= _LEAST_IDS
+        if counts_rows or (_ID_NAME.fullmatch(cells.name) and 2 * len(distinct) > len(known)):
+            return "identifiers (--numeric keeps them)"
+    return None
+
+
+def _useless_text(categories: int, kinds: int, rows: int, stated: bool) -> str | None:
+    """`kinds` counts the ways of being missing too: a column of ticks and blanks does vary."""
+    if categories == 0:
+        return "empty"
+    if kinds == 1:
+        return "constant"
+    if not stated and categories > min(MAX_CATEGORIES, max(rows / 2, 2)):
+        return "text with too many different values (--categorical keeps it)"
+    return None
+
+
+def _indicators(cells: Cells, keys: list[str]) -> np.ndarray:
+    order = {name: index for index, name in enumerate(keys)}
+    codes = {value: order.get(key(value), -1) for value in set(cells.values)}
+    return (np.array([codes[v] for v in cells.values])[:, None] == np.arange(len(keys))) * 1.0

@@ -8,6 +8,7 @@ from spiketorch.models.diehl_cook import DiehlCook
 from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
 from spiketorch.models.mitchell import Mitchell
 from spiketorch.models.perceptron import Perceptron
+from spiketorch.models.retina import Retina, RetinaScale
 from spiketorch.models.vogels_abbott import VogelsAbbott
 
 __all__ = [
@@ -19,6 +20,8 @@ __all__ = [
     "DiehlCook",
     "Mitchell",
     "Perceptron",
+    "Retina",
+    "RetinaScale",
     "SpikingConvNet",
     "SpikingMLP",
     "VogelsAbbott",

@@ -1,0 +1,100 @@
+"""The centre-surround retina of Pineda García (2019), section 5.2."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import permutations
+from typing import NamedTuple
+
+import spiketorch as st
+from spiketorch.models._maps import (
+    CHANNELS,
+    LATERAL_GAIN,
+    RETINA_CELL,
+    EventNetwork,
+    Map,
+    by_channel,
+    gaussian,
+    positive,
+    stacked,
+    through,
+)
+
+
+class RetinaScale(NamedTuple):
+    """A Gaussian of `size` × `size` pixels and `sigma`, at `offset` + i·`step` on each axis."""
+
+    size: int
+    sigma: float
+    step: int
+    offset: int
+
+
+SCALES = (RetinaScale(3, 0.57, 1, 1), RetinaScale(7, 0.8655, 3, 3), RetinaScale(15, 1.3535, 7, 7))
+
+
+class Retina(EventNetwork):
+    """Sparsens an event camera's two channels at several scales. Nothing in it learns.
+
+    `bipolar` cells pool `events` through a Gaussian, and each drives a `ganglion` and an
+    `amacrine` cell. Amacrines inhibit the ganglions of their scale, and ganglions those of other
+    scales, through the overlap of the two input kernels: a Gaussian of variance σa² + σb².
+    A `relay` cell copies the ganglions around it, unless an `interneuron` reports that the
+    opposite channel fired there too.
+
+    Every layer but `events` has the same cells: scale k is `slices[k]`, laid out as `grids[k]`,
+    with the two channels as the cells of a site. `maps` unfolds that into images.
+
+    Args:
+        gain: W, the sum of an excitatory kernel, in nA. One spike of 1.87 nA fires a cell.
+        amacrines, competition, mixing: which parts to build. The output is `relay` with mixing,
+            and `ganglion` without.
+    """
+
+    def __init__(
+        self,
+        height: int,
+        width: int,
+        *,
+        gain: float = 4.8,
+        scales: Sequence[RetinaScale] = SCALES,
+        amacrines: bool = True,
+        competition: bool = True,
+        mixing: bool = True,
+        dt: float = 1.0,
+    ) -> None:
+        super().__init__(height, width, output="relay" if mixing else "ganglion", dt=dt)
+        positive("the gain", gain)
+        if not scales:
+            raise ValueError("a retina needs at least one scale")
+        self.scales = scales = tuple(RetinaScale(*scale) for scale in scales)
+        maps = stacked([self._grid(scale.offset, scale.step) for scale in scales])
+        self._publish(maps)
+        centres = [gaussian(s.size, positive("a scale's sigma", s.sigma)) for s in scales]
+        surrounds = [gaussian(s.size, math.sqrt(2) * s.sigma) for s in scales]
+        self._add_bipolars(maps, centres, gain)
+        self._add_ganglions("bipolar", maps, surrounds if amacrines else None, gain)
+        if competition and len(scales) > 1:
+            self._add_competition(maps, gain)
+        if mixing:
+            self._add_mixing(maps, gain)
+
+    def _add_competition(self, maps: Sequence[Map], gain: float) -> None:
+        parts = []
+        for (a, pre), (b, post) in permutations(zip(self.scales, maps, strict=True), 2):
+            overlap = gaussian(a.size, math.hypot(a.sigma, b.sigma))
+            parts.append(through(LATERAL_GAIN * gain * by_channel(overlap), pre, post))
+        self._join("ganglion", "ganglion", parts, RETINA_CELL.synapse())
+
+    def _add_mixing(self, maps: Sequence[Map], gain: float) -> None:
+        # These kernels span 3 × 3 sites at any scale, not pixels.
+        sites = [Map(st.Grid(*m.grid.shape, cells=CHANNELS), m.start) for m in maps]
+        own = gain * by_channel(gaussian(3, 0.43))
+        opposite = -gain * by_channel(gaussian(3, 0.61), crossed=True)
+        self._add_cells("interneuron", maps)
+        self._add_cells("relay", maps)
+        self._copy("ganglion", "interneuron", gain, delay=1.0)
+        for pre, kernel, delay in (("ganglion", own, 3.0), ("interneuron", opposite, 1.0)):
+            parts = [through(kernel, cells, cells, delay) for cells in sites]
+            self._join(pre, "relay", parts, RETINA_CELL.synapse())

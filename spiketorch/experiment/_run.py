@@ -4,7 +4,7 @@ import io
 import json
 import platform
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from importlib.metadata import version
@@ -18,6 +18,7 @@ import spiketorch as st
 from spiketorch.data import Splits
 from spiketorch.data._atomic import write_atomically
 from spiketorch.experiment import _folder, _ranks, plots
+from spiketorch.experiment._animation import encode_gif
 from spiketorch.experiment._board import Board
 from spiketorch.experiment._checkpoint import save_checkpoint
 from spiketorch.experiment._config import RunConfig
@@ -87,6 +88,12 @@ class Run:
         (self.folder / model).mkdir(exist_ok=True)
         write_atomically(self.folder / model / f"{name}.png", buffer.getvalue())
         self.board(model).image(f"figures/{name}", np.asarray(canvas.buffer_rgba())[..., :3], 0)
+
+    def animation(
+        self, name: str, frames: "Iterable[np.ndarray | Figure]", frame_ms: float = 100.0
+    ) -> None:
+        """Save `frames`, figures or bytes [height, width, 3], as the looping `name`.gif."""
+        write_atomically(self.folder / f"{name}.gif", encode_gif(frames, frame_ms))
 
     def draw(self, outcome: Outcome, data: Splits, model: str = "") -> None:
         """Save a classifier's figures, and log its final numbers."""

@@ -9,6 +9,7 @@ from spiketorch.data._read_table import read_table
 from spiketorch.data._scaler import Scaler, Scaling
 from spiketorch.data._splits import Split, Splits
 from spiketorch.data._table import Table
+from spiketorch.data._video import Video
 
 __all__ = [
     "DataError",
@@ -19,6 +20,7 @@ __all__ = [
     "Split",
     "Splits",
     "Table",
+    "Video",
     "find_table",
     "held_out_photograph",
     "load",

@@ -1,0 +1,61 @@
+"""Turn video into events, features and digits, one stage a run (Pineda García, 2019).
+
+A stage makes its acceptance checks on the published protocol, and draws what it makes of a video:
+--input, or a bundled --source.
+"""
+
+import importlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from spiketorch import experiment as ex
+
+# The stage some-name is `run_stage(config, run)` in _vision_some_name.py.
+Stage = Literal["dvs",]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(ex.ImageConfig):
+    stage: Stage = "dvs"
+    """The part of the pipeline to run."""
+    input: Path | None = None
+    """An animated GIF, a folder of frames, or a still image to jitter."""
+    source: Literal["mnist", "photographs", "synthetic"] | None = None
+    """The video to show when there is no --input. None: the stage's own."""
+    size: tuple[int, int] | None = None
+    """Resize the video to this height and width. None: --input and digits as they are, else 64."""
+    frames: int | None = None
+    """Stop the video after this many frames. None: at its end."""
+    frame_rate: float = 100.0
+    """Frames a second. A GIF keeps its own pace, and is sampled at this rate."""
+    threshold: float = 12.0
+    """The change that makes an event, in grey levels of 255."""
+    retention: float = 0.99
+    """What a frame leaves of the event camera's reference; 1 never forgets."""
+    adaptive: bool = False
+    """Let the event camera's thresholds adapt."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("size", "frames", "frame_rate", "threshold")
+        if self.input is not None and self.source is not None:
+            raise ValueError("--input and --source both name a video; give one of them")
+        if self.frame_rate > 1000:
+            raise ValueError(f"--frame-rate must be at most 1000, got {self.frame_rate:g}")
+        if not 0 <= self.retention <= 1:
+            raise ValueError(f"--retention must be from 0 to 1, got {self.retention}")
+        low, high = (6, 168) if self.adaptive else (0, 255)
+        if not low <= self.threshold <= high:
+            raise ValueError(f"--threshold must be from {low} to {high}, got {self.threshold:g}")
+
+
+def main(config: Config) -> dict[str, Any]:
+    stage = importlib.import_module(f"spiketorch.recipes._vision_{config.stage.replace('-', '_')}")
+    with ex.Run("vision", config) as run:
+        print(f"vision: stage {config.stage}", flush=True)
+        return stage.run_stage(config, run)
+
+
+if __name__ == "__main__":
+    raise SystemExit(ex.launch(main))

@@ -1,5 +1,6 @@
 """Published networks, each as one class."""
 
+from spiketorch.models.bayesian_wta import BayesianWTA
 from spiketorch.models.brunel import Brunel
 from spiketorch.models.cell_type import CellType
 from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
@@ -14,6 +15,7 @@ from spiketorch.models.vogels_abbott import VogelsAbbott
 __all__ = [
     "BalancedCircuitA",
     "BalancedCircuitB",
+    "BayesianWTA",
     "Brunel",
     "CellType",
     "CompetitiveLayer",

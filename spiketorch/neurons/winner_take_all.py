@@ -1,7 +1,8 @@
 """Stochastic neurons that share one inhibition (Nessler et al. 2013; Rieger 2023).
 
 They have no memory, reset or bias: v is the potential u that the synapses give in this step,
-current/(1 + conductance) plus the jumps. The competition spans the last dimension.
+current/(1 + conductance) plus the jumps. The competition spans the last dimension. It is
+fused in a network; as layers they run on the reference backend.
 """
 
 from __future__ import annotations
@@ -22,6 +23,11 @@ _TIE = 1e-5
 class _Competing(Neuron):
     def __init__(self, **options: Unpack[NeuronOptions]) -> None:
         super().__init__(**options)
+        if "refractory" in options:
+            raise TypeError(
+                f"{type(self).__name__} takes no refractory, since a held neuron would go on "
+                "winning; WindowedWTA's window pauses the whole population"
+            )
         self.transient("v")
 
     def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
@@ -42,7 +48,7 @@ class SoftmaxWTA(_Competing):
     """Neuron k fires at the rate R·softmax(u)_k, so each spike is a sample of the softmax.
 
     This is the adaptive inhibition I = ln Σ exp(u) − ln R. Neurons draw independently, and fire
-    at most once a step.
+    at most once a step, so R is reached only while no neuron's part of it exceeds 1/dt.
 
     Args:
         rate: R, the whole population's rate, in Hz.

@@ -20,7 +20,8 @@ class LogProbabilitySTDP(Rule):
 
     s is 0 unless the latest arrival is at most `window` ms old. At an age of a steps it is then 1
     in the "binary" form, and exp(−(a + 1)·dt/τ_decay) − exp(−(a + 1)·dt/τ_rise) in the "graded".
-    Weights have no bounds unless `w_min` or `w_max` is given.
+    Weights have no bounds unless `w_min` or `w_max` is given. Set `w_min` if some inputs are
+    nearly always silent: their weights fall without end, and one arrival then adds lr·c·s·exp(−w).
 
     Args:
         scale: c.
@@ -56,6 +57,11 @@ class LogProbabilitySTDP(Rule):
             self.constant(name, value, above=0, single=True)
         self.trace("recency", "pre", tau="window")
         if form == "graded":
+            if tau_rise >= tau_decay:
+                raise ValueError(
+                    f"tau_rise ({tau_rise}) must be below tau_decay ({tau_decay}), or the graded "
+                    "rule could only weaken synapses"
+                )
             self.trace("decay", "pre", tau="tau_decay")
             self.trace("rise", "pre", tau="tau_rise")
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
+from spiketorch._constants import as_float_tensor
 from spiketorch._dynamics import State, Updates
 from spiketorch.synapses.base import Drive, Synapse
 
@@ -22,14 +24,22 @@ class FinitePSP(Synapse):
 
     def __init__(self, taps: Sequence[float] | Tensor) -> None:
         super().__init__()
+        values = as_float_tensor("taps", taps, torch.float64)
+        if values.ndim != 1:
+            raise ValueError(f"taps must be one number for each step, not {list(values.shape)}")
+        if values.requires_grad:
+            raise ValueError(
+                "taps would lose their gradient; detach them, and to learn one assign an "
+                "nn.Parameter to tap0, tap1 and so on"
+            )
         if not 1 <= len(taps) <= _MOST_TAPS:
             raise ValueError(
                 f"a finite PSP takes 1 to {_MOST_TAPS} taps, not {len(taps)}; for a longer one, "
                 "use a longer step or st.Current"
             )
         self._length = len(taps)
-        for age, tap in enumerate(taps):
-            self.constant(f"tap{age}", float(tap), single=True)
+        for age, tap in enumerate(values.tolist()):
+            self.constant(f"tap{age}", tap, single=True)
         for age in range(1, len(taps)):
             self.transient(f"due{age}")
 

@@ -1,0 +1,46 @@
+"""Sample a softmax with spikes, learn it with no labels, and bias it by a prior (Rieger, 2023).
+
+Stochastic neurons share one inhibition, and a local rule drives their weights to log
+probabilities. --experiment picks one of the thesis's seven, or clustering of MNIST.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from spiketorch import experiment as ex
+
+if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
+    from . import _wta_bars, _wta_inference, _wta_learning, _wta_mnist
+    from ._wta_config import Config
+else:
+    from spiketorch.recipes import _wta_bars, _wta_inference, _wta_learning, _wta_mnist
+    from spiketorch.recipes._wta_config import Config
+
+EXPERIMENTS = {
+    1: ("rotated bars, window inhibition", _wta_bars.experiment),
+    2: ("straight bars and a prior, window inhibition", _wta_bars.experiment),
+    3: ("rotated bars", _wta_bars.experiment),
+    4: ("straight bars and a prior", _wta_bars.experiment),
+    5: ("inference on a line of pixels", _wta_inference.experiment),
+    6: ("inference on a line of twice the pixels", _wta_inference.experiment),
+    7: ("learning on a line of pixels", _wta_learning.experiment),
+}
+
+
+def main(config: Config) -> dict[str, Any]:
+    config = config.resolved()
+    data = config.load_data() if config.experiment == "mnist" else None
+    with ex.Run("bayesian-wta", config) as run:
+        if data is not None:
+            print(f"bayesian-wta on {data.name}, scored on {config.score_on} images")
+            report = _wta_mnist.experiment(config, run, data)
+        else:
+            title, experiment = EXPERIMENTS[int(config.experiment)]
+            print(f"bayesian-wta, experiment {config.experiment}: {title}", flush=True)
+            report = experiment(config, run)
+            numbers = {f"result/{k}": v for k, v in report.metrics.items() if isinstance(v, float)}
+            run.board().scalars(numbers, 0)
+        return run.finish(report.metrics, backend=report.backend, checks=report.checks)
+
+
+if __name__ == "__main__":
+    raise SystemExit(ex.launch(main))

@@ -21,6 +21,7 @@ from spiketorch.network.connectors.listed import EdgeList
 from spiketorch.network.connectors.random import FixedInDegree, FixedProbability
 from spiketorch.network.connectors.regular import AllButSelf, Dense, OneToOne
 from spiketorch.network.connectors.spatial import Grid, Kernel, WithinRadius
+from spiketorch.network.distance import distance_delays
 from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
 from spiketorch.network.network import Network
@@ -28,6 +29,7 @@ from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
 from spiketorch.network.recording import Recording
 from spiketorch.network.spike_times import SpikeTimes
+from spiketorch.network.synchrony import SynchronyLearning
 from spiketorch.network.trains import SpikeTrains
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.hodgkin_huxley import HodgkinHuxley
@@ -39,6 +41,7 @@ from spiketorch.neurons.winner_take_all import SoftmaxWTA, WindowedWTA
 from spiketorch.plasticity.balance import AhmadSTDP, VanRossumSTDP, VogelsSTDP
 from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
+from spiketorch.plasticity.presentation import LevyDesmond, PSPMatching, RateHebbian
 from spiketorch.plasticity.probability import LogProbabilitySTDP
 from spiketorch.plasticity.stdp import (
     ExponentialSTDP,
@@ -98,6 +101,7 @@ __all__ = [
     "Izhikevich",
     "Jump",
     "Kernel",
+    "LevyDesmond",
     "LogProbabilitySTDP",
     "Modulator",
     "MultiplicativeSTDP",
@@ -107,6 +111,7 @@ __all__ = [
     "Normalize",
     "OneToOne",
     "OverTime",
+    "PSPMatching",
     "PairSTDP",
     "Poisson",
     "PoissonBackground",
@@ -114,6 +119,7 @@ __all__ = [
     "PowerLawSTDP",
     "PrePostSTDP",
     "Projection",
+    "RateHebbian",
     "Recording",
     "Recurrent",
     "Rule",
@@ -124,6 +130,7 @@ __all__ = [
     "SpikeTrains",
     "State",
     "Synapse",
+    "SynchronyLearning",
     "ThreeFactorSTDP",
     "TripletSTDP",
     "VanRossumSTDP",
@@ -136,6 +143,7 @@ __all__ = [
     "backend",
     "calibrate",
     "carry",
+    "distance_delays",
     "encode",
     "firing_rates",
     "functional",

@@ -18,7 +18,7 @@ class SRM0(Neuron):
     η(s) = −Θ·exp(n − sᵐ), or 0 before the first spike. It fires at v ≥ Θ, but not while
     s < `dead_time`. Jumps add to h even then, and a spike leaves h alone, so one strong input can
     cause a burst. A current adds to v as it is, which is how a `FinitePSP` gives another kernel;
-    a conductance divides v by 1 + conductance.
+    a conductance divides v by 1 + conductance. No gradient reaches a spike through η.
 
     Args:
         tau: τ, in ms.
@@ -54,6 +54,7 @@ class SRM0(Neuron):
         self.clears = clears
         self.transient("v")
         self.transient("h")
+        self.transient("gain", 1.0)  # 1/(1 + conductance), kept for the step's jumps
         # One more than the steps since the latest spike; 0 before the first.
         self.transient("age")
 
@@ -62,11 +63,12 @@ class SRM0(Neuron):
         h = state.h * torch.exp(-self.dt / self.tau)
         fading = torch.exp(self.depth - (steps.clamp(min=1) * self.dt) ** self.stretch)
         eta = torch.where(steps > 0, -self.threshold * fading, 0.0)
-        v = (h + eta + current) / (1 + conductance)
-        return {"v": v, "h": h, "age": torch.where(steps > 0, steps + 1, 0.0)}
+        gain = 1 / (1 + conductance)
+        age = torch.where(steps > 0, steps + 1, 0.0)
+        return {"v": (h + eta + current) * gain, "h": h, "gain": gain, "age": age}
 
     def on_jump(self, state: State, jump: Tensor) -> Updates:
-        return {"v": state.v + jump, "h": state.h + jump}
+        return {"v": state.v + jump * state.gain, "h": state.h + jump}
 
     def margin(self, state: State) -> Tensor:
         is_dead = (state.age > 0) & (state.age <= torch.round(self.dead_time / self.dt))

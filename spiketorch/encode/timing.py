@@ -1,0 +1,96 @@
+"""Codes that put one spike at a stated time, as in the SpikeNNS model.
+
+Times are in ms, and a spike falls in the nearest step. Each keeps its input's type and device.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from spiketorch._time import check_duration
+from spiketorch.encode._checks import checked, count_steps, positive, unit_interval
+from spiketorch.encode.functions import _widened
+
+_ROUNDING = 1e-3  # steps; float32 may put the least value in reach this far before time 0
+
+
+def linear_latency(
+    x: Tensor,
+    duration: float,
+    dt: float = 1.0,
+    *,
+    reference: float = 10.0,
+    span: float | None = None,
+) -> Tensor:
+    """One spike for each x in [0, 1], at `reference` − `span`·x (Hopfield 1995): [...] to [T, ...].
+
+    Larger values fire first. `span` defaults to `reference`. Unlike in `latency`, 0 fires too.
+    """
+    steps = _steps_through("reference", reference, duration, dt)
+    span = positive("reference", reference) if span is None else positive("span", span)
+    if span > reference:
+        raise ValueError(
+            f"a span of {span:g} ms before a reference of {reference:g} ms starts before time 0; "
+            "shorten span or raise reference"
+        )
+    x = unit_interval("x", x).detach()
+    return _spikes((reference - span * _widened(x)) / dt, torch.ones_like(x), steps)
+
+
+def psp_latency(
+    x: Tensor,
+    duration: float,
+    dt: float = 1.0,
+    *,
+    reference: float = 10.0,
+    delay: float = 2.0,
+    tau: float = 5.0,
+) -> Tensor:
+    """A spike for each x in [0, 1] whose PSP has decayed to x at `reference`: [...] to [T, ...].
+
+    It falls at `reference` − `delay` + `tau`·ln x, so larger values fire last. A value below
+    exp(−(`reference` − `delay`)/`tau`), 0.202 by default, would fire before time 0 and is silent.
+    """
+    last = check_duration("reference", reference) - check_duration("delay", delay, may_be_zero=True)
+    if last < 0:
+        raise ValueError(
+            f"with a delay of {delay:g} ms no spike arrives by the reference of {reference:g} ms; "
+            "shorten delay or raise reference"
+        )
+    steps = _steps_through("reference − delay", last, duration, dt)
+    x = unit_interval("x", x).detach()
+    due = (last + positive("tau", tau) * _widened(x).log()) / dt
+    return _spikes(due, (due >= -_ROUNDING).to(x.dtype), steps)
+
+
+def synchrony(pattern: Tensor, duration: float, dt: float = 1.0, *, at: float = 0.0) -> Tensor:
+    """The inputs where `pattern` is 1 fire together `at` ms, and no others: [...] to [T, ...]."""
+    steps = _steps_through("at", at, duration, dt)
+    remedy = "compare it with a threshold first, as in x > 0.5"
+    pattern = checked("pattern", pattern, 0, 1, remedy).detach()
+    if not pattern.is_meta:
+        is_binary, message = (pattern == pattern.round()).all(), "pattern must hold only 0 and 1"
+        if torch.compiler.is_compiling():
+            torch._assert_async(is_binary, message)
+        elif not is_binary:
+            raise ValueError(f"{message}; {remedy}")
+    spikes = pattern.new_zeros(steps, *pattern.shape)
+    spikes[round(at / dt)] = pattern
+    return spikes
+
+
+def _steps_through(name: str, last: float, duration: float, dt: float) -> int:
+    """The steps of `duration`, which must include the code's `last` spike."""
+    steps = count_steps(duration, dt)
+    if round(check_duration(name, last, may_be_zero=True) / dt) >= steps:
+        raise ValueError(
+            f"{name} is {last:g} ms, which a duration of {duration:g} ms does not include; "
+            f"make duration at least {last + dt:g}"
+        )
+    return steps
+
+
+def _spikes(due: Tensor, fires: Tensor, steps: int) -> Tensor:
+    step = due.round().clamp(0, steps - 1).long()
+    return fires.new_zeros(steps, *fires.shape).scatter(0, step[None], fires[None])

@@ -22,6 +22,8 @@ from spiketorch.network.connectors.random import FixedInDegree, FixedProbability
 from spiketorch.network.connectors.regular import AllButSelf, Dense, OneToOne
 from spiketorch.network.connectors.spatial import Grid, Kernel, WithinRadius
 from spiketorch.network.distance import distance_delays
+from spiketorch.network.growth.neurogenesis import Neurogenesis
+from spiketorch.network.growth.pruning import Pruning
 from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
 from spiketorch.network.network import Network
@@ -106,6 +108,7 @@ __all__ = [
     "Modulator",
     "MultiplicativeSTDP",
     "Network",
+    "Neurogenesis",
     "Neuron",
     "NoisyCurrent",
     "Normalize",
@@ -119,6 +122,7 @@ __all__ = [
     "PowerLawSTDP",
     "PrePostSTDP",
     "Projection",
+    "Pruning",
     "RateHebbian",
     "Recording",
     "Recurrent",

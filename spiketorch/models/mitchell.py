@@ -1,5 +1,6 @@
 """The small unsupervised classifier of Mitchell (2022, honours thesis)."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import torch
@@ -11,6 +12,8 @@ from spiketorch.models.diehl_cook import MIN_SPIKES, REST, SHOW, TOP_RATE, Respo
 from spiketorch.network.connectors.base import whole_number
 
 BOOST = 1.3  # the factor on the rates at each repeat
+
+Run = Callable[..., st.Recording]
 
 
 class MitchellSTDP(st.PowerLawSTDP):
@@ -113,7 +116,7 @@ class Mitchell(st.Network):
             raise ValueError("the rows hold NaN; fill in missing values first")
         return rows.to(self._like).clamp(0, 1) * TOP_RATE
 
-    def present(self, rates: Tensor, *, block: int = 50) -> Response:
+    def present(self, rates: Tensor, *, block: int = 50, run: Run | None = None) -> Response:
         """Show each row of `rates` [N, inputs] for 350 ms, and count the spikes of `outputs`.
 
         While a row evokes under 5 of them, it is shown again at 1.3 times the last rates, up to
@@ -127,6 +130,7 @@ class Mitchell(st.Network):
         Args:
             block: in training, the rows that one run shows before its weak ones are repeated.
                 The thesis repeats at once, as 1 does; that is slower.
+            run: what runs each showing in place of `self.run`, such as `st.Neurogenesis.run`.
 
         Returns:
             `counts` [N, outputs] of the last showing; and over all showings, the `spikes` [N] of
@@ -134,10 +138,12 @@ class Mitchell(st.Network):
         """
         self._check_rows("rates", rates)
         block = whole_number("block", block, at_least=1)
+        run = run or self.run
         if not self.training:
-            return self._present(rates)
+            return self._present(rates, run)
         with st.carry(self) if self._slot is None else nullcontext():
-            *columns, backends = zip(*map(self._present, rates.split(block)), strict=True)
+            responses = [self._present(rows, run) for rows in rates.split(block)]
+        *columns, backends = zip(*responses, strict=True)
         counts, spikes, operations = map(torch.cat, columns)
         return Response(counts, spikes, operations, backends[0])
 
@@ -147,41 +153,29 @@ class Mitchell(st.Network):
             name: self._like.new_full((population.size,), name == "inputs", dtype=torch.bool)
             for name, population in self.populations.items()
         }
-        synapses, before = self._unpruned(), -1
+        links = self.projections.values()
+        synapses = [(link, link.weight.t().flatten() != 0, *link.edges()) for link in links]
+        before = -1
         while before < (before := sum(int(flags.sum()) for flags in reached.values())):
-            for link, source, target in synapses:
-                reached[link.post][target[reached[link.pre][source]]] = True
+            for link, is_present, source, target in synapses:
+                reached[link.post][target[is_present & reached[link.pre][source]]] = True
         return bool(reached["outputs"].any())
-
-    def _unpruned(self) -> list[tuple[st.Projection, Tensor, Tensor]]:
-        """Each projection with the sources and targets of its non-zero weights."""
-        found = []
-        for link in self.projections.values():
-            is_present = link.weight.t().flatten() != 0
-            source, target = link.edges()
-            found.append((link, source[is_present], target[is_present]))
-        return found
 
     def _check_rows(self, name: str, rows: Tensor) -> None:
         size = self.populations["inputs"].size
         if rows.ndim != 2 or rows.shape[1] != size:
             raise ValueError(f"{name} must be [N, {size}], got {list(rows.shape)}")
 
-    def _present(self, rates: Tensor) -> Response:
-        fired, backend = self._show(rates)
-        counts = fired["outputs"].clone()
+    def _present(self, rates: Tensor, run: Run) -> Response:
+        counts, spikes, operations, backend = self._show(rates, run)
         for repeat in range(1, self.max_repeats + 1):
             weak = ((counts.sum(1) < MIN_SPIKES) & rates.any(1)).nonzero()[:, 0]
             if not len(weak) or (repeat == 1 and not counts.any() and self._is_hopeless(rates)):
                 break
-            again, _ = self._show(self._boosted(rates[weak], repeat))
-            counts[weak] = again["outputs"]
-            for name, more in again.items():
-                fired[name].index_add_(0, weak, more)
-        operations = counts.new_zeros(len(counts))
-        for link, source, _ in self._unpruned():
-            operations += fired[link.pre][:, source].sum(1)
-        spikes = fired["hidden"].sum(1) + fired["outputs"].sum(1)
+            again = self._show(self._boosted(rates[weak], repeat), run)
+            counts[weak] = again.counts
+            spikes[weak] += again.spikes
+            operations[weak] += again.operations
         return Response(counts, spikes, operations, backend)
 
     def _boosted(self, rates: Tensor, repeat: int) -> Tensor:
@@ -191,19 +185,27 @@ class Mitchell(st.Network):
         if self.training:  # Repeats may yet strengthen a silent network.
             return not self.has_path()
         brightest = self._boosted(rates.amax(0, keepdim=True), self.max_repeats)
-        return not self._show(brightest)[0]["outputs"].any()
+        return not self._show(brightest, self.run).counts.any()
 
-    def _show(self, rates: Tensor) -> tuple[dict[str, Tensor], str]:
-        """One showing of each row: every population's counts [N, size], and the backend."""
+    def _show(self, rates: Tensor, run: Run) -> Response:
+        fan_outs = [(link.pre, self._fan_out(link)) for link in self.projections.values()]
+        kind = "binned" if self.training else "count"
+        record = [f"{name}.{kind}" for name in self.populations]
         if self.training:
             period = (round(SHOW / self.dt) + round(REST / self.dt)) * self.dt
             stimuli = st.Schedule(rates, hold=SHOW, rest=REST)
-            keys = {name: f"{name}.binned" for name in self.populations}
-            out = self.run(
-                len(rates) * period, {"inputs": stimuli}, record=keys.values(), every=period
-            )
-            return {name: out[key][:, 0] for name, key in keys.items()}, out.backend
-        keys = {name: f"{name}.count" for name in self.populations}
-        with st.carry(self):  # From rest, even if the caller carries state.
-            out = self.run(SHOW, {"inputs": rates}, record=keys.values())
-        return {name: out[key] for name, key in keys.items()}, out.backend
+            out = run(len(rates) * period, {"inputs": stimuli}, record=record, every=period)
+        else:
+            with st.carry(self):  # From rest, even if the caller carries state.
+                out = run(SHOW, {"inputs": rates}, record=record)
+        fired = {name: out[f"{name}.{kind}"].flatten(0, -2) for name in self.populations}
+        spikes = fired["hidden"].sum(1) + fired["outputs"].sum(1)
+        operations = torch.stack([fired[pre] @ fan_out for pre, fan_out in fan_outs]).sum(0)
+        return Response(fired["outputs"], spikes, operations, out.backend)
+
+    def _fan_out(self, link: st.Projection) -> Tensor:
+        """The unpruned synapses of each source."""
+        is_present, size = (link.weight != 0).to(self._like), self.populations[link.pre].size
+        if is_present.shape[1:] == (size,):
+            return is_present.sum(0)
+        return is_present.new_zeros(size).index_add(0, link.edges()[0], is_present.t().flatten())

@@ -42,12 +42,13 @@ class Compiled:
         traces = [t for c in self.lowering.projections.values() for t in c.traces.items()]
         self.per_synapse = {name for name, trace in traces if trace.side == "synapse"}
         self._modules = [part.module for part in self.lowering.parts]
-        # A tensor can change without anyone being told.
-        self._has_tensors = any(
-            isinstance(value, Tensor)
+        self._tensors = [
+            (module, name)
             for module in self._modules
-            for value in module._constant_values().values()
-        )
+            for name, value in module._constant_values().items()
+            if isinstance(value, Tensor)
+        ]
+        self._values: list[Tensor] = []
         self._edits: list[int] | None = None
 
     def simulation(self, batch: int) -> cpu.Simulation | gpu.Simulation:
@@ -57,9 +58,11 @@ class Compiled:
 
     def refresh_constants(self) -> None:
         edits = [module._number_edits for module in self._modules]
-        if self._has_tensors or edits != self._edits:
+        # A tensor can change without anyone being told.
+        values = [getattr(module, name) for module, name in self._tensors]
+        if edits != self._edits or not all(map(torch.equal, values, self._values)):
             self.program.set_constants(self.lowering.constants())
-            self._edits = edits
+            self._edits, self._values = edits, [value.detach().clone() for value in values]
 
 
 class FusedState:

@@ -145,6 +145,14 @@ def has_batch(given: Any) -> bool:
     return as_tensor(given).ndim > 1
 
 
+def samples_of(given: Any) -> int:
+    """The batch size of an input; 1 if it suits any."""
+    if isinstance(given, SpikeTimes):
+        return 1 if given.batch is None else given.batch
+    values = given.rates if isinstance(given, Schedule) else given
+    return as_tensor(values).shape[-2] if has_batch(given) else 1
+
+
 def batch_size(sizes: Mapping[str, int]) -> int | None:
     """The batch size on which the named inputs agree; a size of 1 goes with any."""
     wider = set(sizes.values()) - {1}

@@ -12,7 +12,12 @@ from typing import Any, Literal
 from spiketorch import experiment as ex
 
 # The stage some-name is `run_stage(config, run)` in _vision_some_name.py.
-Stage = Literal["dvs",]
+Stage = Literal[
+    "dvs",
+    "retina",
+    "orientation",
+    "motion",
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,10 +40,14 @@ class Config(ex.ImageConfig):
     """What a frame leaves of the event camera's reference; 1 never forgets."""
     adaptive: bool = False
     """Let the event camera's thresholds adapt."""
+    preset: Literal["tuned", "published"] = "tuned"
+    """Our parameters or the thesis's, in the stages where they differ."""
+    duration: float = 20_000.0
+    """motion: how long the ball bounces, in ms."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("size", "frames", "frame_rate", "threshold")
+        self.require_positive("size", "frames", "frame_rate", "threshold", "duration")
         if self.input is not None and self.source is not None:
             raise ValueError("--input and --source both name a video; give one of them")
         if self.frame_rate > 1000:

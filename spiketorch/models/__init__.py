@@ -8,7 +8,10 @@ from spiketorch.models.competitive import CompetitiveLayer
 from spiketorch.models.diehl_cook import DiehlCook
 from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
 from spiketorch.models.mitchell import Mitchell
+from spiketorch.models.motion import DelayLineMotion, TwoTransmitterMotion
+from spiketorch.models.orientation import OrientationMaps
 from spiketorch.models.perceptron import Perceptron
+from spiketorch.models.product_cell import ProductCell
 from spiketorch.models.retina import Retina, RetinaScale
 from spiketorch.models.vogels_abbott import VogelsAbbott
 
@@ -19,12 +22,16 @@ __all__ = [
     "Brunel",
     "CellType",
     "CompetitiveLayer",
+    "DelayLineMotion",
     "DiehlCook",
     "Mitchell",
+    "OrientationMaps",
     "Perceptron",
+    "ProductCell",
     "Retina",
     "RetinaScale",
     "SpikingConvNet",
     "SpikingMLP",
+    "TwoTransmitterMotion",
     "VogelsAbbott",
 ]

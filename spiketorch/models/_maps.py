@@ -16,6 +16,7 @@ from torch import Tensor
 
 import spiketorch as st
 from spiketorch.models.cell_type import CellType
+from spiketorch.network.connectors.base import Pair, whole_pair
 
 RETINA_CELL = CellType(tau_m=10.0, tau_s=2.0, refractory=5.0, reset=-70.0)
 CHANNELS = 2
@@ -38,6 +39,9 @@ class Synapses(NamedTuple):
     post: Tensor
     weight: Tensor
     delay: Tensor
+
+    def where(self, kept: Tensor) -> Synapses:
+        return Synapses(*(column[kept] for column in self))
 
 
 def stacked(grids: Sequence[st.Grid]) -> list[Map]:
@@ -80,8 +84,8 @@ def through(kernel: Tensor, pre: Map, post: Map, delay: float | Tensor = 1.0) ->
     link = scratch.connect("pre", "post", connector=connector, weight=kernel, delay=delay)
     source, target = link.edges()
     delays = torch.as_tensor(link.delay, dtype=torch.float32).expand(len(source))
-    columns = source + pre.start, target + post.start, link.weight, delays
-    return Synapses(*(column[link.weight != 0] for column in columns))
+    found = Synapses(source + pre.start, target + post.start, link.weight, delays)
+    return found.where(found.weight != 0)
 
 
 class EventNetwork(st.Network):
@@ -124,8 +128,14 @@ class EventNetwork(st.Network):
             for grid, span in zip(self.grids, self.slices, strict=True)
         ]
 
-    def _grid(self, offset: int, step: int, cells: int = CHANNELS) -> st.Grid:
-        return st.Grid(*self.image_shape, offset=offset, step=step, cells=cells)
+    def _grid(self, offset: Pair, step: Pair) -> st.Grid:
+        (height, width), (top, left) = self.image_shape, whole_pair("offset", offset, at_least=0)
+        if top >= height or left >= width:
+            raise ValueError(
+                f"{height} × {width} pixels are too few for {type(self).__name__}, which has a map "
+                f"that starts at row {top} and column {left}; pad or enlarge the image"
+            )
+        return st.Grid(height, width, offset=offset, step=step, cells=CHANNELS)
 
     def _publish(self, maps: Sequence[Map]) -> None:
         self.grids, self.slices = tuple(m.grid for m in maps), tuple(m.span for m in maps)
@@ -134,13 +144,23 @@ class EventNetwork(st.Network):
         self.add(name, cell.neuron(), maps[-1].span.stop)
 
     def _join(
-        self, pre: str, post: str, parts: Iterable[Synapses], synapse: st.Synapse | None
+        self,
+        pre: str,
+        post: str,
+        parts: Iterable[Synapses],
+        synapse: st.Synapse,
+        name: str | None = None,
     ) -> None:
+        """One projection for all `parts`. A weight or delay that they share is stored once."""
         source, target, weight, delay = map(torch.cat, zip(*parts, strict=True))
         order = (source * self.populations[post].size + target).argsort()
-        weights, delays = (v[0] if len(v.unique()) == 1 else v[order] for v in (weight, delay))
+        weights, delays = (
+            v[0] if len(v) and (v == v[0]).all() else v[order] for v in (weight, delay)
+        )
         edges = st.EdgeList(source[order], target[order])
-        self.connect(pre, post, connector=edges, weight=weights, delay=delays, synapse=synapse)
+        self.connect(
+            pre, post, connector=edges, weight=weights, delay=delays, synapse=synapse, name=name
+        )
 
     def _copy(self, pre: str, post: str, weight: float, delay: float) -> None:
         synapse = RETINA_CELL.synapse()

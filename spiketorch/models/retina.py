@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from itertools import permutations
 from typing import NamedTuple
 
+from torch import Tensor
+
 import spiketorch as st
 from spiketorch.models._maps import (
     CHANNELS,
@@ -29,6 +31,12 @@ class RetinaScale(NamedTuple):
     sigma: float
     step: int
     offset: int
+
+    def _centre(self) -> Tensor:
+        return gaussian(self.size, positive("a scale's sigma", self.sigma))
+
+    def _overlap(self, other: RetinaScale) -> Tensor:
+        return gaussian(self.size, math.hypot(self.sigma, other.sigma))
 
 
 SCALES = (RetinaScale(3, 0.57, 1, 1), RetinaScale(7, 0.8655, 3, 3), RetinaScale(15, 1.3535, 7, 7))
@@ -71,9 +79,8 @@ class Retina(EventNetwork):
         self.scales = scales = tuple(RetinaScale(*scale) for scale in scales)
         maps = stacked([self._grid(scale.offset, scale.step) for scale in scales])
         self._publish(maps)
-        centres = [gaussian(s.size, positive("a scale's sigma", s.sigma)) for s in scales]
-        surrounds = [gaussian(s.size, math.sqrt(2) * s.sigma) for s in scales]
-        self._add_bipolars(maps, centres, gain)
+        self._add_bipolars(maps, [scale._centre() for scale in scales], gain)
+        surrounds = [scale._overlap(scale) for scale in scales]
         self._add_ganglions("bipolar", maps, surrounds if amacrines else None, gain)
         if competition and len(scales) > 1:
             self._add_competition(maps, gain)
@@ -83,8 +90,7 @@ class Retina(EventNetwork):
     def _add_competition(self, maps: Sequence[Map], gain: float) -> None:
         parts = []
         for (a, pre), (b, post) in permutations(zip(self.scales, maps, strict=True), 2):
-            overlap = gaussian(a.size, math.hypot(a.sigma, b.sigma))
-            parts.append(through(LATERAL_GAIN * gain * by_channel(overlap), pre, post))
+            parts.append(through(LATERAL_GAIN * gain * by_channel(a._overlap(b)), pre, post))
         self._join("ganglion", "ganglion", parts, RETINA_CELL.synapse())
 
     def _add_mixing(self, maps: Sequence[Map], gain: float) -> None:

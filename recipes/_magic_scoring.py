@@ -10,12 +10,22 @@ from spiketorch import experiment as ex
 from spiketorch.data import Splits
 
 if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from ._magic_models import MODELS, Answer, Classifier
+    from ._magic_classifier import Answer, Classifier
+    from ._magic_gradient import PerceptronClassifier, SurrogateClassifier
+    from ._magic_stdp import DiehlCookClassifier, MitchellClassifier, Voting
     from .magic import Config
 else:
-    from spiketorch.recipes._magic_models import MODELS, Answer, Classifier
+    from spiketorch.recipes._magic_classifier import Answer, Classifier
+    from spiketorch.recipes._magic_gradient import PerceptronClassifier, SurrogateClassifier
+    from spiketorch.recipes._magic_stdp import DiehlCookClassifier, MitchellClassifier, Voting
 
-_POSITIVE_NAMES = {"1", "yes", "y", "true", "t", "positive", "pos", "+"}
+MODELS: dict[str, type[Classifier]] = {
+    "mitchell": MitchellClassifier,
+    "perceptron": PerceptronClassifier,
+    "diehl-cook": DiehlCookClassifier,
+    "surrogate": SurrogateClassifier,
+}
+_POSITIVE_NAMES = {"1", "yes", "true", "positive"}
 _compiled: set[tuple[object, ...]] = set()
 
 
@@ -47,14 +57,27 @@ def positive_classes(config: "Config", data: Splits) -> list[int]:
     return [int(names[1] in _POSITIVE_NAMES)]
 
 
+def build(name: str, config: "Config", data: Splits) -> Classifier:
+    torch.manual_seed(config.seed)
+    rows, features = data.train.inputs.shape
+    return MODELS[name](config, rows=rows, features=features, classes=len(data.classes))
+
+
+def untrained_accuracy(name: str, config: "Config", data: Splits) -> dict[str, float]:
+    """For a network that votes, the metric `accuracy_untrained`: what naming neurons achieves."""
+    if not isinstance(classifier := build(name, config, data), Voting):
+        return {}
+    classifier.name_neurons(data.train)
+    predictions = classifier.answer(data.test.inputs).predictions
+    return {"accuracy_untrained": ex.accuracy(predictions, data.test.labels)}
+
+
 def train_and_score(name: str, config: "Config", data: Splits, board: ex.Board) -> Scored:
     positives = positive_classes(config, data)
-    shape = data.train.inputs.shape[1], len(data.classes)
     if (key := (name, config.backend, config.device)) not in _compiled:
-        MODELS[name](config, *shape).warm_up()  # before any clock starts
+        build(name, config, data).warm_up()  # before any clock starts
         _compiled.add(key)
-    torch.manual_seed(config.seed)
-    classifier = MODELS[name](config, *shape)
+    classifier = build(name, config, data)
     trained = classifier.fit(data.train, board)
     trained["train_rows"] = trained.pop("train_images")
 

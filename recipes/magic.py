@@ -5,6 +5,7 @@ curves, and a surrogate-gradient network get the same balanced splits. Reports M
 measures, and ROC curves.
 """
 
+import json
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -14,19 +15,37 @@ import torch
 
 import spiketorch as st
 from spiketorch import experiment as ex
+from spiketorch.data import Scaling, Splits
 
 if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from ._magic_scoring import train_and_score
+    from . import _magic_figures
+    from ._magic_scoring import Scored, positive_classes, train_and_score, untrained_accuracy
 else:
-    from spiketorch.recipes._magic_scoring import train_and_score
+    from spiketorch.recipes import _magic_figures
+    from spiketorch.recipes._magic_scoring import (
+        Scored,
+        positive_classes,
+        train_and_score,
+        untrained_accuracy,
+    )
 
 Model = Literal["mitchell", "perceptron", "diehl-cook", "surrogate"]
+
+TARGETS = {
+    "perceptron": {"accuracy": 0.83},
+    "diehl-cook": {"accuracy": 0.78},
+    "surrogate": {"accuracy": 0.85, "auc": 0.92},
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Config(ex.TableConfig):
+    describe: bool = False
+    """Print what was read from the table as JSON, and stop."""
     models: tuple[Model, ...] = ("mitchell", "perceptron", "diehl-cook", "surrogate")
     """The classifiers to train."""
+    sizes: tuple[int, ...] = (100, 250, 500, 1000, 2500, 5000)
+    """Numbers of training rows for the learning curves, which end with all of them."""
     seeds: int = 1
     """Repeat with this many seeds, from --seed on, and report means with 95% intervals."""
     positive: str | None = None
@@ -48,16 +67,22 @@ class Config(ex.TableConfig):
     """perceptron's learning rate for one row; the steps of a batch add up."""
     momentum: float = 0.8
     """perceptron's momentum."""
-    neurons: int = 400
-    """diehl-cook's excitatory neurons."""
-    curve_width: float = 0.12
+    decorrelate: bool = True
+    """Take most of the correlation out of the features, for every model but mitchell."""
+    perceptron_scaling: Scaling | None = None
+    """The thesis has range, which learns slowly. None: as for diehl-cook and surrogate."""
+    neurons: int | None = None
+    """diehl-cook's excitatory neurons. None: one for 4 training rows, up to 400."""
+    curve_width: float = 0.2
     """The standard deviation of diehl-cook's tuning curves, on a quantile scale from 0 to 1."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("seeds", "hidden", "neurons", "curve_width")
+        self.require_positive("sizes", "seeds", "hidden", "neurons", "curve_width")
         self.require_positive("tau_u", "tau_g", "tau_theta", "tau_x")
         self.require_positive("nu", "learning_rate", "momentum", or_zero=True)
+        if self.curve_width < 0.01:
+            raise ValueError(f"--curve-width must be at least 0.01, got {self.curve_width}")
         if not self.models or len(set(self.models)) < len(self.models):
             raise ValueError("--models needs at least one model, and each only once")
 
@@ -80,9 +105,73 @@ def evaluate(config: Config) -> dict[str, dict[str, Any]]:
     return {name: ex.over_seeds(metrics) for name, metrics in runs.items()}
 
 
+def learning_curve(name: str, config: Config, data: Splits, board: ex.Board) -> Scored:
+    """Train one model afresh at each size; return it as trained on all rows, with the curve."""
+    largest, curve = len(data.train), []
+    for size in sorted({min(size, largest) for size in config.sizes} | {largest}):
+        subset = replace(data, train=data.train[:size])
+        scored = train_and_score(name, config, subset, board if size == largest else ex.Board())
+        accuracy = scored.metrics["accuracy"]
+        print(f"  seed {config.seed}, {name}, {size:,} training rows: {accuracy:.1%}", flush=True)
+        board.scalars({"learning_curve/accuracy": accuracy}, size)
+        curve.append({"train_rows": size, "accuracy": accuracy})
+    scored.metrics |= {"learning_curve": curve, **untrained_accuracy(name, config, data)}
+    return scored
+
+
+def one_seed(config: Config, run: ex.Run | None) -> dict[str, Scored]:
+    """Every model, trained and scored. A `run` gets their events, figures and checkpoint."""
+    table, data = config.load_table(), config.load_data(scaling=None)
+    models = {
+        name: learning_curve(name, config, data, run.board(name) if run else ex.Board())
+        for name in config.models
+    }
+    if run:
+        states = {name: scored.classifier.state() for name, scored in models.items()}
+        run.checkpoint({"table": table.state(), **states})
+        for name, scored in models.items():
+            _magic_figures.draw_model(run, name, scored, data, table.features)
+        run.figure("roc", _magic_figures.roc({name: s.curves for name, s in models.items()}))
+    return models
+
+
+def checks(config: Config, name: str, metrics: dict[str, dict[str, Any]]) -> Iterator[ex.Check]:
+    """Nothing is expected of mitchell. The others have targets on the whole of balanced MAGIC."""
+    is_whole = config.balance and not (config.train_samples or config.test_samples)
+    is_whole &= config.score_on == "test" and not (config.target or config.ignore)
+    for model, own in metrics.items():
+        if model in TARGETS:
+            yield ex.Check.above(
+                f"{model}: accuracy against chance", own["accuracy"], own["accuracy_chance"]
+            )
+        if name == "MAGIC" and is_whole:
+            for key, bound in TARGETS.get(model, {}).items():
+                yield ex.Check.at_least(f"{model}: {key} on MAGIC", own[key], bound)
+
+
 def main(config: Config) -> dict[str, Any]:
+    table = config.load_table()
+    if config.describe:
+        description = table.describe()
+        print(json.dumps(description, indent=2))
+        return description
+    positive_classes(config, config.load_data(scaling=None))  # a mistake here leaves no folder
     with ex.Run("magic", config) as run:
-        return run.finish(evaluate(config), backend=config.backend or "cpu")
+        print(config.summary())
+        seeds = [
+            one_seed(own, run if own.seed == config.seed else None) for own in each_seed(config)
+        ]
+        metrics = {
+            name: ex.over_seeds([models[name].metrics for models in seeds])
+            for name in config.models
+        }
+        curves = {name: own["learning_curve"] for name, own in metrics.items()}
+        run.figure("learning-curves", ex.plots.learning_curves(curves))
+        spiking = {scored.answer.backend for scored in seeds[0].values()} - {"torch"}
+        backend = "+".join(sorted(spiking)) or "torch"
+        return run.finish(
+            metrics, backend=backend, checks=list(checks(config, table.name, metrics))
+        )
 
 
 if __name__ == "__main__":

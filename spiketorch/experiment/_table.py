@@ -5,12 +5,15 @@ from typing import Any
 
 from spiketorch.experiment._metrics import UTILISATION_THRESHOLD
 from spiketorch.experiment._results import Check
+from spiketorch.experiment._roc import FALSE_POSITIVE_RATES
 
 _MAX_WIDTH = 125  # characters; a wider table is split by its columns
 
 # How the shared metrics read, in the table's order. Any other number follows under its own name.
 _ROWS = {
     "accuracy": ("accuracy", ".2%"),
+    "accuracy_untrained": ("  of the untrained network", ".2%"),
+    "accuracy_chance": ("  by chance", ".2%"),
     "accuracy_vote": ("  by the vote", ".2%"),
     "accuracy_vote_untrained": ("    of the untrained network", ".2%"),
     "accuracy_likelihood": ("  by the likelihood readout", ".2%"),
@@ -20,6 +23,12 @@ _ROWS = {
     "accuracy_without_learning": ("  with learning rates at 0", ".2%"),
     "accuracy_inhibition_only": ("  if only inhibition learns", ".2%"),
     "accuracy_published": ("  published at this size", ".1%"),
+    "score": ("accuracy, or 0 if always one class", ".2%"),
+    "auc": ("area under the ROC curve", ".3f"),
+    **{
+        f"tpr_at_fpr_{rate:g}": (f"true positives at {rate:.0%} false", ".1%")
+        for rate in FALSE_POSITIVE_RATES
+    },
     "weight_change": ("weight change, |end - start| / |start|", ".2f"),
     "utilisation": (f"utilisation, |w| >= {UTILISATION_THRESHOLD}", ".1%"),
     "spikes_per_sample": ("non-input spikes per sample", ".1f"),
@@ -27,8 +36,9 @@ _ROWS = {
     "train_ms_per_sample": ("training ms per sample", ".3f"),
     "test_ms_per_sample": ("scoring ms per sample", ".3f"),
     "train_images": ("training images", ","),
+    "train_rows": ("training rows", ","),
     "train_samples": ("training presentations", ","),
-    "test_samples": ("images scored", ","),
+    "test_samples": ("samples scored", ","),
     "rate_hz": ("mean rate, Hz", ".2f"),
     "wall_s_per_sim_s": ("wall seconds per simulated second", ".3g"),
     "neurons": ("neurons", ","),
@@ -49,7 +59,8 @@ def metrics_table(columns: Mapping[str, Mapping[str, Any]]) -> str:
                 rows.setdefault((key, title), {})[name] = _cell(metrics, key, style)
             if key == "accuracy":
                 for point in metrics.get("learning_curve", [])[:-1]:
-                    size = f"  from {point['train_images']:,} training images"
+                    unit = "rows" if "train_rows" in point else "images"
+                    size = f"  from {point[f'train_{unit}']:,} training {unit}"
                     rows.setdefault((key, size), {})[name] = _cell(point, key, style)
     lines = [["", *columns]]
     lines += [[key[1], *(row.get(name, "-") for name in columns)] for key, row in rows.items()]

@@ -1,11 +1,13 @@
 """The flags of recipes that classify the rows of a table."""
 
 import functools
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from spiketorch.data import Scaler, Scaling, Splits, Table, find_table, read_table
+from spiketorch.data._cells import listed, quoted
 from spiketorch.experiment._config import RunConfig
 
 _VALIDATION_SHARE = 0.25  # of the training rows, and so as many as the test rows
@@ -70,6 +72,27 @@ class TableConfig(RunConfig):
         scored = (data.validation if tuning else data.test)[: self.test_samples]
         data = replace(data, train=data.train[: self.train_samples], test=scored)
         return Scaler.fit(data.train.inputs, scaling).splits(data) if scaling else data
+
+    def summary(self) -> str:
+        """What was read, and where every row goes, for the start of a run's output."""
+        table, data = self.load_table(), self.load_data(scaling=None)
+        sizes = table.labels.bincount().tolist()
+        classes = [f"{quoted(name)} {n:,}" for name, n in zip(table.classes, sizes, strict=True)]
+        kept = min(sizes) * len(sizes) if self.balance else sum(sizes)
+        lines = [
+            f"{table.name}: {sum(sizes):,} rows, {len(table.features):,} features; "
+            f"classes in {quoted(table.target.name)}: {listed(classes)}"
+        ]
+        if kept < sum(sizes):
+            lines.append(
+                f"Balancing leaves out {sum(sizes) - kept:,} rows; --no-balance keeps them."
+            )
+        lines.append(
+            f"Of {kept:,} rows, {len(data.train):,} train and {len(data.test):,} "
+            f"{self.score_on} rows are scored."
+        )
+        encoding = sys.stdout.encoding or "utf-8"  # a terminal may lack a name's letters
+        return "\n".join(lines).encode(encoding, "backslashreplace").decode(encoding)
 
 
 @functools.lru_cache(maxsize=1)

@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from spiketorch.experiment._plain_text import drawable, make_plain
+from spiketorch.experiment._roc import FALSE_POSITIVE_RATES, Roc
+
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
     from spiketorch import SpikeTrains
@@ -20,7 +24,9 @@ __all__ = [
     "fields",
     "histograms",
     "learning_curves",
+    "name_ticks",
     "raster",
+    "roc",
     "tile",
     "weights_over_training",
 ]
@@ -64,15 +70,44 @@ def confusion(counts: Tensor, classes: Sequence[str]) -> "Figure":
     axes = figure.subplots()
     axes.imshow(values, cmap="Blues")
     for (row, column), count in np.ndenumerate(values):
-        if count:
+        if count and len(classes) <= 30:  # with more, the numbers would overlap
             colour = "white" if count > values.max() / 2 else "black"
             axes.text(column, row, str(count), ha="center", va="center", color=colour, size=8)
-    rotation = 90 if max(map(len, classes)) > 3 else 0
-    axes.set_xticks(
-        range(len(classes) + 1), [*classes, "none"], rotation=rotation, parse_math=False
-    )
-    axes.set_yticks(range(len(classes)), classes, parse_math=False)
+    name_ticks(axes.xaxis, [*classes, "none"])
+    name_ticks(axes.yaxis, classes)
+    axes.tick_params("x", rotation=90 if max(map(len, classes)) > 3 else 0)
     axes.set(xlabel="predicted class", ylabel="true class")
+    return figure
+
+
+def name_ticks(axis: "Axis", names: Sequence[str]) -> None:
+    """Label positions 0, 1, ... as plain text, whatever the names hold. Up to 40 are shown."""
+    step = math.ceil(len(names) / 40)
+    axis.set_ticks(range(0, len(names), step), [drawable(name) for name in names[::step]])
+    make_plain(axis.get_ticklabels())
+
+
+def roc(panels: Mapping[str, Mapping[str, Roc]]) -> "Figure":
+    """A panel for each title, with its curves by name. Dots mark the rates of `roc_metrics`."""
+    columns = min(len(panels), 2)
+    rows = math.ceil(len(panels) / columns)
+    figure = blank(5.6 * columns, 5.2 * rows)
+    for index, (title, curves) in enumerate(panels.items(), 1):
+        axes, lines = figure.add_subplot(rows, columns, index), []
+        axes.plot([0, 1], [0, 1], ":", color="grey")
+        for curve in curves.values():
+            lines += axes.plot(curve.false_positive, curve.true_positive)
+            marked = [curve.at(rate) for rate in FALSE_POSITIVE_RATES]
+            axes.plot(FALSE_POSITIVE_RATES, marked, ".", color=lines[-1].get_color())
+        axes.set(xlabel="false-positive rate", ylabel="true-positive rate")
+        axes.grid(alpha=0.3)
+        make_plain([axes.set_title(drawable(title))])
+        if len(curves) <= 10:  # then the colours repeat
+            # Named afterwards, since a legend may drop a label that starts with an underscore.
+            texts = axes.legend(lines, ["-"] * len(lines), loc="lower right", fontsize=9).texts
+            for text, (name, curve) in zip(texts, curves.items(), strict=True):
+                text.set_text(f"{drawable(name)}, AUC {curve.auc:.3f}")
+            make_plain(texts)
     return figure
 
 
@@ -154,19 +189,20 @@ def weights_over_training(history: Sequence[Mapping[str, float]]) -> "Figure":
 
 
 def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figure":
-    """Each model's `accuracy` against its `train_images`, with its interval if it has one."""
+    """Each model's `accuracy` against its `train_images` or `train_rows`, with any interval."""
+    unit = "rows" if any("train_rows" in curve[0] for curve in curves.values()) else "images"
     figure = blank(6.5, 4.2)
     axes = figure.subplots()
     axes.set_xscale("log")
     for name, curve in curves.items():
-        sizes = [point["train_images"] for point in curve]
+        sizes = [point[f"train_{unit}"] for point in curve]
         accuracy = [100 * point["accuracy"] for point in curve]
         margins = [100 * _margin(point, "accuracy") for point in curve]
         axes.errorbar(sizes, accuracy, margins, marker="o", label=name)
         axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
         axes.set_xlim(min(sizes) / 1.15, max(sizes) * 1.15)  # one size alone has no range
     axes.minorticks_off()
-    axes.set(xlabel="training images", ylabel="accuracy (%)")
+    axes.set(xlabel=f"training {unit}", ylabel="accuracy (%)")
     axes.grid(alpha=0.3)
     axes.legend()
     return figure

@@ -40,10 +40,12 @@ def cells(
 
 def heat_maps(axes: dict[str, Axis], trials: Sequence[Trial], statistic: str, title: str) -> Figure:
     varied = [name for name, axis in axes.items() if axis.size > 1] or list(axes)[:1]
-    pairs: list[Sequence[str]] = [*itertools.combinations(varied, 2)][:_MOST_PAIRS] or [varied]
+    pairs = [list(pair) for pair in itertools.combinations(varied, 2)][:_MOST_PAIRS] or [varied]
     tables = [cells(axes, trials, pair, statistic) for pair in pairs]
     low = min(table.min(axis=None) for table in tables)
     high = max(table.max(axis=None) for table in tables)
+    if low == high:
+        low, high = low - 0.5, high + 0.5
     columns = math.ceil(math.sqrt(len(pairs))) if len(pairs) > 3 else len(pairs)
     rows = math.ceil(len(pairs) / columns)
     tall, wide = np.minimum(np.max([table.shape for table in tables], axis=0), _MOST_CELLS)
@@ -56,12 +58,12 @@ def heat_maps(axes: dict[str, Axis], trials: Sequence[Trial], statistic: str, ti
             step = math.ceil(len(labels) / _MOST_CELLS)
             shown = [label if len(label) <= 24 else f"…{label[-23:]}" for label in labels[::step]]
             slant = axis is panel.xaxis and max(map(len, shown)) > 6
-            style = {"rotation": 30, "ha": "right"} if slant else {}
+            style: dict[str, Any] = {"rotation": 30, "ha": "right"} if slant else {}
             axis.set_ticks(range(0, len(labels), step), shown, parse_math=False, size=9, **style)
         panel.set(xlabel=pair[-1], ylabel=pair[0] if len(pair) > 1 else "")
         for (row, column), value in np.ndenumerate(table.to_numpy()):
             if max(table.shape) <= _MOST_CELLS and not math.isnan(value):
-                colour = "black" if image.norm(value) > 0.6 else "white"
+                colour = "black" if value - low > 0.6 * (high - low) else "white"
                 text = panel.text(column, row, f"{value:.3g}", ha="center", va="center", size=8)
                 text.set(color=colour, in_layout=False)
     figure.colorbar(image, ax=panels, aspect=5 * size[1], pad=0.02)

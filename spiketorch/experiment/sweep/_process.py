@@ -133,9 +133,10 @@ def run_trial(job: Job, params: Params) -> dict[str, Any]:
                 reply = child.ask(params, job["timeout"])
         finally:
             _give_back(child)
+        started = child.ready
         if not reply.pop("died", False):
             return reply
-    if not child.ready:
+    if not started:
         return {"fatal": f"a worker cannot start: {reply['error']}\n{reply['details']}"}
     return reply
 

@@ -7,6 +7,7 @@ import importlib
 import io
 import json
 import math
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, is_dataclass, replace
@@ -15,6 +16,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import spiketorch as st
 
 Value = bool | int | float | str | None
 Params = dict[str, Value]
@@ -86,7 +89,9 @@ class Recipe:
                     config=(tyro.conf.HelptextFromCommentsOff,),
                 )
         except SystemExit:
-            raise ValueError(f"{self.source.name} refuses:\n{complaint.getvalue()}") from None
+            raise ValueError(f"{self.source.name}: {_gist(complaint.getvalue())}") from None
+        with st.backend(getattr(config, "backend", None)):
+            pass  # refuses an unknown one
         if "score_on" in self.fields and getattr(config, "has_test_data", True):
             return replace(config, score_on="validation")
         return config
@@ -135,6 +140,12 @@ def _load(source: Source) -> ModuleType:
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(f"{source.location} cannot be imported: {cause}") from error
     return module
+
+
+def _gist(complaint: str) -> str:
+    """tyro's panel as one line, without its title, frame and pointer to the help."""
+    plain = re.sub(r"\x1b\[[\d;]*m|[─│╭╮╰╯]|-{3,}", " ", complaint).partition("For full help")[0]
+    return " ".join(plain.strip().split("\n", 1)[-1].split())
 
 
 def _first_annotation(function: Any) -> Any:

@@ -33,7 +33,7 @@ class Sampler:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._search, self._finished = search, set(finished)
         self._space = {name: _distribution(axis) for name, axis in search.axes.items()}
-        direction = {"max": "maximize", "min": "minimize"}[search.direction]
+        direction: Any = {"max": "maximize", "min": "minimize"}[search.direction]
         self._study = optuna.create_study(direction=direction)
         self._seen = {self._key(trial.params) for trial in finished.values()}
         self._asked: dict[int, optuna.Trial] = {}

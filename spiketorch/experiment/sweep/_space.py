@@ -57,7 +57,7 @@ def parse_axis(text: str, kinds: tuple[Any, ...]) -> Axis:
     values = [_value(item, kinds) for item in items]
     if len(set(values)) < len(values):
         raise ValueError("a value is listed twice")
-    return Axis(sorted(values) if Axis(values).numeric else values)  # type: ignore[type-var]
+    return Axis(sorted(values) if Axis(values).numeric else values)
 
 
 def _range(first: str, last: str, options: str, *, kinds: tuple[Any, ...]) -> Axis:

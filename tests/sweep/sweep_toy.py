@@ -52,9 +52,10 @@ leaked = []
 def evaluate(config: Config):
     print("noise on", sys.stdin.read(), "both streams")
     if config.watch:
+        line = json.dumps([config.x, config.n, os.getpid()])
         with (config.watch / "starts").open("a") as file:
-            print(json.dumps([config.x, config.n, os.getpid()]), file=file)
-        if len((config.watch / "starts").read_text().splitlines()) > FREE_STARTS:
+            file.write(f"{line}\n")
+        if (config.watch / "starts").read_text().splitlines().index(line) >= FREE_STARTS:
             while (config.watch / "hold").exists():
                 time.sleep(0.02)
     if config.fault == "raise":

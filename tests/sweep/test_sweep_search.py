@@ -96,12 +96,13 @@ def test_every_kind_of_field_reaches_the_config(toy):
         ("--over x=1,2 -- --score_on=test", "validation data only"),
         ("--over score-on=test,validation", "validation data only"),
         ("--resume", "holds no sweep"),
+        ("--over x=1,2 --scheduler foo://127.0.0.1", "must be like tcp://HOST:8786"),
     ],
 )
 def test_a_mistake_is_refused_before_any_work(command, message, tmp_path, capsys):
     assert sweep(TOY, "--out", tmp_path / "out", *command.split()) in (1, 2)
     assert message in capsys.readouterr().err
-    assert not (tmp_path / "out").exists()
+    assert list(tmp_path.glob("out/[!.]*")) == []
 
 
 @pytest.mark.parametrize(

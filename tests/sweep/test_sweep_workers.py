@@ -7,6 +7,7 @@ import os
 import random
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -20,8 +21,7 @@ import psutil
 import pytest
 import torch
 from sweep_tools import GRID, TOY, is_gone, lines, results, sweep, trials, wait_for
-
-FREE_STARTS = 4  # as in the recipe
+from sweep_toy import FREE_STARTS
 
 
 @contextlib.contextmanager
@@ -128,14 +128,8 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     with ThreadPoolExecutor() as threads, cluster(tmp_path, [1, 1]) as (address, *processes):
         flags = ["--watch", tmp_path, "--scheduler", address, "--out", out]
         status = threads.submit(sweep, TOY, *GRID, *flags)
-
-        def waiting():
-            assert not status.done()
-            return {pid for *_, pid in lines(tmp_path / "starts")[FREE_STARTS - 1 :]}
-
-        wait_for(
-            lambda: len(waiting()) == 2 and len(trials(out)) + 2 == len(lines(tmp_path / "starts"))
-        )
+        wait_for(lambda: len(lines(tmp_path / "starts")) == FREE_STARTS + 2 or status.done())
+        assert not status.done()  # each worker now waits in a trial
         sockets = [c for p in processes for c in psutil.Process(p.pid).net_connections()]
         assert {connection.laddr.ip for connection in sockets} == {"127.0.0.1"}
         victim = processes[1]
@@ -287,3 +281,13 @@ def test_memory_is_flat_over_stdp_models(tmp_path):
     assert len({trial["worker"] for trial in done}) == 1
     # A hundred models that stayed would take 125 MB in weights alone.
     assert done[-1]["value"] - done[19]["value"] < 20
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_does_not_answer(tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))  # and never listens
+        flags = ["--scheduler", f"127.0.0.1:{unused.getsockname()[1]}", "--out", tmp_path]
+        with started("spiketorch", "sweep", TOY, *GRID, *flags, stderr=subprocess.PIPE) as process:
+            (line,) = process.communicate()[1].splitlines()
+    assert b"no Dask scheduler answers" in line

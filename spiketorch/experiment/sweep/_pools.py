@@ -39,9 +39,15 @@ class DaskPool:
 
     def __init__(self, job: Job, address: str) -> None:
         from distributed import Client
+        from distributed.comm import get_address_host_port
 
         self._job, self._address, self._waiting = job, address, False
         logging.getLogger("distributed").setLevel(logging.CRITICAL)  # we word its errors
+        try:
+            if not get_address_host_port(address)[0]:
+                raise ValueError("it names no host")
+        except (ValueError, NotImplementedError) as error:
+            raise ValueError(f"--scheduler must be like tcp://HOST:8786; {error}") from error
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as error:
@@ -97,12 +103,31 @@ Pool = LocalPool | DaskPool
 
 
 def _remote(name: str, *args: Any) -> Callable[[], Any]:
-    """A closure is sent by value, so the scheduler need not import spiketorch to pass it on."""
-    module = _process.__name__
+    """Calls a function of `_process` on a worker, which is spared the memory of importing torch.
 
-    def trial() -> Any:
-        import importlib
+    A closure is sent by value, so the scheduler needs no spiketorch to pass it on.
+    """
+    module_name = _process.__name__
 
-        return getattr(importlib.import_module(module), name)(*args)
+    def trial(dask_worker: Any = None) -> Any:
+        import threading
+        from importlib import util
+        from pathlib import Path
+
+        from distributed import get_worker
+
+        package = util.find_spec("spiketorch")
+        if package is None or package.origin is None:
+            raise ModuleNotFoundError("spiketorch is not installed")
+        path = Path(package.origin).parent.joinpath(*module_name.split(".")[1:]).with_suffix(".py")
+        # The worker keeps the module, and with it the child processes, from trial to trial.
+        kept = vars(dask_worker or get_worker())
+        with kept.setdefault("spiketorch_lock", threading.Lock()):
+            if module_name not in kept:
+                spec: Any = util.spec_from_file_location(module_name, path)
+                module = util.module_from_spec(spec)
+                spec.loader.exec_module(module)
+                kept[module_name] = module
+        return getattr(kept[module_name], name)(*args)
 
     return trial

@@ -1,7 +1,7 @@
 """Running a trial in a child process, which is kept for the next one.
 
 Dask workers use this too: their threads would share torch's generator, and a crash would take the
-worker down with the trial.
+worker down with the trial. They load this file alone, so it must import nothing of spiketorch.
 """
 
 import contextlib
@@ -20,8 +20,6 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-
-from spiketorch.experiment.sweep._recipe import Params
 
 Job = dict[str, Any]
 """What all trials of a sweep share: `id`, `version`, `source`, `flags`, `directory`, `timeout`."""
@@ -54,7 +52,7 @@ class _Child:
             stdout=subprocess.PIPE,
             stderr=self._log,
             env=os.environ | _ONE_THREAD | {"PYTHONPATH": path, "PYTHONHASHSEED": "0"},
-            start_new_session=True,  # Ctrl-C is for the sweep, which must not see trials fail by it
+            process_group=0,  # Ctrl-C is for the sweep, which must not see trials fail by it
         )
         self._replies: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         threading.Thread(target=self._listen, daemon=True).start()
@@ -119,7 +117,7 @@ _idle: dict[_Child, threading.Timer] = {}
 _stopped: set[str] = set()
 
 
-def run_trial(job: Job, params: Params) -> dict[str, Any]:
+def run_trial(job: Job, params: dict[str, Any]) -> dict[str, Any]:
     """The fields of a `Trial`, or `fatal` with the reason why no trial can run here."""
     # The first death may be the work of an earlier trial, or of someone else's signal.
     for _ in range(2):

@@ -145,7 +145,8 @@ def _load(source: Source) -> ModuleType:
 def _gist(complaint: str) -> str:
     """tyro's panel as one line, without its title, frame and pointer to the help."""
     plain = re.sub(r"\x1b\[[\d;]*m|[─│╭╮╰╯]|-{3,}", " ", complaint).partition("For full help")[0]
-    return " ".join(plain.strip().split("\n", 1)[-1].split())
+    body = " ".join(plain.strip().split("\n", 1)[-1].split())
+    return re.sub(r"^Error parsing \w+: | Argument helptext:.*", "", body)
 
 
 def _first_annotation(function: Any) -> Any:

@@ -1,0 +1,134 @@
+"""Show the spike response neuron of the SpikeNNS model, with its delays, codes and rules.
+
+Six demonstrations: the kernels, refractoriness, integration, coincidence detection, the PSP code
+and learning. The checks compare them, and the other rules, with what the equations predict.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+import spiketorch as st
+from spiketorch import experiment as ex
+
+if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
+    from . import _srm_checks as acceptance
+    from . import _srm_figures as figures
+    from ._srm_bench import DT, F64, PRESENTATION, TAU, Bench, train, trains, weights_of
+else:
+    from spiketorch.recipes import _srm_checks as acceptance
+    from spiketorch.recipes import _srm_figures as figures
+    from spiketorch.recipes._srm_bench import (
+        DT,
+        F64,
+        PRESENTATION,
+        TAU,
+        Bench,
+        train,
+        trains,
+        weights_of,
+    )
+
+Shown = dict[str, Tensor]
+
+PATTERN = torch.tensor([math.exp(-1.2), 0.5, 0.65, 0.8, 1.0], dtype=F64)
+MOST_INPUTS = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(ex.RunConfig):
+    trials: int = 2000
+    """Trials for each jitter in the coincidence demonstration."""
+    train_samples: int = 100
+    """Presentations of the pattern in the learning demonstration."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("trials", "train_samples")
+
+
+def kernels(bench: Bench) -> Shown:
+    """ε for three time constants, η/Θ, and v under unit arrivals every 2 ms."""
+    taus = torch.tensor([2.0, TAU, 10.0])
+    psps = [bench.respond(st.SRM0(float(t), threshold=2.0), train([0.0]), 20.0, "v") for t in taus]
+    v, h = (bench.respond(st.SRM0(), train([0.0]), 20.0, name)[:, 0] for name in "vh")
+    cell, arrivals = st.SRM0(threshold=2.5), train(range(0, 12, 2))
+    trace = {name: bench.respond(cell, arrivals, 25.0, name)[:, 0] for name in ("v", "h", "spikes")}
+    return {"taus": taus, "psps": torch.cat(psps, 1), "eta": v - h, **trace}
+
+
+def refractoriness(bench: Bench) -> Shown:
+    """The interval between spikes while h stays at D·Θ."""
+    drives = 1 + torch.logspace(-2, 1, 25, dtype=F64)
+    return {"drives": drives, "intervals": acceptance.intervals(bench, drives)}
+
+
+def integration(bench: Bench) -> Shown:
+    """How many unit inputs at each gap reach Θ = 2.5; infinite if 40 do not."""
+    gaps, counts = torch.arange(31, dtype=F64) / 10, torch.arange(1, MOST_INPUTS + 1)
+    gap, count = torch.cartesian_prod(gaps, counts.double()).T[..., None]
+    arrivals = trains(gap * (counts - 1), (counts <= count).double())
+    fired = bench.respond(st.SRM0(threshold=2.5), arrivals, 3.0 * MOST_INPUTS, "spikes").any(0)
+    needed = torch.where(fired.view(len(gaps), -1).bool(), counts, math.inf).amin(1)
+    return {"gaps": gaps, "needed": needed}
+
+
+def coincidence(bench: Bench, trials: int) -> Shown:
+    """How often five unit inputs, uniform in [0, J], reach Θ = 3.5; also with hardly any leak."""
+    jitters = torch.tensor([1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20], dtype=F64)
+    shown = {"jitters": jitters}
+    for name, tau in {"detector": TAU, "integrator": 100.0}.items():
+        cell = st.SRM0(tau, threshold=3.5)
+        arrivals = (trains(jitter * torch.rand(trials, 5, dtype=F64)) for jitter in jitters)
+        fired = [bench.respond(cell, each, 21.0).any(0) for each in arrivals]
+        shown[name] = torch.stack(fired).double().mean(1)
+    return shown
+
+
+def code(bench: Bench) -> Shown:
+    """The PSPs of five encoded values, after delays of 2 ms."""
+    spikes = st.encode.psp_latency(PATTERN, PRESENTATION, DT)
+    return {"x": PATTERN, "spikes": spikes, "psps": acceptance.psps_of(bench, spikes)}
+
+
+def learning(bench: Bench, presentations: int, board: ex.Board) -> tuple[Shown, st.Network]:
+    """One pattern, shown again and again to a winner, a later, a silent and an inhibited neuron."""
+    start = torch.tensor([0.9, 0.7, 0.1, 0.9], dtype=F64)[:, None].repeat(1, len(PATTERN))
+    start[3, 0] = -0.2
+    cell = st.SRM0(threshold=2.2)  # 3.5 times the mean excitatory weight
+    net = bench.presenter(cell, start, delay=2.0, rule=st.PSPMatching())
+    spikes = st.encode.psp_latency(PATTERN, PRESENTATION, DT)
+    x = acceptance.psps_of(bench, spikes)[round(10 / DT)]
+    weights = [start]
+    for shown in range(1, presentations + 1):
+        bench.present(net, spikes[:, None])
+        weights.append(weights_of(net))
+        board.scalars({"learning/winner_error": float((weights[-1][0] - x).abs().max())}, shown)
+    return {"x": x, "weights": torch.stack(weights)}, net
+
+
+def main(config: Config) -> dict[str, Any]:
+    with ex.Run("srm", config) as run:
+        print(f"srm: six demonstrations at dt = {DT} ms")
+        bench = Bench(config.device)
+        shown = {
+            "kernels": kernels(bench),
+            "refractoriness": refractoriness(bench),
+            "integration": integration(bench),
+            "coincidence": coincidence(bench, config.trials),
+            "code": code(bench),
+        }
+        shown["learning"], net = learning(bench, config.train_samples, run.board())
+        run.checkpoint(net.cpu().state_dict())
+        for name, data in shown.items():
+            run.figure(name, getattr(figures, name)(data))
+        print("checking against the equations", flush=True)
+        metrics, checks = acceptance.evaluate(bench, shown)
+        return run.finish(metrics, backend="+".join(sorted(bench.backends)), checks=checks)
+
+
+if __name__ == "__main__":
+    raise SystemExit(ex.launch(main))

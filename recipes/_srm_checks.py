@@ -191,7 +191,7 @@ def psp_matching(shown: Shown) -> Checks:
 
 
 def other_rules(bench: Bench) -> Checks:
-    def learned(rule: st.Rule, weight: Any, *times: list[float], **options: Any) -> Tensor:
+    def learned(rule: st.Rule, weight: Any, *times: Sequence[float], **options: Any) -> Tensor:
         """The weights after each source has fired at its `times`; the run has a step to spare."""
         net = bench.presenter(st.SRM0(clears=True), weight, rule=rule, **options)
         sources = [source for source, own in enumerate(times) for _ in own]
@@ -204,12 +204,13 @@ def other_rules(bench: Bench) -> Checks:
         weight = learned(st.LevyDesmond(), [-0.5, 2.0], *times)[0, 0]
         yield near(f"11 inhibition after spikes of {name}", -weight, expected)
 
-    start, times = [[0.6, 0.3, 0.1], [0.1, 0.1, 0.8]], ([1, 1.1, 15], [1], [])
-    rows = learned(st.RateHebbian(), start, *times, normalize=st.Normalize(1.0, every=20.0))
+    start = [[0.6, 0.3, 0.1], [0.1, 0.1, 0.8]]
+    given: list[list[float]] = [[1, 1.1, 15], [1], []]
+    rows = learned(st.RateHebbian(), start, *given, normalize=st.Normalize(1.0, every=20.0))
     yield near("11 Hebbian rows' distance from a sum of 1", (rows.sum(1) - 1).abs().max(), 0)
     # The first target fires at 50 Hz, and the sources at 150, 50 and 0 Hz.
     yield near("11 Hebbian weight", rows[0, 0], (0.6 + 0.075) / 1.1)
-    unscaled = learned(st.RateHebbian(), start, *times).sum(1)
+    unscaled = learned(st.RateHebbian(), start, *given).sum(1)
     yield control(near("11 a row's sum without Normalize", unscaled[0], 1))
 
     net = st.Network(dt=DT).double()
@@ -219,9 +220,9 @@ def other_rules(bench: Bench) -> Checks:
     spikes[100, 0, :2] = spikes[101, 0, 2] = 1
     st.SynchronyLearning(25.0)(net, "lateral", spikes)
     delay = torch.as_tensor(link.delay).expand(3, 3)
-    for name, j, expected in [("together", 1, [0.6, 25]), ("a step apart", 2, [0.5, 2])]:
+    for name, j, each_way in [("together", 1, [0.6, 25]), ("a step apart", 2, [0.5, 2])]:
         found = [float(x[pair]) for pair in ((0, j), (j, 0)) for x in (link.weight, delay)]
-        yield same(f"11 weight and delay both ways, {name}", found, 2 * expected)
+        yield same(f"11 weight and delay both ways, {name}", found, 2 * each_way)
 
     for lag, expected in {-10: 0.006065, 0: 0, 10: -0.006369}.items():
         net = bench.network(st.SRM0(), [0.5, 1.0], rule=st.PairSTDP(skips_ties=True))

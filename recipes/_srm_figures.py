@@ -56,7 +56,8 @@ def integration(shown: Shown) -> Figure:
     gaps, fires = shown["gaps"], shown["needed"].isfinite()
     axes.plot(gaps[fires], shown["needed"][fires], "o", markersize=4)
     if not fires.all():
-        axes.axvspan(gaps[~fires].min() - DT / 2, gaps.max(), color="0.85", label="never fires")
+        never = gaps[~fires].tolist()
+        axes.axvspan(never[0] - DT / 2, never[-1], color="0.85", label="never fires")
         axes.legend(loc="upper left")
     axes.set(xlabel="gap between inputs (ms)", ylabel="inputs", ylim=(0, None))
     return figure

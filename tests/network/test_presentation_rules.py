@@ -69,7 +69,14 @@ def test_presentations_in_one_run_follow_the_formula(name, batch, reduction):
     assert_close(link.weight, w, atol=1e-12, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["psp", *(pytest.param(k, marks=SLOW) for k in list(RULES)[1:])])
+CASES = [
+    pytest.param(name, fused, marks=() if (name, fused) == ("psp", "cpu") else SLOW)
+    for name in RULES
+    for fused in ("cpu", "triton")
+]
+
+
+@pytest.mark.parametrize(("name", "fused"), CASES, indirect=["fused"])
 def test_backends_agree(name, fused):
     normalize = st.Normalize(1.0, every=float(LENGTH)) if name == "hebbian" else None
     net = presented(RULES[name](), normalize=normalize)

@@ -145,6 +145,13 @@ def one_seed(config: Config, *, films: bool = False) -> dict[str, Trial]:
     return trials
 
 
+def evaluate(config: Config) -> dict[str, dict[str, Any]]:
+    """Each setting's metrics, as means over the seeds. Writes nothing; a sweep calls it."""
+    with st.backend(config.backend):
+        seeds = [one_seed(replace(config, seed=config.seed + k)) for k in range(config.seeds)]
+    return {name: ex.over_seeds([trials[name].metrics for trials in seeds]) for name in seeds[0]}
+
+
 def warm_up(config: Config, data: Splits) -> None:
     """Compile the kernels of training, so that no seed's time includes that."""
     for setting in ("without", config.settings[0]):
@@ -157,7 +164,7 @@ def main(config: Config) -> dict[str, Any]:
     with ex.Run("neurogenesis", config) as run:
         print(f"neurogenesis on {data.name}, scored on {len(data.test):,} {config.score_on} rows")
         warm_up(config, data)
-        seeds = []
+        seeds: list[dict[str, Trial]] = []
         for seed in range(config.seed, config.seed + config.seeds):
             seeds.append(one_seed(replace(config, seed=seed), films=not seeds))
             scores = [f"{name} {t.metrics['accuracy']:.1%}" for name, t in seeds[-1].items()]
@@ -168,7 +175,7 @@ def main(config: Config) -> dict[str, Any]:
         metrics = {name: ex.over_seeds(runs) for name, runs in each.items()}
         run.checkpoint({name: trial.state for name, trial in seeds[0].items()})
 
-        films = {name: seeds[0][name].frames for name in config.settings}
+        films = {name: trial.frames for name, trial in seeds[0].items() if trial.growth}
         run.figure("comparison", figures.comparison(each, metrics))
         run.figure("graph", figures.graphs(films))
         run.animation("growth", figures.frames(films), frame_ms=200)

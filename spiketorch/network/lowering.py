@@ -74,11 +74,12 @@ class Lowering:
         """The present value of every constant, in float64."""
         values: dict[str, Any] = {"dt": self._plan.dt}
         for prefix, module, size, owner in self.parts:
+            is_shared = isinstance(module, Rule | Normalize)
             for name, value in per_neuron_constants(module, size, owner).items():
                 # A population that shrinks to one neuron keeps its kernel.
-                is_listed = size == 1 and isinstance(value, Tensor) and getattr(module, name).ndim
-                is_shared = isinstance(module, Rule | Normalize)
-                values[f"{prefix}_{name}"] = value[None] if is_listed and not is_shared else value
+                if size == 1 and isinstance(value, Tensor) and not is_shared:
+                    value = value.reshape(getattr(module, name).shape)
+                values[f"{prefix}_{name}"] = value
         return {
             name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
             for name, value in values.items()

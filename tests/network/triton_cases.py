@@ -94,7 +94,14 @@ def noisy():
     return net
 
 
+def growing():
+    net = plastic_circuit()
+    net.allow_growth()
+    return net
+
+
 NETWORKS = {
+    "growing": growing,
     "recurrent": recurrent,
     "adapting": adapting,
     "circuit": plastic_circuit,

@@ -94,7 +94,7 @@ def _take_form(link: Projection, form: list[int], saved: Mapping[str, Any]) -> N
     for span, size in zip(link._spans, link._sizes, strict=True):
         if not 0 <= span.start < span.stop <= size:
             raise ValueError(f"the slices of {link.name!r} do not fit its populations")
-    prefix, pattern = f"projections.{link.name}.connector.", link._built[1]
+    prefix, pattern = f"projections.{link.name}.connector.", vars(link)["_built"][1]
     if f"{prefix}starts" not in saved:
         if not isinstance(pattern, Connector) or link._grows:
             raise ValueError(f"it has no list of synapses for {link.name!r}")

@@ -26,7 +26,8 @@ class Listing(NamedTuple):
 
 def listing(link: Projection) -> Listing:
     if link._stored is not None:
-        return Listing(*(end.cpu() for end in link.edges()), torch.arange(link.synapse_count))
+        source, target = link.edges()
+        return Listing(source.cpu(), target.cpu(), torch.arange(link.synapse_count))
     source, target, place = link._edges(torch.device("cpu"))
     return Listing(source, target, by_source(_entries(link)).flatten()[place])
 
@@ -87,10 +88,8 @@ def set_connector(link: Projection, connector: Connector | StoredSynapses) -> No
 
 def follow_neurons(edit: Edit, link: Projection) -> None:
     """Renumber `link` once `edit.neurons` is known, keeping its pattern where that still holds."""
-    origins = [edit.neurons.get(name) for name in (link.pre, link.post)]
-    origins = [
-        torch.arange(n) if o is None else o for o, n in zip(origins, link._sizes, strict=True)
-    ]
+    ends = zip((link.pre, link.post), link._sizes, strict=True)
+    origins = [edit.neurons.get(name, torch.arange(size)) for name, size in ends]
     sizes = (len(origins[0]), len(origins[1]))
     if link._stored is None and _keep_pattern(edit, link, origins):
         link._sizes = sizes

@@ -62,7 +62,8 @@ def _blank(mixin: type, base: type) -> Any:
 def _extended(module: Any, mixin: type) -> Any:
     """A copy, since other projections may use the same module. Parameters stay shared."""
     twin = copy.deepcopy(module, {id(parameter): parameter for parameter in module.parameters()})
-    twin.__class__ = _mixed(mixin, type(module))
+    base: type = type(module)
+    twin.__class__ = _mixed(mixin, base)
     return twin
 
 

@@ -1,5 +1,6 @@
 """What the benchmarks share: fresh processes, peers' interpreters and Markdown tables."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -65,3 +66,46 @@ def positive(text: str) -> int:
     if int(text) < 1:
         raise ValueError(text)
     return int(text)
+
+
+def parse_with_brian2(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Add the flags that `run_brian2` reads, and parse the command line."""
+    parser.add_argument("--brian2-python", help="has Brian2 installed; without it, no peer runs")
+    parser.add_argument("--brian2-builds", nargs="+", choices=BRIAN2_BUILDS, default=BRIAN2_BUILDS)
+    parser.add_argument("--repeats", type=positive, default=3)
+    args = parser.parse_args()
+    if args.brian2_python:
+        require(args.brian2_python, "brian2", "--brian2-python")
+    return args
+
+
+def run_brian2(args: argparse.Namespace, script: str, job: Mapping[str, Any]) -> dict[str, Any]:
+    """The result of each build, by its label."""
+    results = {}
+    for build in args.brian2_builds if args.brian2_python else ():
+        print(f"Running Brian2's {build} build...", file=sys.stderr)
+        peer = run_peer(args.brian2_python, script, **job, build=build, repeats=args.repeats)
+        results[f"Brian2 {peer['version']}, {build} build"] = peer
+    return results
+
+
+def print_pace(results: Mapping[str, Any], simulated_s: float, target: float) -> None:
+    """Each simulator's rate, mean weights and time. The first is ours."""
+    rows: list[list[str]] = []
+    ours = next(iter(results.values()))
+    for label, result in results.items():
+        ratio = median(result["seconds"]) / median(ours["seconds"])
+        rows.append(
+            [
+                label,
+                f"{result['spikes'] / simulated_s:.2f}",
+                *(f"{result['weights'][name]:.4f}" for name in ours["weights"]),
+                spread([1000 * seconds / simulated_s for seconds in result["seconds"]]),
+                f"{ratio:.1f}×",
+                verdict(f"≥ {target}×", ratio >= target) if rows else "",
+            ]
+        )
+    weights = [f"Mean `{name}`" for name in ours["weights"]]
+    print_table(
+        ["Simulator", "Hz", *weights, "Wall ms per simulated s", "Relative time", "Target"], rows
+    )

@@ -5,6 +5,7 @@ from spiketorch.models.brunel import Brunel
 from spiketorch.models.cell_type import CellType
 from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
 from spiketorch.models.competitive import CompetitiveLayer
+from spiketorch.models.credit import CreditAssignment
 from spiketorch.models.diehl_cook import DiehlCook
 from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
 from spiketorch.models.mitchell import Mitchell
@@ -22,6 +23,7 @@ __all__ = [
     "Brunel",
     "CellType",
     "CompetitiveLayer",
+    "CreditAssignment",
     "DelayLineMotion",
     "DiehlCook",
     "Mitchell",

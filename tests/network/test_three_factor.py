@@ -5,9 +5,9 @@ import math
 
 import pytest
 import torch
-from circuits import F64, assert_same, random_spikes, taught
+from circuits import assert_same, taught
 from modulated import CONNECTIONS, modulated, rewarded_inputs, three_factor
-from torch.testing import assert_close
+from spiketorch.recipes._reward_checks import event_driven_change, simulated_change, single_synapse
 from triton_cases import agree, outcome
 
 import spiketorch as st
@@ -23,61 +23,24 @@ def rewardable(rule, size=1):
     return net
 
 
-def final_change(pre, post, reward):
-    net = rewardable(st.ThreeFactorSTDP(**UNBOUNDED))
-    inputs = {"in": st.SpikeTimes([pre], [0]), "teacher": st.SpikeTimes([post], [0])}
-    inputs["reward"] = st.SpikeTimes([500.0], [0], amplitudes=[reward])
+def test_one_synapse_follows_the_closed_forms():
     with st.backend("cpu"):
-        net.run(5000.0, inputs)
-    return net.projections["in->out"].weight.item()
+        checks = single_synapse()
+    assert len(checks) == 5
+    assert [check.name for check in checks if not check.passed] == []
 
 
-@pytest.mark.parametrize(
-    ("pre", "post", "reward", "expected"),
-    [(0, 5, 0.01, 0.6162), (5, 0, 0.01, -0.6698), (0, 5, -0.01, -0.6162), (0, 5, 0, 0)],
-)
-def test_one_pair_and_a_late_reward_give_the_closed_form(pre, post, reward, expected):
-    assert final_change(pre, post, reward) == pytest.approx(expected, abs=1e-4)
+def test_the_reference_equals_the_event_driven_sum():
+    pre, post = {0, 7, 30, 31, 90}, {5, 30, 42, 85}
+    trains = pre, post, {20: 0.01, 60: -0.03}, 150
+    with st.backend("reference"):
+        assert simulated_change(*trains, "cpu") == pytest.approx(
+            event_driven_change(*trains), 1e-12
+        )
 
 
 def test_a_pair_in_one_step_adds_nothing():
-    assert final_change(3, 3, 0.01) == pytest.approx(0, abs=1e-12)
-
-
-def event_driven(pre, post, rewards, end, rule):
-    """The change of one synapse, by jumping from event to event."""
-    kappa = rule.tau_c * rule.tau_m / (rule.tau_c + rule.tau_m)
-    w = c = m = now = 0.0
-    for t in sorted({*pre, *post, *rewards, end}):
-        w += c * m * kappa * -math.expm1(-(t - now) / kappa)
-        c, m, now = c * math.exp((now - t) / rule.tau_c), m * math.exp((now - t) / rule.tau_m), t
-        if t in pre:
-            c -= rule.a_minus * sum(math.exp((s - t) / rule.tau_y) for s in post if s < t)
-        if t in post:
-            c += rule.a_plus * sum(math.exp((s - t) / rule.tau_x) for s in pre if s < t)
-        m += rewards.get(t, 0.0)
-    return w
-
-
-def test_random_trains_match_an_event_driven_sum(backend):
-    steps, rule = 400 if backend == "reference" else 2500, st.ThreeFactorSTDP(**UNBOUNDED)
-    net = rewardable(rule, size=3)
-    inputs = {name: random_spikes(steps, 1, 3, 0.03) for name in ("in", "teacher", "reward")}
-    inputs["reward"] *= 1e-3 * torch.randn(steps, 1, 3, dtype=F64)
-    net.run(float(steps), inputs)
-
-    def arrivals(name, neuron):
-        values = inputs[name][:-1, 0, neuron]
-        return {t + 1: float(values[t]) for t in values.nonzero()[:, 0].tolist()}
-
-    expected = [
-        event_driven(arrivals("in", j), arrivals("teacher", i), arrivals("reward", i), steps, rule)
-        for i in range(3)
-        for j in range(3)
-    ]
-    weight = net.projections["in->out"].weight.flatten()
-    assert weight.abs().max() > 0.01
-    assert_close(weight, torch.tensor(expected, dtype=F64), atol=1e-9, rtol=0)
+    assert simulated_change([3], [3], {50: 0.01}, 200, "cpu") == pytest.approx(0, abs=1e-12)
 
 
 QUICK = {("sparse", True), ("dense", False)}

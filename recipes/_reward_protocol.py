@@ -1,0 +1,142 @@
+"""The stimuli, rewards and training loop of the recipe `reward`. Group 0 is the rewarded one."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import spiketorch as st
+from spiketorch import experiment as ex
+from spiketorch.models import CreditAssignment
+
+# In ms, which are also steps.
+MINUTE = 60_000
+STIMULUS_INTERVAL, SHORTEST_INTERVAL, LONGEST_WAIT = 200, 110, 1000
+RESPONSE_WINDOW = 30
+PROBE_LENGTH, PROBE_ONSET = 200, 120
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup(ex.RunConfig):
+    duration: float = 90.0 * MINUTE
+    """The simulated time, in ms."""
+    neurons: int = 1000
+    """Excitatory and inhibitory neurons in all."""
+    groups: int = 100
+    """Groups of 50 neurons. Five are stimulated in a second, and the first earns rewards."""
+    reward: float = 0.00125
+    """What a reward adds to the modulator, in nA per ms; negative to punish."""
+    random_rewards: bool = False
+    """The control: as many rewards, at random times."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("duration", "neurons", "groups")
+        if self.groups < 2:
+            raise ValueError("--groups must be at least 2, for there to be a choice")
+        if self.duration < LONGEST_WAIT:
+            raise ValueError(f"--duration is in ms, and must be at least {LONGEST_WAIT}")
+        if not math.isfinite(self.reward):
+            raise ValueError(f"--reward must be a finite number, got {self.reward}")
+
+
+class Protocol(NamedTuple):
+    """Times in ms."""
+
+    stimuli: Tensor
+    groups: Tensor
+    rewards: Tensor
+
+    @classmethod
+    def draw(cls, setup: Setup) -> "Protocol":
+        count = int(setup.duration // STIMULUS_INTERVAL)
+        jitter = torch.randint(STIMULUS_INTERVAL - SHORTEST_INTERVAL + 1, (count,))
+        stimuli = STIMULUS_INTERVAL * torch.arange(count) + jitter
+        groups = torch.randint(setup.groups, (count,))
+        earned = stimuli[groups == 0]
+        rewards = earned + torch.randint(LONGEST_WAIT, earned.shape)
+        if setup.random_rewards:
+            rewards = torch.randint(int(setup.duration), earned.shape)
+        return cls(stimuli, groups, rewards)
+
+    def inputs(self, start: int, stop: int) -> dict[str, st.SpikeTimes | float]:
+        shown = (start <= self.stimuli) & (self.stimuli < stop)
+        rewards = self.rewards[(start <= self.rewards) & (self.rewards < stop)] - start
+        return CreditAssignment.inputs(
+            st.SpikeTimes(self.stimuli[shown] - start, self.groups[shown]),
+            st.SpikeTimes(rewards, torch.zeros_like(rewards)),
+        )
+
+
+@dataclass
+class Trained:
+    net: CreditAssignment
+    minutes: Tensor
+    """When the next two were measured."""
+    weights: Tensor
+    """[times, groups + 1], as `CreditAssignment.outgoing_weights` gives them."""
+    recruited: Tensor
+    """[times, 2]: the share of outsiders that answer group 0, and group 1."""
+    rasters: dict[str, Tensor]
+    """The first and last answers [steps, 2, neurons] to those groups."""
+    metrics: dict[str, float]
+    backend: str
+
+
+def probe(net: CreditAssignment) -> tuple[Tensor, Tensor]:
+    """Show groups 0 and 1 to the frozen network, ten times each, without using up its draws."""
+    device, repeats = net.members.device, 10
+    groups = torch.arange(2 * repeats) % 2
+    stimuli = st.SpikeTimes(torch.full_like(groups, PROBE_ONSET), groups, torch.arange(len(groups)))
+    generator = torch.Generator(device).manual_seed(0)
+    inputs = net.inputs(stimuli, st.SpikeTimes([], []))
+    out = net.eval().run(PROBE_LENGTH, inputs, record=["exc.spikes"], generator=generator)
+    net.train()
+    spikes = out["exc.spikes"].cpu()
+    answered = spikes[PROBE_ONSET : PROBE_ONSET + RESPONSE_WINDOW].amax(0)
+    answered = answered.view(repeats, 2, -1).mean(0).scatter(1, net.members[:2].cpu(), math.nan)
+    return answered.nanmean(1), spikes[:, :2]
+
+
+def train(setup: Setup, board: ex.Board, *, probes: bool = True) -> Trained:
+    torch.manual_seed(setup.seed)
+    net = CreditAssignment(setup.neurons, groups=setup.groups, reward=setup.reward)
+    net, protocol, steps = net.to(setup.device), Protocol.draw(setup), round(setup.duration)
+    backend = net.run(0.0).backend  # compiles
+    twin = CreditAssignment(setup.neurons, groups=setup.groups).to(setup.device)
+    ends = [*range(0, steps, MINUTE), steps]
+    weights, recruited, rasters, spikes, seconds = [], [], {}, 0.0, 0.0
+    with st.carry(net), ex.progress("reward", steps, unit=" ms") as bar:
+        for start, stop in zip([0, *ends], ends, strict=False):
+            started = time.perf_counter()
+            out = net.run(stop - start, protocol.inputs(start, stop), record=["exc.count"])
+            seconds += time.perf_counter() - started
+            spikes += float(out["exc.count"].mean())
+            weights.append(net.outgoing_weights().cpu())
+            logged = {"weight/rewarded": weights[-1][0], "weight/outsiders": weights[-1][-1]}
+            if probes:
+                twin.load_state_dict(net.state_dict())
+                share, rasters["after" if stop else "before"] = probe(twin)
+                recruited.append(share)
+                logged |= {"recruited/rewarded": share[0], "recruited/other": share[1]}
+            board.scalars({tag: float(value) for tag, value in logged.items()}, stop)
+            bar.update(stop - start)
+
+    final = weights[-1]
+    metrics = {
+        "rate_hz": 1000 * spikes / steps,
+        "wall_s_per_sim_s": 1000 * seconds / steps,
+        "rewards": len(protocol.rewards),
+        "weight_rewarded": float(final[0]),
+        "weight_best_other_group": float(final[1:-1].max()),
+        "weight_outsiders": float(final[-1]),
+        "weight_ratio": float(final[0] / final[-1].clamp(min=1e-9)),
+    }
+    if probes:
+        metrics["recruited_by_rewarded"], metrics["recruited_by_other"] = recruited[-1].tolist()
+    shares = torch.stack(recruited) if probes else torch.empty(0, 2)
+    minutes = torch.tensor(ends) / MINUTE
+    return Trained(net, minutes, torch.stack(weights), shares, rasters, metrics, backend)

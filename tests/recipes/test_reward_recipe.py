@@ -1,0 +1,55 @@
+import pytest
+import torch
+from spiketorch.recipes import _reward_protocol, reward
+
+import spiketorch as st
+from spiketorch import cli
+from spiketorch import experiment as ex
+from spiketorch.models import CreditAssignment
+
+
+def test_stimuli_are_spaced_and_each_of_the_first_group_earns_one_late_reward():
+    protocol = _reward_protocol.Protocol.draw(reward.Config(duration=600_000.0, groups=10))
+    assert len(protocol.stimuli) == 3000
+    assert protocol.stimuli.diff().min() == 110
+    wait = protocol.rewards - protocol.stimuli[protocol.groups == 0]
+    assert 0 <= wait.min() < 50
+    assert 950 < wait.max() < 1000
+
+
+def test_outgoing_weights_are_means_over_each_groups_synapses():
+    net = CreditAssignment(200, groups=3)
+    link = net.projections["exc->exc"]
+    belongs = [torch.isin(link.edges()[0], members) for members in net.members]
+    expected = [link.weight[chosen].mean() for chosen in (*belongs, ~belongs[0])]
+    torch.testing.assert_close(net.outgoing_weights(), torch.stack(expected))
+
+
+def test_a_stimulus_fires_its_group_alone():
+    net = CreditAssignment(200, groups=3)
+    with st.backend("reference"):
+        out = net.run(6.0, {"stimulus": st.SpikeTimes([0.0], [2])}, record=["exc.count"])
+    assert out["exc.count"][0].nonzero().flatten().tolist() == sorted(net.members[2].tolist())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [(["--reward", "nan"], "finite"), (["--groups", "1"], "choice"), (["--duration", "90"], "ms")],
+)
+def test_mistakes_get_a_message(flags, message, capsys):
+    assert cli.main(["reward", *flags]) == 1
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_default_run_finds_the_rewarded_group_and_passes_its_checks(tmp_path):
+    result = reward.main(reward.Config(out=tmp_path))
+    metrics = result["metrics"]
+    assert result["backend"] == "cpu"
+    assert len(result["checks"]) == 9
+    assert [check["name"] for check in result["checks"] if not check["passed"]] == []
+    assert metrics["weight_rewarded"] > 1.5 * metrics["weight_best_other_group"]
+    assert metrics["recruited_by_rewarded"] > 10 * metrics["recruited_by_other"]
+    net = CreditAssignment()
+    net.load_state_dict(ex.load_checkpoint(tmp_path)["state"]["model"])
+    assert float(net.outgoing_weights()[0]) == pytest.approx(metrics["weight_rewarded"])

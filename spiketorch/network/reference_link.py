@@ -128,7 +128,8 @@ class ReferenceLink:
         own = self._at_synapses(rule, edges)
         if (drift := rule.drift(State(own))) is None:
             return
-        change = reduce_batch(torch.zeros_like(own["w"]) + drift, rule.reduction)
+        # Constants are float64, and so is a `torch.where` that chooses between two of them.
+        change = reduce_batch((torch.zeros_like(own["w"]) + drift).to(own["w"]), rule.reduction)
         change = torch.zeros_like(self._weights).index_add(0, self._place, change)
         moved = rule.bound(rule.bound(self._weights) + change)
         self._weights = torch.where(change != 0, moved, self._weights)
@@ -166,7 +167,7 @@ class ReferenceLink:
         old = self._at_synapses(rule, edges)
         updates = rule._respond(side, old, {name: v[:, target] for name, v in post.items()})
         for name, value in updates.items():
-            new = torch.where(is_active, value, old[name])
+            new = torch.where(is_active, value, old[name]).to(old[name])
             if name == "w" and rule.training:
                 change = reduce_batch(new - old["w"], rule.reduction)
                 if self._is_tied:
@@ -187,7 +188,7 @@ class ReferenceLink:
             shown |= {name: self._state[self._key(name)] for name in rule._followed}
         updates = rule._respond(side, shown, visible)
         for name in own.keys() & updates.keys():
-            new = torch.where(fired, updates[name], own[name])
+            new = torch.where(fired, updates[name], own[name]).to(own[name])
             if new.ndim > 2:
                 raise rule._mixed_sides(name)
             self._state[self._key(name)] = new.view(self._state[self._key(name)].shape)

@@ -19,13 +19,13 @@ class VoltageChange(Rule):
     No postsynaptic spike is needed (after Bengio et al. 2015).
 
     With a `boost` β, rising slopes count α + β while k ≥ `boost_threshold`. Each target's k grows
-    by what arrives at its `Modulator` synapses, and decays with `tau_boost`.
+    by what arrives at its `Modulator` synapses, and decays with `tau_boost` ms.
 
     Args:
         lr: α, in weight per (mV/ms).
         tau_u: τ_u, in ms; 0 for no smoothing.
         v_spike: the voltage that the filter sees in the step of a spike. None: the v before reset.
-        v_cap: the filter sees no voltage above this.
+        v_cap: the filter sees no voltage above this, `v_spike` included.
         order: "before" takes s from the step before the arrival, so from other inputs alone.
             "after" takes it from the arrival's own step, so each spike strengthens itself.
     """
@@ -72,7 +72,7 @@ class VoltageChange(Rule):
         v = torch.minimum(state.post.v, self.v_cap)
         u = torch.where(state.has_started > 0, state.u, v)
         if self._marks_spikes:
-            v = torch.where(state.fired, self.v_spike, v)
+            v = torch.where(state.fired, torch.minimum(self.v_spike, self.v_cap), v)
         rise = (u - v) * torch.expm1(-self.dt / self.tau_u)
         k = state.k * torch.exp(-self.dt / self.tau_boost) + state.modulator
         return {"u": u + rise, "slope": rise / self.dt, "k": k, "has_started": 1.0}

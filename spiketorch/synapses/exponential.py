@@ -107,20 +107,24 @@ class GatedCurrent(_Exponential):
 
     Args:
         tau: the current's time constant, in ms.
+        gate: in the neuron's unit of voltage. It is compared with v as the step begins.
+        average: as for `Current`.
     """
 
     gate: Tensor
     window: Tensor
 
-    def __init__(self, tau: Constant = 50.0, *, gate: Constant, window: Constant = 5.0) -> None:
-        super().__init__("i", tau, average=False)
+    def __init__(
+        self, tau: Constant = 50.0, *, gate: Constant, window: Constant = 5.0, average: bool = False
+    ) -> None:
+        super().__init__("i", tau, average)
         self.constant("gate", gate, finite=False)
         self.constant("window", window, at_least=0)
         self.transient("open_steps")
 
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
-        i, _ = self._advance(state.i, arriving)
+        i, felt = self._advance(state.i, arriving)
         left = torch.clamp(state.open_steps - 1, min=0)
         left = torch.where(arriving != 0, torch.round(self.window / self.dt).detach(), left)
         flows = (left > 0) | (v > self.gate)
-        return {"i": i, "open_steps": left}, Drive(current=torch.where(flows, i, 0.0))
+        return {"i": i, "open_steps": left}, Drive(current=torch.where(flows, felt, 0.0))

@@ -7,6 +7,7 @@ from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
 from spiketorch.models.competitive import CompetitiveLayer
 from spiketorch.models.credit import CreditAssignment
 from spiketorch.models.diehl_cook import DiehlCook
+from spiketorch.models.dvdt import DvdtCircuit, SlowCurrentCircuit
 from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
 from spiketorch.models.mitchell import Mitchell
 from spiketorch.models.motion import DelayLineMotion, TwoTransmitterMotion
@@ -26,12 +27,14 @@ __all__ = [
     "CreditAssignment",
     "DelayLineMotion",
     "DiehlCook",
+    "DvdtCircuit",
     "Mitchell",
     "OrientationMaps",
     "Perceptron",
     "ProductCell",
     "Retina",
     "RetinaScale",
+    "SlowCurrentCircuit",
     "SpikingConvNet",
     "SpikingMLP",
     "TwoTransmitterMotion",

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from triton_cases import agree
 
 import spiketorch as st
-from spiketorch.models import CellType
+from spiketorch.models import CellType, DvdtCircuit, SlowCurrentCircuit
 
 UNBOUNDED = {"w_min": -math.inf, "w_max": math.inf}
 
@@ -101,3 +101,47 @@ def test_the_least_weight_that_fires_a_cell_is_the_published_one(published, cell
         counts = net.run(20.0, {"in": pulses(20, 0)}, record=["out.count"])["out.count"]
     assert counts.tolist() == [[0, 1]]
     assert least == pytest.approx(published, rel=0.01)
+
+
+def test_an_averaged_gated_current_delivers_its_exact_charge():
+    net = pair(forgetful(), synapse=st.GatedCurrent(2.0, gate=10.0, window=5.0, average=True))
+    with st.backend("reference"):
+        v = net.run(20.0, {"in": pulses(20, 0)}, record=["out.v"])["out.v"]
+    assert v.sum().item() == pytest.approx(2 * (1 - math.exp(-5 / 2)))
+
+
+@pytest.mark.parametrize("v_spike", [None, 30.0])
+def test_the_filter_sees_no_spike_above_the_cap(v_spike):
+    rule = st.VoltageChange(lr=0.0, tau_u=0.0, v_spike=v_spike, v_cap=2.0, w_max=10.0)
+    with st.backend("reference"):
+        out = pair(st.LIF(), weight=5.0, rule=rule).run(
+            5.0, {"in": pulses(5, 1)}, record=["in->out.u"]
+        )
+    assert out["in->out.u"].flatten().tolist() == [0, 0, 2, 0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("circuit", [DvdtCircuit, SlowCurrentCircuit])
+def test_the_circuits_agree_on_every_backend(circuit, fused):
+    net = circuit(circuit.W_MAX * torch.rand(3, 9), students=circuit.W_MAX * torch.rand(3, 9))
+    steps = 100 if fused == "cpu" else 14
+    sizes = {name: net.populations[name].size for name in net.populations}
+    inputs = {
+        name: (torch.rand(steps, 1, size) < 0.6).double()
+        for name, size in sizes.items()
+        if name.endswith(("input", "guide"))
+    }
+    result = agree(net.double(), steps, inputs, backend=fused)
+    assert result["students.spikes"].any()
+
+
+@pytest.mark.parametrize("order", ["before", "after"])
+def test_the_reference_backend_learns_the_same_in_float32(order):
+    spikes, weights = random_spikes(20, 2, 1), []
+    for dtype in (F64, torch.float32):
+        net = pair(st.LIF(), weight=0.3, rule=st.VoltageChange(lr=1.0, order=order)).to(dtype)
+        with st.backend("reference"):
+            net.run(20.0, {"in": spikes})
+        weights.append(net.projections["in->out"].weight)
+    assert weights[0].item() != 0.3
+    assert_close(weights[1], weights[0].float())

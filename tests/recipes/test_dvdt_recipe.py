@@ -1,0 +1,236 @@
+import copy
+import functools
+import json
+import math
+
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from spiketorch.recipes import _dvdt_cells as cells
+from spiketorch.recipes import _dvdt_lesson as lesson
+from spiketorch.recipes import _dvdt_phi as phi
+from spiketorch.recipes import _dvdt_single as single
+from spiketorch.recipes import _dvdt_window as window
+from spiketorch.recipes import dvdt
+from spiketorch.recipes._dvdt_report import Report
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import spiketorch as st
+from spiketorch import cli
+from spiketorch import experiment as ex
+from spiketorch.models import DvdtCircuit, SlowCurrentCircuit
+
+SEEDS = range(3)
+NOT_REPRODUCED = "single-cell: greatest mean change without phi, standard errors"
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def reference():
+    with st.backend("reference"):
+        yield
+
+
+def failed(checks):
+    return [check.name for check in checks if not check.passed]
+
+
+@pytest.mark.usefixtures("reference")
+@pytest.mark.parametrize(("protocol", "count"), [("signals", 7), ("silent", 6)])
+def test_the_short_protocols_pass(protocol, count):
+    checks = dvdt.experiments(dvdt.Config(protocols=(protocol,))).checks
+    assert (len(checks), failed(checks)) == (count, [])
+
+
+@pytest.mark.usefixtures("reference")
+def test_the_signals_checks_fail_for_a_longer_boost_and_a_gate_that_never_closes(monkeypatch):
+    rule, synapse = st.VoltageChange, st.GatedCurrent
+    monkeypatch.setattr(st, "VoltageChange", functools.partial(rule, tau_boost=105.0))
+    monkeypatch.setattr(st, "GatedCurrent", lambda tau, **_: synapse(tau, gate=-math.inf))
+    assert failed(dvdt.experiments(dvdt.Config(protocols=("signals",))).checks) == [
+        "boost: ms of doubled positive updates",
+        "phi: ms of current below the gate",
+        "phi: current below the gate after 5 ms",
+    ]
+
+
+@pytest.mark.usefixtures("reference")
+def test_the_least_weight_found_by_simulation_is_the_closed_form():
+    for cell, published in cells.LIF_CELLS.values():
+        found = cells.least_weight(Report(), cell)
+        assert 0 <= found - cell.least_weight() < 0.0011
+        assert found == pytest.approx(published, rel=0.01)
+
+
+def test_the_window_is_the_slope_around_spikes_and_a_mirrored_one_fails():
+    shape = torch.where(window.LAGS > 0, -1.5, 1.0) * torch.exp(-window.LAGS.abs() / 5)
+    slope, spikes = torch.zeros(2, 200, 2)
+    for step, neuron in ((30, 0), (120, 1)):
+        slope[step + window.LAGS, neuron], spikes[step, neuron] = shape, 1
+    spikes[[3, 195], 0] = 1  # too near the ends to count
+    curve = window.by_lag(slope, spikes)
+    assert torch.equal(curve, shape)
+    assert window.shape(curve)["area_ratio"] == pytest.approx(1.5 * math.exp(-0.2), rel=0.01)
+    assert failed(window.checks("", curve, is_filtered=True)) == []
+    assert len(failed(window.checks("", curve.flip(0), is_filtered=True))) == 2
+    assert len(failed(window.checks("", curve, is_filtered=False))) == 1
+
+
+def test_guidance_leads_each_cells_own_diagonal_and_students_see_the_other():
+    guide = phi.guidance(200.0)["guide"]
+    spikes = sorted(zip(guide.times.tolist(), guide.neurons.tolist(), strict=True))
+    assert spikes == [(5 + 50 * k, 2 * (k % 2) + i) for k in range(4) for i in range(2)]
+    for first, lag in ((0, 0.0), (1, 10.0)):
+        shown = lesson.stimulus(100_000.0, first=first, lag=lag)
+        assert shown.neurons[shown.times == 10 + lag].tolist() == lesson.DIAGONALS[first].tolist()
+        assert len(shown.times) - 5 * 2000 == pytest.approx(2500, abs=200)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_preference_counts_test_spikes_by_the_diagonal_that_the_layer_saw(first):
+    weights = torch.zeros(5, 25).scatter(1, lesson.DIAGONALS[(lesson.OWN + first) % 2], 2.0)
+    # Cell 3 is right only before the test, and cell 4 is not guided.
+    fired = [(65, 3), (115, 0), (115, 1), (115, 3), (165, 2), (165, 4)]
+    events = torch.tensor([[step, 0, cell] for step, cell in fired])
+    found = phi.preference(lesson.Layer(weights[None], 1.0, 2.0, events, first), 100.0, 100.0)
+    assert (found["own_weight"], found["other_weight"]) == (1, 0)
+    assert (found["cells_preferring_own"], found["spikes_after_own"]) == (3, 0.75)
+
+
+@pytest.mark.usefixtures("reference")
+@pytest.mark.parametrize(("circuit", "spare"), [(DvdtCircuit, 1.139), (SlowCurrentCircuit, 1.1)])
+def test_five_inputs_at_the_greatest_weight_just_fire_a_cell(circuit, spare):
+    net = circuit(torch.tensor([[0.997], [1.003]]).expand(2, 5) * circuit.W_MAX / spare).eval()
+    net.projections["cells_inh->cells"].weight.zero_()
+    out = net.run(60.0, {"cells_input": st.SpikeTimes([0.0] * 5, range(5))}, record=["cells.count"])
+    assert out["cells.count"].tolist() == [[0, 1]]
+
+
+@pytest.mark.usefixtures("reference")
+@pytest.mark.parametrize("circuit", [DvdtCircuit, SlowCurrentCircuit])
+def test_a_circuit_is_copied_and_reloaded_and_keeps_its_weights_in_eval(circuit):
+    net = circuit(torch.rand(2, 9), students=torch.rand(2, 9))
+    twin, loaded = copy.deepcopy(net), circuit(torch.zeros(2, 9), students=torch.zeros(2, 9))
+    loaded.load_state_dict(net.state_dict())
+    frozen, start = copy.deepcopy(net).eval(), net.projections["students_input->students"].weight
+    start = start.clone()
+    inputs = dict.fromkeys(("cells_input", "students_input"), torch.ones(8, 1, 9))
+    ends = []
+    for each in (net, twin, loaded, frozen):
+        each.run(8.0, inputs)
+        ends.append(each.projections["students_input->students"].weight)
+    assert [torch.equal(end, ends[0]) for end in ends] == [True, True, True, False]
+    assert torch.equal(ends[-1], start)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: DvdtCircuit(torch.rand(5)), r"\[cells, inputs\]"),
+        (lambda: DvdtCircuit(torch.full((2, 2), 1.5)), "from 0 to 1"),
+        (lambda: DvdtCircuit(torch.rand(2, 2), rule="hebb"), "rule must be"),
+        (lambda: DvdtCircuit(torch.rand(2, 2), rule="stdp", students=torch.rand(2, 2)), "no boost"),
+        (lambda: SlowCurrentCircuit(torch.full((2, 2), math.nan)), "from 0 to"),
+        (lambda: SlowCurrentCircuit(torch.rand(2, 2), students=torch.rand(3, 2)), "as many"),
+        (lambda: SlowCurrentCircuit(torch.rand(2, 2), order="during"), "order must be"),
+    ],
+)
+def test_a_bad_circuit_is_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--protocols", "--protocols needs"),
+        ("--neurons 10", "--neurons must be at least"),
+        ("--duration 15", "--duration is in ms"),
+        ("--duration nan", "--duration must be"),
+    ],
+)
+def test_bad_flags_are_refused_before_anything_is_written(flags, message, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["dvdt", "--out", str(tmp_path / "run"), *flags.split()])
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.slow
+def test_the_default_run_and_its_files(tmp_path):
+    assert cli.main(["dvdt", "--out", str(tmp_path)]) == 0
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert (result["backend"], len(result["checks"])) == ("cpu", 47)
+    assert {check["name"] for check in result["checks"] if not check["passed"]} <= {NOT_REPRODUCED}
+    drawn = {path.stem for path in tmp_path.glob("*.png")}
+    assert drawn == set(dvdt.Config().protocols) - {"neurons"}
+    assert result["metrics"]["students-long"]["spikes_after_own_alone"] > 0.9
+
+    net = SlowCurrentCircuit(torch.zeros(5, 25))
+    net.load_state_dict(ex.load_checkpoint(tmp_path)["state"]["teachers"])
+    again = phi.preference(lesson.teach(Report(), None, net, 5000.0)["cells"], 0.0, 5000.0)
+    assert again["spikes_after_own"] > 0.9
+    curve = EventAccumulator(str(tmp_path / "diagonals-after")).Reload()
+    assert curve.Scalars("weights/cells_first")[-1].value > 0.9
+
+    alone = dvdt.experiments(dvdt.Config(protocols=("teachers",))).metrics["teachers"]
+    assert alone["answers"] == result["metrics"]["teachers"]["answers"]
+
+
+@functools.cache
+def outcome(seed):
+    with st.backend("cpu"):
+        return dvdt.experiments(dvdt.Config(seed=seed, neurons=300, duration=60_000.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_acceptance_check_on_several_seeds(seed):
+    checks = [check for check in outcome(seed).checks if check.name != NOT_REPRODUCED]
+    assert (len(checks), failed(checks)) == (46, [])
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the mean change is about zero")
+def test_the_single_cell_is_depressed_while_phi_is_off():
+    assert NOT_REPRODUCED not in failed(outcome(0).checks)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="both diagonals reach w_max")
+def test_students_keep_their_diagonal_at_the_one_layers_learning_rate():
+    kept = [outcome(seed).metrics["students-fast"]["cells_preferring_own_alone"] for seed in SEEDS]
+    assert min(kept) >= 3
+
+
+@pytest.mark.slow
+def test_with_no_phi_about_half_of_the_single_cells_changes_are_positive():
+    inputs = single.trains(is_timed=True)
+    with_phi, without = (
+        single.score(*single.record(Report(), None, weight, inputs)[1:])["positive_under_phi"]
+        for weight in (1.0, 0.0)
+    )
+    assert with_phi > 0.9
+    assert 0.4 < without < 0.6
+
+
+@pytest.mark.slow
+def test_the_hodgkin_huxley_rate_is_that_of_an_adaptive_solver():
+    def change(_, state):
+        v, n, m, h = state
+        exp = math.exp
+        return [
+            10 - 36 * n**4 * (v + 12) - 120 * m**3 * h * (v - 120) - 0.3 * (v - 10.6),
+            0.01 * (10 - v) / (exp(1 - v / 10) - 1) * (1 - n) - 0.125 * exp(-v / 80) * n,
+            0.1 * (25 - v) / (exp(2.5 - v / 10) - 1) * (1 - m) - 4 * exp(-v / 18) * m,
+            0.07 * exp(-v / 20) * (1 - h) - h / (exp(3 - v / 10) + 1),
+        ]
+
+    start, crossing = [0, 0.318, 0.053, 0.596], lambda _, state: state[0] - 50
+    times = solve_ivp(change, (0, 120), start, "LSODA", events=crossing, rtol=1e-8).t_events[0]
+    expected = 1000 / (times[-1] - times[-3])  # It crosses twice in a spike.
+    assert outcome(0).metrics["neurons"]["hodgkin_huxley_hz"] == pytest.approx(expected, abs=0.1)

@@ -5,17 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spiketorch._time import check_duration
 from spiketorch.encode._checks import positive
-from spiketorch.encode._frames import FrameEncoder, check_retention
+from spiketorch.encode._frames import Camera
 from spiketorch.encode.functions import _widened
-from spiketorch.network.spike_times import SpikeTimes
 
 # 8-bit pixels divided by 255 differ by exactly one threshold only up to rounding.
 _SLACK = 1 + 1e-4
 
 
-class EventCamera(FrameEncoder):
+class EventCamera(Camera):
     """Frames [frames, batch, height, width] in [0, 1] to spikes [steps, batch, 2, height, width].
 
     Channel 0 is OFF and channel 1 is ON, as Tonic's polarity. Each pixel has a reference R, which
@@ -56,20 +54,13 @@ class EventCamera(FrameEncoder):
         timed: bool = True,
         primed: bool = False,
     ) -> None:
-        super().__init__()
-        self.frame_rate, self.dt = positive("frame_rate", frame_rate), check_duration("dt", dt)
-        if self.frame_rate * self.dt > 1000 * (1 + 1e-9):
-            raise ValueError(
-                f"at {frame_rate:g} frames a second a frame is under one step of {dt:g} ms; "
-                "lower frame_rate or dt"
-            )
+        super().__init__(frame_rate, dt, retention)
         self.threshold = positive("threshold", threshold)
         if self.threshold > 1:
             raise ValueError(
                 f"a threshold of {threshold:g} is never reached by frames from 0 to 1; "
                 "divide 8-bit grey levels by 255"
             )
-        self.retention = check_retention(retention)
         self.adaptive, self.timed, self.primed = adaptive, timed, primed
         self.rise, self.fall = positive("rise", rise), positive("fall", fall)
         if not self.fall <= 1 <= self.rise:
@@ -81,44 +72,22 @@ class EventCamera(FrameEncoder):
                 f"{threshold:g}; change threshold or bounds"
             )
 
-    def spike_times(self, frames: Tensor) -> tuple[SpikeTimes, float]:
-        """The same spikes for an `st.Input()` of 2·height·width neurons, and their duration in ms.
+    def _shape(self, frames: Tensor) -> tuple[int, ...]:
+        return 2, *frames.shape[2:]
 
-        They are numbered as the raster's `flatten(2)`, and timed from the start of this call.
-        """
-        frames = self._checked(frames)
-        step, sample, neuron, steps = self._events(frames)
-        spikes = SpikeTimes(step.double() * self.dt, neuron, sample, batch=frames.shape[1])
-        return spikes, steps * self.dt
-
-    def _encode(self, x: Tensor) -> Tensor:
-        frames = self._checked(x)
-        step, sample, neuron, steps = self._events(frames)
-        _, batch, height, width = frames.shape
-        raster = frames.new_zeros(steps, batch, 2 * height * width)
-        raster[step, sample, neuron] = 1
-        return raster.unflatten(2, (2, height, width))
-
-    def _events(self, frames: Tensor) -> tuple[Tensor, Tensor, Tensor, int]:
-        """The step, sample and neuron of each event, and the number of steps."""
-        state = self._carried(frames)
-        first = int(state.get("frames", 0))
-        index = torch.arange(first, first + len(frames) + 1, dtype=torch.float64)
-        edges = (index * 1000 / (self.frame_rate * self.dt) + 0.5).floor().long()
-        edges = (edges - edges[0]).to(frames.device)
-
-        levels = self._levels(_widened(frames), state).flatten(2)
+    def _events(self, frames: Tensor, edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        levels = self._levels(_widened(frames)).flatten(2)
         frame, sample, pixel = levels.nonzero(as_tuple=True)
         level = levels[frame, sample, pixel]
         step = edges[frame]
         if self.timed:
             lead = (level.abs().double() / self.dt - 1e-9).ceil().clamp(max=2**62).long()
             step = torch.maximum(step, edges[frame + 1] - lead)
-        return step, sample, pixel + (level > 0) * levels.shape[2], int(edges[-1])
+        return step, sample, pixel + (level > 0) * levels.shape[2]
 
-    def _levels(self, frames: Tensor, state: dict[str, Tensor]) -> Tensor:
+    def _levels(self, frames: Tensor) -> Tensor:
         """Each change in whole thresholds, with its sign. This moves the carried state on."""
-        levels = torch.empty_like(frames)
+        levels, state = torch.empty_like(frames), self._state()
         if not len(frames):
             return levels
         start = frames[0] if self.primed else torch.zeros_like(frames[0])
@@ -127,13 +96,12 @@ class EventCamera(FrameEncoder):
         if self.adaptive:
             threshold = state.get("threshold", threshold).to(frames)
         for index, frame in enumerate(frames):
-            change = frame - reference
+            change = self._difference(frame, reference)
             levels[index] = level = (change * _SLACK).div_(threshold).trunc_()
             fired = level.abs_().clamp_(max=1)
             reference = (self.retention * reference).add_(change.mul_(fired))
             if self.adaptive:
                 factor = fired.mul_(self.rise - self.fall).add_(self.fall)
                 threshold = factor.mul_(threshold).clamp_(*self.bounds)
-        count = torch.tensor(int(state.get("frames", 0)) + len(frames))
-        self._keep(reference=reference, threshold=threshold, frames=count)
+        self._advance(len(frames), reference=reference, threshold=threshold)
         return levels

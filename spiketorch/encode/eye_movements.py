@@ -1,12 +1,17 @@
-"""Still images as video, as a moving eye sees them."""
+"""A moving eye: the tremor that turns a still image into video, and saccades."""
 
 from __future__ import annotations
+
+from contextlib import nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from spiketorch.encode._checks import checked
-from spiketorch.encode._frames import whole
+from spiketorch.encode._checks import checked, positive
+from spiketorch.encode._frames import Camera, check_continues, check_frames, check_size, whole
+from spiketorch.encode.transforms import Encoder
+from spiketorch.layers.carry import Slot, carry
 
 
 def jitter(
@@ -38,6 +43,112 @@ def jitter(
     for step in steps:
         corners.append((corners[-1] + step).clamp(-radius, radius))
     return window(images, torch.stack(corners), (height, width))
+
+
+class Gaze(NamedTuple):
+    """What `Saccades.look` returns."""
+
+    spikes: Tensor
+    """The camera's output."""
+    views: Tensor
+    """What it saw, [frames, batch, height, width]."""
+    corners: Tensor
+    """The row and column in the scene of each view's top left pixel, [frames, batch, 2]."""
+    jumped: Tensor
+    """Whether a saccade came just before each view, [frames, batch]."""
+
+
+class Saccades(Encoder):
+    """Moves a camera over scenes [frames, batch, rows, columns], and returns the camera's spikes.
+
+    The gaze starts in the middle, and trembles as in `jitter` within one pixel of where it rests.
+    The chance of a saccade is `probability` in the frame after the last one, and grows by the
+    factor `growth` in each frame. A saccade centres one of the `candidates` pixels that differ most
+    from the camera's reference, at random, as far as the view stays inside the scene (Pineda García
+    2019). Each sample has its own gaze, which continues inside `st.carry`.
+
+    Args:
+        camera: an `EventCamera` or a `RankOrderCamera`.
+        size: the view's (height, width), at most the scene's.
+    """
+
+    _slot: Slot | None = None
+
+    def __init__(
+        self,
+        camera: Camera,
+        size: tuple[int, int],
+        *,
+        probability: float = 0.01,
+        growth: float = 1.5,
+        candidates: int = 5,
+    ) -> None:
+        super().__init__()
+        if not isinstance(camera, Camera):
+            raise TypeError(
+                f"camera must be an EventCamera or a RankOrderCamera, not {type(camera).__name__}"
+            )
+        if not 0 <= probability <= 1:
+            raise ValueError(f"probability must be from 0 to 1, but is {probability}")
+        self.camera, self.size = camera, check_size(size)
+        self.probability, self.growth = probability, positive("growth", growth)
+        self.candidates = min(whole("candidates", candidates, 1), size[0] * size[1])
+
+    def look(self, scenes: Tensor) -> Gaze:
+        """As a call, but with the views and the path of the gaze."""
+        scenes = check_frames(scenes)
+        if scenes.shape[2] < self.size[0] or scenes.shape[3] < self.size[1]:
+            raise ValueError(
+                f"scenes of {scenes.shape[2]}×{scenes.shape[3]} are smaller than the view of "
+                f"{self.size[0]}×{self.size[1]}; enlarge them, or lower size"
+            )
+        state = {} if self._slot is None else self._slot.tensors()
+        state = {name: value.to(scenes.device) for name, value in state.items()}
+        if state:
+            check_continues(state["shape"].tolist(), scenes)
+        views = scenes.new_empty(*scenes.shape[:2], *self.size)
+        corners = scenes.new_empty(*scenes.shape[:2], 2, dtype=torch.long)
+        jumped = scenes.new_empty(scenes.shape[:2], dtype=torch.bool)
+        with carry(self.camera) if self._slot is None else nullcontext():
+            spikes = [self.camera(views[:0])]  # lets the camera refuse before the gaze moves
+            for index, scene in enumerate(scenes):
+                state, jumped[index] = self._move(scene, state)
+                corners[index] = state["corner"]
+                views[index] = window(scene, state["corner"], self.size)
+                spikes.append(self.camera(views[index, None]))
+        if self._slot is not None:
+            self._slot.content = state or None
+        return Gaze(torch.cat(spikes), views, corners, jumped)
+
+    def _encode(self, x: Tensor) -> Tensor:
+        return self.look(x).spikes
+
+    def _move(self, scene: Tensor, state: dict[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:
+        batch, device = len(scene), scene.device
+        shape, size = (torch.tensor(each, device=device) for each in (scene.shape, self.size))
+        room, fresh = shape[1:] - size, torch.full((batch,), float(self.probability), device=device)
+        if not state:
+            middle = (room // 2).repeat(batch, 1)
+            state = {"shape": shape, "rest": middle, "corner": middle, "chance": fresh}
+            return state, torch.zeros_like(fresh, dtype=torch.bool)
+        rest = state["rest"]
+        corner = state["corner"] + torch.randint_like(rest, -1, 2)
+        corner = corner.clamp(rest - 1, rest + 1).clamp(min=0).minimum(room)
+        jumps = torch.rand(batch, device=device) < state["chance"]
+        if jumps.any():
+            target = corner + self._salient(window(scene, corner, self.size)) - size // 2
+            rest = torch.where(jumps[:, None], target.clamp(min=0).minimum(room), rest)
+            corner = torch.where(jumps[:, None], rest, corner)
+        chance = torch.where(jumps, fresh, (self.growth * state["chance"]).clamp(max=1))
+        return {"shape": shape, "rest": rest, "corner": corner, "chance": chance}, jumps
+
+    def _salient(self, view: Tensor) -> Tensor:
+        """The row and column [batch, 2] of one of the largest differences."""
+        reference = self.camera._state()["reference"].to(view.device)
+        difference = self.camera._difference(view, reference).abs().flatten(1)
+        pick = torch.randint(self.candidates, (len(view), 1), device=view.device)
+        pixel = difference.topk(self.candidates).indices.gather(1, pick)
+        return torch.cat([pixel // self.size[1], pixel % self.size[1]], 1)
 
 
 def window(images: Tensor, corners: Tensor, size: tuple[int, int]) -> Tensor:

@@ -21,11 +21,10 @@ def video(*shape):
 
 def test_a_ramp_gives_21_on_events_and_the_reference_follows():
     camera, total = EventCamera(retention=1), torch.zeros(2)
-    with st.carry(camera) as state:
+    with st.carry(camera):
         for frame in pixel(range(256)).split(1):
             total += camera(frame / 255).sum(0).flatten()
-            reference = state.state_dict()["modules"][""]["reference"]
-            assert (frame - 255 * reference).abs() < 11.5
+            assert (frame - 255 * camera.reference()).abs() < 11.5
     assert total.tolist() == [0, 21]
 
 
@@ -124,7 +123,14 @@ def test_a_refused_call_leaves_the_state_alone():
             camera(torch.full((1, 2, 4, 4), math.nan))
         with pytest.raises(ValueError, match="frames, batch, height, width"):
             camera(torch.ones(2, 4, 4))
-        assert not camera(torch.ones(1, 2, 4, 4)).any()
+        with pytest.raises(ValueError, match="differ in size"):
+            camera([torch.ones(2, 4, 4), torch.ones(2, 4, 5)])
+        assert not camera([torch.ones(2, 4, 4)]).any()
+
+
+def test_a_raster_too_large_for_memory_is_refused():
+    with pytest.raises(MemoryError, match="spike_times"):
+        EventCamera(frame_rate=1e-9)(pixel([1]))
 
 
 @pytest.mark.parametrize(

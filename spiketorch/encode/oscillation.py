@@ -1,0 +1,61 @@
+"""The phase code: latency against an oscillation."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from spiketorch.encode._checks import check_cutoff, count_steps, unit_interval
+from spiketorch.encode._frames import check_rate, period_edges
+from spiketorch.encode.functions import _widened
+from spiketorch.encode.transforms import _Lasting
+from spiketorch.layers.carry import Slot, refuse_recomputation
+
+
+def phase(
+    x: Tensor, duration: float, dt: float = 1.0, *, frequency: float = 40.0, cutoff: float = 0.0
+) -> Tensor:
+    """One spike a cycle for each x in [0, 1], the larger the earlier: [...] to [T, ...].
+
+    Cycle k of the oscillation starts in the step nearest to k/frequency, in Hz. In a cycle of n
+    steps the spike is in step round((1 − x)·(n − 1)). Values at or below `cutoff` stay silent.
+    """
+    steps, frequency = count_steps(duration, dt), check_rate("frequency", frequency, dt)
+    return _phase(x, range(steps), dt, frequency, check_cutoff(cutoff))
+
+
+class Phase(_Lasting):
+    """`phase` as a module: [...] to [T, ...]. Its oscillation continues inside `st.carry`."""
+
+    _slot: Slot | None = None
+
+    def __init__(
+        self, duration: float, dt: float = 1.0, *, frequency: float = 40.0, cutoff: float = 0.0
+    ) -> None:
+        super().__init__(duration, dt)
+        self.frequency, self.cutoff = check_rate("frequency", frequency, dt), check_cutoff(cutoff)
+
+    def _encode(self, x: Tensor) -> Tensor:
+        first = 0 if self._slot is None else int(self._slot.tensors().get("steps", 0))
+        steps = range(first, first + count_steps(self.duration, self.dt))
+        spikes = _phase(x, steps, self.dt, self.frequency, self.cutoff)
+        if self._slot is not None:
+            refuse_recomputation()
+            self._slot.content = {"steps": torch.tensor(steps.stop)}
+        return spikes
+
+
+def _phase(x: Tensor, steps: range, dt: float, frequency: float, cutoff: float) -> Tensor:
+    x, cycles_a_step = unit_interval("x", x), frequency * dt / 1000
+    first = math.floor(steps.start * cycles_a_step)
+    edges = period_edges(first, math.ceil(len(steps) * cycles_a_step) + 2, frequency, dt)
+    step = torch.arange(steps.start, steps.stop)
+    cycle = torch.searchsorted(edges, step, right=True) - 1
+    position, length = (
+        each.to(x.device).view(-1, *[1] * x.ndim)
+        for each in (step - edges[cycle], edges.diff()[cycle])
+    )
+    due = ((1 - _widened(x)) * (length - 1)).round()
+    return ((due == position) & (x > cutoff)).to(x.dtype)

@@ -1,0 +1,183 @@
+"""Rank-order coding with overlap correction, of images and of video."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from spiketorch.encode._centre_surround import KERNELS, Cells
+from spiketorch.encode._checks import checked, count_steps, positive
+from spiketorch.encode._frames import Camera, check_size
+from spiketorch.encode.functions import _widened
+from spiketorch.encode.transforms import _Lasting
+
+
+class RankCode(NamedTuple):
+    """Cells [..., spikes] in order of firing, and their values. Unused ranks hold −1 and 0."""
+
+    cells: Tensor
+    values: Tensor
+
+
+class RankOrder(_Lasting):
+    """Images [..., height, width] to spikes [T, ..., cells], in which only the order counts.
+
+    Four layers of centre-surround cells, OFF, ON, OFF and ON from fine to coarse, start with the
+    values a = ⟨image − its mean, K⟩. The cell i with the largest a fires and retires, and every
+    other cell j loses aᵢ·⟨Kᵢ, Kⱼ⟩, so that nothing is sent twice (FoCal: Bhattacharya and Furber
+    2010). That repeats until the budget is spent or no a is positive. Rank r of a budget of n falls
+    in step ⌊r·T/n⌋; `encode` gives the exact order. It computes on the CPU, and passes no gradient.
+
+    Args:
+        size: the images' (height, width).
+        duration: of the raster, in ms; `dt` is its step.
+        budget: the share of the cells that may fire.
+        kernels: the coarse layers are 21 and 45 pixels wide if small, 61 and 243 if large.
+        correct: if False, cells fire in the order of their first values.
+
+    Attributes:
+        shapes: each layer's (rows, columns). Cells are numbered by layer, row and column.
+        cells: their number, about 2.13 a pixel.
+        spikes: the budget as a number of cells.
+    """
+
+    def __init__(
+        self,
+        size: tuple[int, int],
+        duration: float = 10.0,
+        dt: float = 1.0,
+        *,
+        budget: float = 0.05,
+        kernels: Literal["small", "large"] = "small",
+        correct: bool = True,
+    ) -> None:
+        super().__init__(duration, dt)
+        if kernels not in KERNELS:
+            raise ValueError(f"kernels must be 'small' or 'large', but is {kernels!r}")
+        if positive("budget", budget) > 1:
+            raise ValueError(f"budget is a share of the cells, at most 1, but is {budget}")
+        self.size, self.kernels, self.correct = check_size(size), kernels, correct
+        self._cells = Cells(KERNELS[kernels], self.size)
+        self.shapes, self.cells = self._cells.shapes, self._cells.starts[-1]
+        self.spikes = max(round(budget * self.cells), 1)
+
+    def encode(self, images: Tensor) -> RankCode:
+        """The code [..., spikes] of `images` [..., height, width], on any scale."""
+        images = checked("images", images).detach()
+        self._check_size(images)
+        exact = images.cpu().double()
+        cells, values = self._choose(exact - exact.mean((-2, -1), keepdim=True))
+        return RankCode(cells.to(images.device), values.to(images))
+
+    def decode(self, cells: Tensor, values: Tensor) -> Tensor:
+        """The images Σ value·K, [..., height, width], which lack the originals' means.
+
+        Args:
+            cells: [..., n], of a code or of its first n ranks.
+            values: the code's own [..., n]; or, for a receiver that knows only the order, a table
+                [n] of mean values by rank, such as `encode(other_images).values.mean(0)`.
+        """
+        values = checked("values", values)
+        if not torch.is_tensor(cells) or cells.is_floating_point() or cells.ndim == 0:
+            raise TypeError("cells must be a tensor of indices, [..., n], as encode gives them")
+        if values.shape not in (cells.shape, cells.shape[-1:]):
+            raise ValueError(
+                f"for cells {list(cells.shape)}, values must be of that shape or a table "
+                f"[{cells.shape[-1]}], not {list(values.shape)}"
+            )
+        if ((cells < -1) | (cells >= self.cells)).any():
+            raise ValueError(
+                f"cells must be from -1 to {self.cells - 1}; decode at the size that encoded them"
+            )
+        index, terms = cells.cpu().long(), values.cpu().double().expand(cells.shape)
+        dense = terms.new_zeros(*cells.shape[:-1], 1 + self.cells).scatter_add(-1, index + 1, terms)
+        images = self._cells.image(dense.view(-1, 1 + self.cells)[:, 1:])
+        return images.view(*cells.shape[:-1], *self.size).to(values)
+
+    def _encode(self, x: Tensor) -> Tensor:
+        cells, values = self.encode(x)
+        steps = count_steps(self.duration, self.dt)
+        raster = values.new_zeros(steps, *cells.shape[:-1], self.cells)
+        *sample, rank = fired = (cells >= 0).nonzero(as_tuple=True)
+        raster[rank * steps // self.spikes, *sample, cells[fired]] = 1
+        return raster
+
+    def _check_size(self, images: Tensor) -> None:
+        if images.shape[-2:] != self.size:
+            raise ValueError(
+                f"this rank-order code is for images of {self.size[0]}×{self.size[1]}, but got "
+                f"{list(images.shape)}; resize them, or build it with their size"
+            )
+
+    def _choose(self, images: Tensor) -> RankCode:
+        responses = self._cells.responses(images.cpu().double().reshape(-1, *self.size))
+        code = self._cells.choose(responses, self.spikes, self.correct)
+        return RankCode(*(each.reshape(*images.shape[:-2], self.spikes) for each in code))
+
+
+class RankOrderCamera(Camera):
+    """Frames [frames, batch, height, width] in [0, 1] to spikes [steps, batch, cells].
+
+    The event camera's loop around a `RankOrder` code (Pineda García 2019). The reference R starts
+    at 0. For each frame I it sends the code of I − mean(I) − R, spread over the frame's steps by
+    rank, and then R ← retention·R + the decoded code. So a still image sharpens from frame to
+    frame. Inside `st.carry` the reference and the clock continue.
+
+    Args:
+        size, budget, kernels: as for `RankOrder`; the budget is for each frame.
+        frame_rate, dt, retention: as for `EventCamera`.
+
+    Attributes:
+        coder: the `RankOrder`, with the layers' shapes and `decode`.
+    """
+
+    def __init__(
+        self,
+        size: tuple[int, int],
+        frame_rate: float = 100.0,
+        dt: float = 1.0,
+        *,
+        budget: float = 0.05,
+        retention: float = 0.99,
+        kernels: Literal["small", "large"] = "small",
+    ) -> None:
+        super().__init__(frame_rate, dt, retention)
+        self.coder = RankOrder(size, 1000 / frame_rate, dt, budget=budget, kernels=kernels)
+
+    def encode(self, frames: Tensor) -> RankCode:
+        """As a call, but giving each frame's code, [frames, batch, spikes]."""
+        frames = self._checked(frames)
+        cells, values = self._codes(frames)
+        return RankCode(cells, values.to(frames.dtype))
+
+    def _checked(self, frames: Tensor) -> Tensor:
+        frames = super()._checked(frames)
+        self.coder._check_size(frames)
+        return frames
+
+    def _shape(self, frames: Tensor) -> tuple[int, ...]:
+        return (self.coder.cells,)
+
+    def _difference(self, frame: Tensor, reference: Tensor) -> Tensor:
+        exact = frame.double()
+        return exact - exact.mean((1, 2), keepdim=True) - reference
+
+    def _events(self, frames: Tensor, edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        cells = self._codes(frames).cells
+        frame, sample, rank = fired = (cells >= 0).nonzero(as_tuple=True)
+        step = edges[frame] + rank * edges.diff()[frame] // self.coder.spikes
+        return step, sample, cells[fired]
+
+    def _codes(self, frames: Tensor) -> RankCode:
+        frames = _widened(frames)
+        values = frames.new_empty(*frames.shape[:2], self.coder.spikes)
+        cells = torch.empty_like(values, dtype=torch.long)
+        reference = self._state().get("reference", frames.new_zeros(frames.shape[1:])).to(frames)
+        for index, frame in enumerate(frames):
+            cells[index], values[index] = self.coder._choose(self._difference(frame, reference))
+            reference = self.retention * reference + self.coder.decode(cells[index], values[index])
+        if len(frames):
+            self._advance(len(frames), reference=reference)
+        return RankCode(cells, values)

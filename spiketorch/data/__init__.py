@@ -1,6 +1,7 @@
 """Image data sets and tables as seeded, stratified splits, and photographs as patches."""
 
 from spiketorch.data._errors import DataError
+from spiketorch.data._events import EventBins
 from spiketorch.data._images import DatasetName, load
 from spiketorch.data._magic import find_table
 from spiketorch.data._patches import Patches, whiten
@@ -14,6 +15,7 @@ from spiketorch.data._video import Video
 __all__ = [
     "DataError",
     "DatasetName",
+    "EventBins",
     "Patches",
     "Scaler",
     "Scaling",

@@ -4,8 +4,9 @@ import itertools
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch.nn.functional import interpolate
 from spiketorch.data._errors import DataError
 from spiketorch.data._photographs import _decode, _grey
 from spiketorch.encode._checks import positive
-from spiketorch.encode._frames import whole
+from spiketorch.encode._frames import check_size, whole
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
 _UNSTATED_MS = 100  # for a GIF frame with no duration
@@ -42,12 +43,9 @@ class Video:
         self, path: str | Path, frame_rate: float = 100.0, *, size: tuple[int, int] | None = None
     ) -> None:
         self.path, self.frame_rate = Path(path).expanduser(), positive("frame_rate", frame_rate)
-        if size is not None and (not isinstance(size, tuple | list) or len(size) != 2):
-            raise ValueError(f"size must be (height, width), but is {size!r}")
         self._is_folder, self._resizes = self.path.is_dir(), size is not None
         self._files = _frames_in(self.path) if self._is_folder else [self.path]
-        height, width = size or _size_of(self._files[0])
-        self.size = whole("size", height, 1), whole("size", width, 1)
+        self.size = check_size(_size_of(self._files[0]) if size is None else size)
         for file in self._files:
             self._check_size(file, _size_of(file))
 
@@ -128,17 +126,31 @@ def _still(file: Path) -> Tensor:
 
 def _pictures(file: Path, frame_rate: float) -> Iterator[tuple[Tensor, int]]:
     """Each picture of one file, and how many frames show it."""
-    from PIL import Image, ImageSequence
+    from PIL import Image, UnidentifiedImageError
 
-    if file.suffix.lower() not in (".tif", ".tiff"):
-        with _reading(file), Image.open(file) as image:
-            if getattr(image, "is_animated", False) and image.format != "MPO":
-                elapsed, shown = 0.0, 0
-                for picture in ImageSequence.Iterator(image):
-                    pixels = np.asarray(picture.convert("RGBA"))  # WebP's duration loads with it
-                    elapsed += picture.info.get("duration") or _UNSTATED_MS
-                    before, shown = shown, math.ceil(elapsed * frame_rate / 1000 - 1e-9)
-                    if shown > before:
-                        yield _grey(pixels), shown - before
-                return
+    with _reading(file), suppress(UnidentifiedImageError), Image.open(file) as image:
+        if image.format in ("GIF", "PNG", "WEBP") and getattr(image, "is_animated", False):
+            elapsed, shown = 0.0, 0
+            for pixels in _composited(image):
+                elapsed += image.info.get("duration") or _UNSTATED_MS
+                before, shown = shown, math.ceil(elapsed * frame_rate / 1000 - 1e-9)
+                if shown > before:
+                    yield _grey(pixels), shown - before
+            return
     yield _still(file), 1
+
+
+def _composited(image: Any) -> Iterator[np.ndarray]:
+    """An animation's canvas after each of its frames, [height, width, 4]."""
+    from PIL import ImageSequence
+
+    lends_alpha = image.format == "GIF" and image.mode == "P" and "transparency" not in image.info
+    for index, _ in enumerate(ImageSequence.Iterator(image)):
+        # If a GIF starts opaque, Pillow gives its canvas no alpha, and paints what later frames
+        # clear in an arbitrary colour. So claim a transparent colour, and then take it back.
+        if lends_alpha and index == 1 and image.mode == "RGBA":
+            image.im.fillband(3, 255)
+        pixels = np.asarray(image.convert("RGBA"))
+        if lends_alpha and index == 0:
+            image.info["transparency"] = 0
+        yield pixels

@@ -95,19 +95,24 @@ def draw_pixels(traces: dict[str, Trace]) -> "Figure":
 def film(camera: EventCamera, video: Iterator[Tensor], run: ex.Run) -> dict[str, Any]:
     """Stream the whole video, and draw its start."""
     shown: dict[str, list[np.ndarray]] = {"video": [], "events": [], "reference": []}
-    frames, totals = 0, torch.zeros(2, dtype=torch.long)
-    with st.carry(camera) as state:
-        for frame in (frame for chunk in video for frame in chunk.split(1)):
+    frames, totals, activity = 0, torch.zeros(2, dtype=torch.long), []
+    with st.carry(camera):
+        for frame in inputs.one_by_one(video):
             counts = camera(frame).sum(0)[0].cpu()
             sums = counts.sum((1, 2)).long()
             run.board().scalars({"events/off": int(sums[0]), "events/on": int(sums[1])}, frames)
             frames, totals = frames + 1, totals + sums
             if frames <= pictures.SHOWN:
-                reference = state.state_dict()["modules"][""]["reference"]
+                activity.append(int(sums.sum()))
                 shown["video"].append(pictures.grey(frame[0, 0]))
                 shown["events"].append(pictures.on_off(counts))
-                shown["reference"].append(pictures.grey(reference[0]))
-    run.figure("events", pictures.strip(shown, "Events: ON red, OFF blue"))
+                shown["reference"].append(pictures.grey(camera.reference()[0]))
+    # Evenly spaced frames are often ones in which nothing moved; a span's median is typical.
+    spans = np.array_split(np.arange(len(activity)), min(len(activity), 8))
+    picks = [sorted(span, key=activity.__getitem__)[len(span) // 2] for span in spans]
+    rows = {label: [row[index] for index in picks] for label, row in shown.items()}
+    columns = [f"frame {index}" for index in picks]
+    run.figure("events", pictures.grid(rows, columns, "Events: ON red, OFF blue"))
     run.animation("events", pictures.side_by_side(shown))
     off, on = (totals / frames).tolist()
     return {
@@ -119,7 +124,7 @@ def film(camera: EventCamera, video: Iterator[Tensor], run: ex.Run) -> dict[str,
 
 
 def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
-    metrics = film(inputs.camera(config), inputs.video(config, "synthetic"), run)
+    metrics = film(inputs.camera(config), inputs.video(config, "mnist"), run)
     jittered = st.encode.jitter(inputs.digits(config, 100), 10, pad=2)
     events = pictures.per_frame(EventCamera()(jittered), 10).sum((2, 3, 4))
     metrics |= {

@@ -61,6 +61,11 @@ def video(config: "Config", default: str) -> Iterator[Tensor]:
     return itertools.chain([next(remaining)], remaining)
 
 
+def one_by_one(chunks: Iterator[Tensor]) -> Iterator[Tensor]:
+    """A video in chunks of one frame."""
+    return (frame for chunk in chunks for frame in chunk.split(1))
+
+
 def _frames(config: "Config", source: str) -> Iterator[Tensor]:
     size = config.size or (SIDE, SIDE)
     if config.input is not None:

@@ -14,6 +14,7 @@ from spiketorch import experiment as ex
 # The stage some-name is `run_stage(config, run)` in _vision_some_name.py.
 Stage = Literal[
     "dvs",
+    "rank-order",
     "retina",
     "orientation",
     "motion",
@@ -44,6 +45,10 @@ class Config(ex.ImageConfig):
     """Our parameters or the thesis's, in the stages where they differ."""
     duration: float = 20_000.0
     """motion: how long the ball bounces, in ms."""
+    budget: float = 0.05
+    """rank-order: the share of the cells that fire in a frame of the video."""
+    kernels: Literal["small", "large"] = "small"
+    """rank-order: the coarse layers' kernels for the video; large suits a few hundred pixels."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +59,8 @@ class Config(ex.ImageConfig):
             raise ValueError(f"--frame-rate must be at most 1000, got {self.frame_rate:g}")
         if not 0 <= self.retention <= 1:
             raise ValueError(f"--retention must be from 0 to 1, got {self.retention}")
+        if not 0 < self.budget <= 1:
+            raise ValueError(f"--budget is a share, above 0 and at most 1; got {self.budget}")
         low, high = (6, 168) if self.adaptive else (0, 255)
         if not low <= self.threshold <= high:
             raise ValueError(f"--threshold must be from {low} to {high}, got {self.threshold:g}")

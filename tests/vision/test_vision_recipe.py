@@ -1,5 +1,10 @@
 import json
 
+import pytest
+import torch
+from PIL import Image
+from spiketorch.recipes import _vision_input, vision
+
 from spiketorch import cli
 
 
@@ -13,3 +18,47 @@ def test_dvs_passes_its_checks_and_draws(tmp_path):
     assert [check["passed"] for check in result["checks"]] == [True] * 5
     assert result["metrics"]["frames"] == 2
     assert {"events.gif", "events.png", "pixels.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--input absent.gif", "does not exist"),
+        ("--stage rank-order --input absent.gif", "does not exist"),
+        ("--input a.gif --source mnist", "one of them"),
+        ("--threshold 300", "--threshold"),
+        ("--budget 5", "--budget"),
+        ("--size 0 4", "--size"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_leaves_nothing(flags, message, tmp_path, capsys):
+    try:
+        status = cli.main(["vision", "--out", str(tmp_path), *flags.split()])
+    except SystemExit as stop:
+        status = stop.code
+    assert status in (1, 2)
+    assert message in capsys.readouterr().err
+    assert not any(tmp_path.iterdir())
+
+
+def test_each_kind_of_input_becomes_video(tmp_path):
+    def frames(**flags):
+        return torch.cat([*_vision_input.video(vision.Config(**flags), "synthetic")])
+
+    first, second = Image.effect_noise((9, 6), 50), Image.new("L", (9, 6))
+    first.save(tmp_path / "still.png")
+    first.save(tmp_path / "film.gif", append_images=[second], duration=[200, 50])
+    assert frames(input=tmp_path / "film.gif").shape == (25, 1, 6, 9)
+    assert frames(input=tmp_path, size=(4, 5)).shape == (2, 1, 4, 5)
+    for video in (frames(input=tmp_path / "still.png"), frames(frames=20, size=(6, 9))):
+        assert video.shape == (20, 1, 6, 9)
+        assert video.diff(dim=0).any()
+
+
+@pytest.mark.slow
+def test_rank_order_meets_all_but_the_mark_for_the_finest_textures(tmp_path):
+    result = run(tmp_path, "--stage", "rank-order", "--frames", 3)
+    failed = {check["name"]: check["value"] for check in result["checks"] if not check["passed"]}
+    assert len(result["checks"]) == 7
+    assert failed == {"correlation at 10%, worst photograph": pytest.approx(0.843, abs=0.002)}
+    assert {"camera.gif", "saccades.gif", "curves.png"} <= {p.name for p in tmp_path.iterdir()}

@@ -21,6 +21,7 @@ else:
     from spiketorch.recipes import _wta_training as shared
 
 HALF_WIDTH = 3.5  # pixels
+MOST_IMAGES = 20_000  # longer training shows them again
 TEST_HOLD = 200  # ms
 CROSS = 12, 5  # the row and the column of its bars
 CROSSES = 10  # noisy copies of it
@@ -110,7 +111,7 @@ def score(responses: Tensor) -> dict[str, Any]:
 
 
 def trial(settings: "Settings", device: str, board: ex.Board) -> Trial:
-    count, side = settings.train_samples, settings.side
+    count, side = min(settings.train_samples, MOST_IMAGES), settings.side
     if settings.prior_neurons:
         vertical = torch.randint(2, (count,))
         images = shared.noisy(straight_bars(vertical, torch.randint(side, (count,)), side))

@@ -67,7 +67,7 @@ _FLAGS: dict[Experiment, set[str]] = {
     4: _CUED,
     5: _CASES | {"search"},
     6: _CASES | {"search"},
-    7: _CASES | _LEARNING | {"seeds"},
+    7: _CASES | _LEARNING | {"seeds", "search"},
     "mnist": _LEARNING | {"neurons", "dataset", "data", "test_samples", "score_on"},
 }
 
@@ -78,7 +78,7 @@ class Config(ex.ImageConfig):
     """1 and 3: rotated bars. 2 and 4: straight bars with a prior. 5 and 6: inference on a line of
     pixels. 7: learning on it. mnist: clustering --dataset. A flag left None takes its value."""
     search: bool = False
-    """Also run the thesis's search over parameters, which changes no other result."""
+    """Also run the thesis's search over parameters. That of 7 is short, and always runs."""
     neurons: int | None = None
     """The competing cells."""
     input_rate: float | None = None

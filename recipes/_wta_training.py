@@ -136,7 +136,8 @@ def below(name: str, value: float, bound: float) -> ex.Check:
 
 
 def print_rows(title: str, rows: Sequence[dict[str, Any]]) -> None:
-    import pandas
-
-    table = pandas.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep="-")
-    print(f"\n{title}\n{table}", flush=True)
+    cells = [list(rows[0])]
+    cells += [[f"{v:.4g}" if isinstance(v, float) else str(v) for v in r.values()] for r in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    table = "\n".join("  ".join(map(str.rjust, line, widths)) for line in cells)
+    print(f"\n{title}\n{table.replace('None', '   -')}", flush=True)

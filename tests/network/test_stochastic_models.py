@@ -93,3 +93,39 @@ def test_the_rule_agrees_and_survives_a_very_low_weight(fused, form):
 def test_an_unusable_kernel_is_refused(taps):
     with pytest.raises(ValueError, match=r"taps|NaN"):
         st.FinitePSP(taps)
+
+
+def test_options_that_would_quietly_do_something_else_are_refused():
+    with pytest.raises(ValueError, match="one number for each step"):
+        st.FinitePSP(torch.ones(3, 2))
+    with pytest.raises(ValueError, match="lose their gradient"):
+        st.FinitePSP(torch.nn.Parameter(torch.ones(3)))
+    with pytest.raises(ValueError, match="below tau_decay"):
+        st.LogProbabilitySTDP(tau_rise=20.0)
+    with pytest.raises(TypeError, match="no refractory"):
+        st.SoftmaxWTA(refractory=2.0)
+
+
+def test_a_finite_kernel_in_a_layer_is_a_convolution_and_a_tap_can_learn(backend):
+    synapse = st.FinitePSP([1.0, 2.0, 3.0])
+    synapse.tap1 = torch.nn.Parameter(torch.tensor(2.0))
+    layer = st.LI(tau=1e-6, synapse=synapse)
+    v = layer(torch.tensor([1.0, 10, 0, 0, 0]).view(5, 1, 1))
+    v.sum().backward()
+    assert (v.flatten().tolist(), layer.last_backend) == ([1, 12, 23, 30, 0], backend)
+    assert synapse.tap1.grad == 11
+
+
+def test_as_layers_the_populations_compete_within_each_sample():
+    u = torch.stack([U, U.flip(0)]) + 1000
+    with st.backend("reference"):
+        sampled = st.SoftmaxWTA()(u.expand(50, 2000, 2, 4)).sum((0, 1))
+        windowed = st.WindowedWTA()(u.expand(6, 2, 4))
+    assert (sampled / 20_000 - u.softmax(1)).abs().max() < 0.02
+    assert windowed.nonzero().tolist() == [[0, 0, 3], [0, 1, 0], [5, 0, 3], [5, 1, 0]]
+
+
+@pytest.mark.parametrize("neuron", [st.SoftmaxWTA, st.WindowedWTA])
+def test_a_fused_layer_is_refused_with_the_remedy(neuron):
+    with st.backend("cpu"), pytest.raises(st.BackendError, match="fused only in a Network"):
+        neuron()(U.expand(3, 1, 4))

@@ -56,9 +56,9 @@ def delay_lines(digits: Tensor, run: ex.Run) -> tuple[dict[str, float], list[ex.
         spikes[name] = maps.map_totals(net, counts).mean(0)
         means = zip(net.directions, spikes[name].tolist(), strict=True)
         metrics |= {f"line_{name}_{way}": mean for way, mean in means}
-        label = name if name == "mirrored" else f"{name} px/frame"
+        label = name if name == "mirrored" else f"{name} px"
         rows[label] = [pictures.grey(video[-1, 0]), *maps.map_pictures(net, counts[0])]
-    title = "Delay lines that fired while a digit moved: ON red, OFF blue"
+    title = "Delay lines that fired for a digit, by its step a frame: ON red, OFF blue"
     run.figure("delay-lines", pictures.grid(rows, ["last frame", *net.directions], title))
 
     def lead(by_way: Tensor, way: int) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +28,7 @@ else:
 SIDE, SITE, CENTRE = 32, 4, 15  # the site in row and column 4 lies on pixel 15
 COLLECTED = {0: 0.787, 45: 0.581, 90: 0.787, 135: 0.581}
 SWEEP = range(0, 181, 5)
+GAINS = {"tuned": 3.3, "published": 4.8}  # nA
 
 
 def bars(angles: Sequence[float]) -> Tensor:
@@ -48,6 +50,29 @@ def collected(device: str) -> Tensor:
     return torch.stack([cells[:, 1, SITE, SITE] for cells in net.maps(current)], 1).cpu()
 
 
+def flash(net: OrientationMaps, images: Tensor) -> st.Recording:
+    return maps.respond(net, torch.stack([images, 0 * images]), 100, "ganglion.count")
+
+
+def tuning(net: OrientationMaps, device: str) -> Tensor:
+    """Each map's spikes at each angle of SWEEP, as the mean over the 3 × 3 pixels of a site."""
+    shown = bars(SWEEP).to(device)
+    shifted = [shown.roll((y, x), (1, 2)) for y in (-1, 0, 1) for x in (-1, 0, 1)]
+    counts = flash(net, torch.cat(shifted))["ganglion.count"]
+    return maps.map_totals(net, counts).unflatten(0, (9, -1)).mean(0)
+
+
+def thick_bars(net: OrientationMaps, device: str) -> dict[str, float]:
+    """Mean spikes of the matching and the orthogonal map, for jittered bars 3 pixels thick."""
+    thick = torch.max_pool2d(bars(net.angles), 3, stride=1, padding=1).repeat(10, 1, 1)
+    out = maps.respond(net, st.encode.jitter(thick.to(device)), 100, "ganglion.count")
+    spikes = maps.map_totals(net, out["ganglion.count"]).view(-1, 4, 4).mean(0)
+    return {
+        "thick_bar_matching": float(spikes.diag().mean()),
+        "thick_bar_orthogonal": float(spikes.roll(2, 1).diag().mean()),
+    }
+
+
 def draw_frame(net: OrientationMaps, counts: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
     names = (f"{angle:g} degrees" for angle in net.angles)
     return dict(zip(names, maps.map_pictures(net, counts["ganglion"]), strict=True))
@@ -61,7 +86,9 @@ def draw_tuning(net: OrientationMaps, spikes: Tensor) -> "Figure":
         panel.imshow(net.kernels[k], cmap="Greys")
         panel.set(xticks=[], yticks=[], title=f"kernel of {angle:g}°")
         axes.plot(SWEEP, spikes[:, k], ".-", label=f"{angle:g}°")
-    axes.set(xlabel="a flashed bar's angle, degrees", ylabel="spikes", xticks=range(0, 181, 45))
+    axes.set(
+        xlabel="a flashed bar's angle, degrees", ylabel="mean spikes", xticks=range(0, 181, 45)
+    )
     axes.legend(title="map", loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
@@ -82,20 +109,19 @@ def on_digits(net: OrientationMaps, digits: Tensor, run: ex.Run) -> dict[str, fl
 
 
 def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
-    video, title = inputs.video(config, "synthetic"), "Orientation maps: ON red, OFF blue"
-    metrics = maps.film(run, inputs.camera(config), video, OrientationMaps, draw_frame, title)
-    net = OrientationMaps(SIDE, SIDE)
+    video, title = inputs.video(config, "mnist"), "Orientation maps: ON red, OFF blue"
+    build = partial(OrientationMaps, gain=GAINS[config.preset])
+    metrics = maps.film(run, inputs.camera(config), video, build, draw_frame, title)
+    net = build(SIDE, SIDE)
     metrics |= on_digits(net, inputs.digits(config, 100), run)
+    metrics |= thick_bars(net, config.device)
+    run.figure("tuning", draw_tuning(net, tuning(net, config.device)))
 
-    shown = bars(SWEEP).to(config.device)
-    out = maps.respond(net, torch.stack([shown, 0 * shown]), 100, "ganglion.count")
+    out = flash(net, bars(net.angles).to(config.device))
     spikes = maps.map_totals(net, out["ganglion.count"])
-    run.figure("tuning", draw_tuning(net, spikes))
-
     shares, checks = collected(config.device), []
     for k, (angle, expected) in enumerate(COLLECTED.items()):
-        flash = spikes[SWEEP.index(angle)]
-        own, orthogonal = int(flash[k]), int(flash[(k + 2) % 4])
+        own, orthogonal = int(spikes[k, k]), int(spikes[k, (k + 2) % 4])
         metrics |= {f"bar_{angle}_matching": own, f"bar_{angle}_orthogonal": orthogonal}
         low, high, ratio = expected - 0.0005, expected + 0.0005, own / max(orthogonal, 1)
         checks += [

@@ -42,24 +42,31 @@ def output_share(video: Tensor, gain: float, parts: Mapping[str, Any]) -> float:
     return float(out["ganglion.count"].sum() / out["events.count"].sum())
 
 
-def active_cells(video: Tensor, name: str, run: ex.Run) -> dict[str, float]:
-    """Each layer's cells that fire in 10 ms, and a picture of the first few images' layers."""
-    retina = Retina(*video.shape[2:])
-    out = maps.respond(retina, video, 100, *(f"{layer}.binned" for layer in LAYERS.values()))
-    # The sixth frame, and the 10 ms in which the answer to it falls.
-    frames = video[5, :8]
-    events = out["events.binned"][5, :8].unflatten(1, (2, *retina.image_shape))
-    rows = {"frame": pictures.grey(frames), "events": pictures.on_off(events)}
-    for layer in ("ganglion", "relay"):
-        scales = maps.map_pictures(retina, out[f"{layer}.binned"][6, :8])
-        rows |= {f"{layer} {k}": scale for k, scale in enumerate(scales, 1)}
-    title = "One frame at scales 1 to 3: ON red, OFF blue"
-    run.figure(name, pictures.grid(rows, [""] * len(frames), title))
+def active_cells(video: Tensor, name: str) -> dict[str, float]:
+    """Each layer's mean number of cells that fire in 10 ms."""
+    record = [f"{layer}.binned" for layer in LAYERS.values()]
+    out = maps.respond(Retina(*video.shape[2:]), video, 100, *record)
     windows = video.shape[0] * video.shape[1]
     return {
-        f"{name}_active_{label}": int(out[f"{layer}.binned"].count_nonzero()) / windows
-        for label, layer in LAYERS.items()
+        f"{name}_active_{label}": int(out[key].count_nonzero()) / windows
+        for label, key in zip(LAYERS, record, strict=True)
     }
+
+
+def draw_layers(images: Tensor) -> "Figure":
+    """All that follows from one step of `images`, down and to the right."""
+    retina = Retina(*images.shape[1:]).to(images.device)
+    moved = torch.nn.functional.pad(images, (1, 0, 1, 0), "replicate")[:, :-1, :-1]
+    events, duration = st.encode.EventCamera(primed=True).spike_times(torch.stack([images, moved]))
+    record = [f"{layer}.count" for layer in LAYERS.values()]
+    out = retina.run(duration + maps.SETTLE, {"events": events}, record=record)
+    changes = out["events.count"].unflatten(1, (2, *retina.image_shape))
+    rows = {"image": pictures.grey(moved), "events": pictures.on_off(changes)}
+    for layer in ("ganglion", "relay"):
+        scales = maps.map_pictures(retina, out[f"{layer}.count"])
+        rows |= {f"{layer} {k}": scale for k, scale in enumerate(scales, 1)}
+    title = "A step of one pixel, at scales 1 to 3: ON red, OFF blue, both dark"
+    return pictures.grid(rows, [""] * len(images), title)
 
 
 def relayed(channels: list[int], device: str) -> st.Recording:
@@ -100,8 +107,10 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     run.figure("gains", draw_shares(shares))
     for circuit, by_gain in shares.items():
         metrics |= {f"output_{circuit.replace(' ', '_')}_{w}": by_gain[w] for w in (LOW, HIGH)}
-    metrics |= active_cells(digits, "digits", run)
-    metrics |= active_cells(st.encode.jitter(inputs.photographs(config), 10), "photographs", run)
+    photographs = st.encode.jitter(inputs.photographs(config), 10)
+    for name, jittered in {"digits": digits, "photographs": photographs}.items():
+        metrics |= active_cells(jittered, name)
+        run.figure(name, draw_layers(jittered[0, :8]))
 
     whole, apart, bare = shares.values()
     emulator, retina, mixed = (metrics[f"digits_active_{label}"] for label in LAYERS)

@@ -23,7 +23,8 @@ class OrientationMaps(EventNetwork):
 
     Args:
         angles: in degrees anticlockwise from horizontal, as the image is seen.
-        gain: W, the sum of an excitatory kernel, in nA.
+        gain: W, the sum of an excitatory kernel, in nA. Below 3.22 a thin diagonal line fires
+            nothing; at the retina's 4.8 a thick line fires every map.
 
     Attributes:
         kernels: K of each map, [maps, 7, 7], each summing to 1.
@@ -35,7 +36,7 @@ class OrientationMaps(EventNetwork):
         width: int,
         *,
         angles: Sequence[float] = (0.0, 45.0, 90.0, 135.0),
-        gain: float = 4.8,
+        gain: float = 3.3,
         dt: float = 1.0,
     ) -> None:
         super().__init__(height, width, output="ganglion", dt=dt)

@@ -22,6 +22,7 @@ from spiketorch.models._maps import (
     stacked,
     through,
 )
+from spiketorch.network.connectors.base import whole_number
 
 
 class RetinaScale(NamedTuple):
@@ -33,7 +34,8 @@ class RetinaScale(NamedTuple):
     offset: int
 
     def _centre(self) -> Tensor:
-        return gaussian(self.size, positive("a scale's sigma", self.sigma))
+        size = whole_number("a scale's size", self.size, at_least=1)
+        return gaussian(size, positive("a scale's sigma", self.sigma))
 
     def _overlap(self, other: RetinaScale) -> Tensor:
         return gaussian(self.size, math.hypot(self.sigma, other.sigma))

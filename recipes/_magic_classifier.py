@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from .magic import Config
 
 ROWS_AT_ONCE = 500
-MOST_DECORRELATED = 2000  # features; the cost grows with their cube
+# A feature. With few rows, prototypes are too sparse for the detail that decorrelating brings out:
+# on scikit-learn's 178 wines it cost diehl-cook 15 points of validation accuracy.
+ROWS_TO_DECORRELATE = 100
 
 
 class Answer(NamedTuple):
@@ -36,7 +38,7 @@ class Classifier(ABC):
 
     def __init__(self, config: "Config", *, rows: int, features: int, classes: int) -> None:
         self.config, self.rows, self.features, self.classes = config, rows, features, classes
-        decorrelate = config.decorrelate and features <= MOST_DECORRELATED
+        decorrelate = config.decorrelate and rows >= ROWS_TO_DECORRELATE * features
         self.scaling: Scaling = "white" if decorrelate else "normal"
         self.net = self._build().to(config.device)
 

@@ -49,7 +49,7 @@ def input_weights(weights: Tensor, features: Sequence[str], limit: int = 64) -> 
     ex.plots.name_ticks(axes.yaxis, features)
     title = f"Input weights of {shown.shape[1]:,} of {len(weights):,} units"
     if len(shown) > len(features):
-        title += "\nwithin a feature, its tuning curves run from low values down to high"
+        title += "\nin each band, low values are at the top"
         axes.hlines([n + 0.5 for n in range(len(features) - 1)], *axes.get_xlim(), linewidth=0.6)
     axes.set(title=title, xlabel="unit")
     axes.locator_params(axis="x", integer=True)

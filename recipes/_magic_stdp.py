@@ -114,7 +114,7 @@ class DiehlCookClassifier(Voting):
     net: TuningCurveNetwork
 
     def _build(self) -> nn.Module:
-        self.neurons = self.config.neurons or min(max(self.rows // 4, 2 * self.classes), 400)
+        self.neurons = self.config.neurons or max(min(self.rows // 4, 400), 50, 2 * self.classes)
         return TuningCurveNetwork(self.neurons, self.features, self.config.curve_width)
 
     def weights(self) -> Sequence[Tensor]:
@@ -123,7 +123,7 @@ class DiehlCookClassifier(Voting):
     def _fit(self, rows: Split, board: ex.Board) -> dict[str, Any]:
         protocol = diehl_cook.Config(
             seed=self.config.seed,
-            train_samples=max(40 * self.neurons, 4000),
+            train_samples=40 * self.neurons,
             learning_rate=1.5,
             final_learning_rate=0.1,
         )

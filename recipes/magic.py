@@ -68,11 +68,11 @@ class Config(ex.TableConfig):
     momentum: float = 0.8
     """perceptron's momentum."""
     decorrelate: bool = True
-    """Take most of the correlation out of the features, for every model but mitchell."""
+    """Given 100 training rows a feature, decorrelate the features of every model but mitchell."""
     perceptron_scaling: Scaling | None = None
     """The thesis has range, which learns slowly. None: as for diehl-cook and surrogate."""
     neurons: int | None = None
-    """diehl-cook's excitatory neurons. None: one for 4 training rows, up to 400."""
+    """diehl-cook's excitatory neurons. None: one for 4 training rows, from 50 to 400."""
     curve_width: float = 0.2
     """The standard deviation of diehl-cook's tuning curves, on a quantile scale from 0 to 1."""
 

@@ -19,12 +19,15 @@ else:
     from spiketorch.recipes import surrogate
     from spiketorch.recipes._magic_classifier import Answer, Classifier
 
-PASSES, FEWEST_PRESENTATIONS, MOST_PRESENTATIONS = 25, 25_000, 1_000_000
+FEWEST_PRESENTATIONS, MOST_PRESENTATIONS = 25_000, 1_000_000
 DIVERGED = 1e30  # a loss
 
 
 class Descending(Classifier):
     """A network of `nn.Linear` layers that learns from the labels by gradient descent."""
+
+    passes: int
+    batch_size: int
 
     def weights(self) -> Sequence[Tensor]:
         return surrogate.weights(self.net)
@@ -40,12 +43,11 @@ class Descending(Classifier):
         rows: Split,
         board: ex.Board,
         optimiser: torch.optim.Optimizer,
-        batch_size: int,
         rate: Callable[[float, int], float],
     ) -> dict[str, Any]:
         """`rate` gives the learning rate from the share of training done and the batch's size."""
-        total = min(max(PASSES * len(rows), FEWEST_PRESENTATIONS), MOST_PRESENTATIONS)
-        training, device = self._training(rows, total, batch_size, board), self.config.device
+        total = min(max(self.passes * len(rows), FEWEST_PRESENTATIONS), MOST_PRESENTATIONS)
+        training, device = self._training(rows, total, self.batch_size, board), self.config.device
         for batch in training:
             progress = (training.done + len(batch) / 2) / total
             optimiser.param_groups[0]["lr"] = rate(progress, len(batch))
@@ -61,6 +63,8 @@ class Descending(Classifier):
 
 
 class PerceptronClassifier(Descending):
+    passes, batch_size = 50, 32
+
     def _build(self) -> nn.Module:
         self.scaling = self.config.perceptron_scaling or self.scaling
         return Perceptron((self.features, self.config.hidden, self.classes))
@@ -69,7 +73,7 @@ class PerceptronClassifier(Descending):
         rate, momentum = self.config.learning_rate, self.config.momentum
         optimiser = torch.optim.SGD(self.net.parameters(), momentum=momentum)
         # Adding up a batch's steps follows SGD on single rows closely, in far less time.
-        return self._descend(rows, board, optimiser, 32, lambda _, size: rate * size)
+        return self._descend(rows, board, optimiser, lambda done, size: rate * size * (1 - done))
 
     def _answer(self, rows: Tensor) -> Answer:
         logits = self.net(rows).double()
@@ -78,6 +82,8 @@ class PerceptronClassifier(Descending):
 
 
 class SurrogateClassifier(Descending):
+    passes, batch_size = 25, 128
+
     def _build(self) -> nn.Module:
         return SpikingMLP((self.features, 64, 64, self.classes), steps=8)
 
@@ -90,7 +96,7 @@ class SurrogateClassifier(Descending):
         st.calibrate(self.net, rows.inputs[:128].to(self.config.device), rate=surrogate.FIRST_RATE)
         optimiser = torch.optim.AdamW(self.net.parameters(), weight_decay=0.3, fused=True)
         return self._descend(
-            rows, board, optimiser, 128, lambda progress, _: 0.01 * surrogate.schedule(progress)
+            rows, board, optimiser, lambda done, _: 0.01 * surrogate.schedule(done)
         )
 
     def _answer(self, rows: Tensor) -> Answer:

@@ -64,7 +64,7 @@ class Config(ex.TableConfig):
     nu: float = 0.001
     """mitchell's learning rate."""
     learning_rate: float = 0.001
-    """perceptron's learning rate for one row; the steps of a batch add up."""
+    """perceptron's first learning rate for one row; it falls linearly to zero."""
     momentum: float = 0.8
     """perceptron's momentum."""
     decorrelate: bool = True

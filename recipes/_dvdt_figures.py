@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
 from torch import Tensor
 
 from ._dvdt_lesson import Layer
@@ -84,7 +83,7 @@ def lessons(
         course.set(xlabel="time (s)", xmargin=0, ylim=(-0.03, 1.03))
         if log_time:
             course.set(xscale="log", xlim=(layer.every / 1000, None))
-            course.xaxis.set_major_formatter(ScalarFormatter())
+            course.xaxis.set_major_formatter("{x:g}")
         final = layer.history[-1].view(-1, 5, 5) / layer.w_max
         strip = torch.nn.functional.pad(final, (0, 1), value=torch.nan).transpose(0, 1)
         shades = images.imshow(strip.flatten(1)[:, :-1], "viridis", vmin=0, vmax=1)
@@ -126,6 +125,7 @@ def single_cell(runs: Mapping[float, tuple[Tensor, Tensor, Tensor]], on: slice) 
         for axes in (top, bottom):
             axes.axvspan(on.start, on.stop, color="C1", alpha=0.15, linewidth=0)
     columns[0, 0].set_ylabel("v in the first repeat (mV)")
+    columns[0, 1].set_yscale("symlog", linthresh=0.01)
     columns[0, 1].set_ylabel("Δw in 20 repeats")
     return figure
 

@@ -77,14 +77,14 @@ def teachers(report: Report) -> None:
 
 
 def students(report: Report, duration: float) -> None:
-    """Two layers, guided for 5 min at the published α; two variants of that; and a long run."""
+    """Two layers, guided for 5 min at the boost's α; two variants of that; and a long run."""
     starts, shown = (uniform_weights(), uniform_weights()), {}
     for name, title, guided, lr, phi in (
         ("students", "students", CHECKED_GUIDANCE, 0.01, 2.0),
         ("students-no-phi", "students, no φ", CHECKED_GUIDANCE, 0.01, 0.0),
         # The one layer's α, at which the other diagonal has time to catch up.
         ("students-fast", "students", CHECKED_GUIDANCE, 0.05, 2.0),
-        # At this α the teachers settle near 10 min, as published.
+        # At this α the teachers take 11 to 16 min to settle; about 10 are published.
         ("students-long", "students", duration, 0.001, 2.0),
     ):
         net = SlowCurrentCircuit(starts[0], students=starts[1], lr=lr, lateral=phi)

@@ -134,6 +134,11 @@ class Config(ex.ImageConfig):
         if not chosen.w_min < 2:
             raise ValueError(f"--w-min must be below the initial weight of 2, got {self.w_min}")
 
+    @property
+    def has_test_data(self) -> bool:
+        """Tells a sweep whether --score-on applies."""
+        return self.experiment == "mnist"
+
     def settings(self) -> Settings:
         """The experiment's own values, but for those that a flag gives."""
         given = {field.name: getattr(self, field.name, None) for field in fields(Settings)}

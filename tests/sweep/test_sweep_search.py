@@ -137,9 +137,9 @@ def test_a_value_that_is_wrong_only_beside_another_is_accepted(toy):
 
 
 def test_validation_is_forced_wherever_a_recipe_has_test_data():
+    with_test_data = {"ei-balance": ["--task", "mnist"], "bayesian-wta": ["--experiment", "mnist"]}
     for name in cli._recipes():
-        recipe = built_in(name)
-        flags = ["--task", "mnist"] if name == "ei-balance" else []
+        recipe, flags = built_in(name), with_test_data.get(name, [])
         assert getattr(recipe.config(flags, {}), "score_on", "validation") == "validation"
         assert search_of(recipe, "--over seed=0,1").trials == 2
 

@@ -21,7 +21,8 @@ def read_classes(cells: Cells, notes: list[str]) -> tuple[tuple[str, ...], list[
         what = f"{quoted(missing[0])} stands for no class" if missing[0] else "the class is empty"
         raise ValueError(
             f"{cells.place(missing[0])}: {what} ({total:,} of {len(cells.values):,} rows have "
-            f"none). Fill them in, delete them if they hold units or totals, or {_OTHER_TARGET}."
+            "none). Fill in or rename their class, delete them if they hold units or totals, "
+            f"or {_OTHER_TARGET}."
         )
     numbers = {value: _number(value) for value in counts}
     if numeric := None not in numbers.values():

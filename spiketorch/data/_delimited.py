@@ -44,14 +44,14 @@ def read_delimited(content: bytes, encoding: str | None, notes: list[str]) -> Gr
     else:
         separator = _find_separator(text[:_SAMPLE_CHARACTERS])
     require_small(cells=text.count("\n") + (text.count(separator) if separator != " " else 0))
-    grid, cells = Grid(separator=separator), 0
+    grid, cells, has_quotes = Grid(separator=separator), 0, '"' in text
     for number, row in _rows(text, separator):
         require_small(cells=(cells := cells + len(row)))
+        if has_quotes:
+            _refuse_open_quotes(number, row, separator)
         grid.add(number, row)
     if not text.isascii() and _STRAY.search(text):
         _read_as_cp1252(grid, notes)
-    if '"' in text:
-        _refuse_open_quotes(grid, separator)
     return grid
 
 
@@ -124,15 +124,19 @@ def _find_separator(text: str) -> str:
     return max(likely, key=found.__getitem__, default=",")
 
 
-def _refuse_open_quotes(grid: Grid, separator: str) -> None:
+def _refuse_open_quotes(number: int, row: list[str], separator: str) -> None:
     """A stray quotation mark would swallow the rows after it into one cell."""
-    for number, row in zip(grid.numbers, grid.rows, strict=True):
-        for index, cell in enumerate(row):
-            if "\n" not in cell:
-                continue
-            lines = [line.split(separator) for line in cell.split("\n")[1:]]
-            if any(len(line) >= max(len(row), 2) and any(map(read_number, line)) for line in lines):
-                raise ValueError(
-                    f"row {number}, column {index + 1} opens a quotation mark that takes in the "
-                    "rows below; close it or remove it"
-                )
+    for index, cell in enumerate(row):
+        if "\n" not in cell:
+            continue
+        first, *lines = (line.split(separator) for line in cell.split("\n"))
+        holds_a_row = any(
+            len(line) >= max(len(row), 2) and any(map(read_number, line)) for line in lines
+        )
+        # Two marks in one column, such as ditto marks, hold the end of a row and the start of one.
+        joins_rows = len(row) > 1 and (len(first), len(lines[-1])) == (len(row) - index, index + 1)
+        if holds_a_row or joins_rows:
+            raise ValueError(
+                f"row {number}, column {index + 1} opens a quotation mark that takes in the "
+                "rows below; close it or remove it"
+            )

@@ -88,7 +88,7 @@ def read_features(
             for index in (np.abs(values) > np.abs(pairs).min(1)).nonzero()[0][:1]:
                 value = cells.values[index]
                 grouped.append(f"{quoted(value)} in {cells.place(value)} is {values[index]:g}")
-            reason = None if stated else _useless_number(cells, values)
+            reason = _useless_number(cells, values, stated)
         else:
             ways = spellings(cells.values)
             categories = {k: next(iter(way)) for k, way in ways.items() if not is_missing(k)}
@@ -173,12 +173,12 @@ def _values(cells: Cells, pairs: np.ndarray, decimal: Decimal | None) -> np.ndar
     return np.where(np.isnan(first), second, first)
 
 
-def _useless_number(cells: Cells, values: np.ndarray) -> str | None:
+def _useless_number(cells: Cells, values: np.ndarray, stated: bool) -> str | None:
     known = values[~np.isnan(values)]
     distinct = np.unique(known)
-    if len(distinct) == 1:
-        return "constant"
-    if (known == known.round()).all():
+    if len(distinct) < 2:
+        return "constant" if len(distinct) else "empty"
+    if not stated and (known == known.round()).all():
         counts_rows = len(distinct) == len(values) == np.ptp(known) + 1 >= _LEAST_IDS
         if counts_rows or (_ID_NAME.fullmatch(cells.name) and 2 * len(distinct) > len(known)):
             return "identifiers (--numeric keeps them)"

@@ -61,7 +61,7 @@ def find_columns(grid: Grid, header_row: int | None, notes: list[str]) -> list[C
     kept, repeats = [], []
     for index in range(start, len(grid.rows)):
         row = grid.rows[index]
-        if titles and row[1:] == titles[1:] and clean(row[0]) == clean(titles[0]):
+        if titles and _is_copy(row, titles):
             repeats.append(grid.numbers[index])
         else:
             shape.require_fit(index)
@@ -80,7 +80,23 @@ def find_columns(grid: Grid, header_row: int | None, notes: list[str]) -> list[C
             unique = name if counts[key(name)] == 1 else f"{name} (column {position})"
             shown = unique if name else f"column {position}"
             columns.append(Cells(shown, position, bool(name), values, numbers))
+    if header is not None and header_row is None:
+        _note_doubtful_header(grid.numbers[header], titles, columns, notes)
     return columns
+
+
+def _note_doubtful_header(
+    number: int, titles: list[str], columns: list[Cells], notes: list[str]
+) -> None:
+    """A row of data with slips in it can pass for a header, and must not vanish unannounced."""
+    for cells in columns:
+        title = titles[cells.position - 1]
+        if title and (read_number(title) or title in cells.values):
+            notes.append(
+                f"row {number} was read as the header, though {quoted(title)} in column "
+                f"{cells.position} looks like data; if the row is data, give --header-row 0"
+            )
+            return
 
 
 class _Shape:
@@ -104,6 +120,7 @@ class _Shape:
         self.used = sum(map(any, columns))
         self.numeric = [index for index, cells in enumerate(columns) if _mostly_numbers(cells)]
         self.textual = sorted(set(range(self.width)) - set(self.numeric))
+        self.repeating = sum(2 * len(set(columns[index])) <= len(sample) for index in self.textual)
         self.whole = not any("." in cell or "," in cell for cells in columns for cell in cells)
 
     def fits(self, row: list[str]) -> bool:
@@ -148,10 +165,13 @@ class _Shape:
         numbers = sum(read_number(cell) is not None for cell in cells)
         return numbers, sum(not is_missing(cell, among_numbers=True) for cell in cells) - numbers
 
+    def _others(self, row: list[str]) -> list[list[str]]:
+        return [other for other in self.rows if self.fits(other) and not _is_copy(other, row)]
+
     def _recurring(self, index: int) -> list[bool]:
         """For each of the row's cells in the columns of text, whether a different row has it."""
         row = self.rows[index]
-        others = [other for other in self.rows if other[1:] != row[1:] and self.fits(other)]
+        others = self._others(row)
         return [
             key(row[n]) in map(key, {other[n] for other in others})
             for n in self.textual
@@ -164,9 +184,15 @@ class _Shape:
             return False
         if self.numeric:
             numbers, words = self._tally(row)
-            return numbers > words
+            if not numbers or numbers > words:
+                return numbers > words
+            # A word that other rows have too, as in the classes 1, 2 and other, names no column.
+            others = self._others(row)
+            odd = [n for n in self.numeric if not (read_number(row[n]) or is_missing(row[n], True))]
+            return all(any(other[n] == row[n] for other in others) for n in odd)
+        # Columns of names or remarks say nothing here: their cells never recur.
         recurring = self._recurring(index)
-        return 2 * sum(recurring) > len(recurring)
+        return 2 * sum(recurring) > min(len(recurring), self.repeating or len(recurring))
 
     def _is_header(self, index: int) -> bool:
         row = self.rows[index]
@@ -203,6 +229,11 @@ class _Shape:
                 f"be the header or data. Give --header-row {self.numbers[index]}, or 0 for none."
             )
         return True
+
+
+def _is_copy(row: list[str], original: list[str]) -> bool:
+    """Where files were joined, a byte-order mark may lead the first cell."""
+    return row[1:] == original[1:] and clean(row[0]) == clean(original[0])
 
 
 def _mostly_numbers(cells: list[str]) -> bool:

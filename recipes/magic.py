@@ -122,7 +122,7 @@ def learning_curve(name: str, config: Config, data: Splits, board: ex.Board) -> 
 def one_seed(config: Config, run: ex.Run | None) -> dict[str, Scored]:
     """Every model, trained and scored. A `run` gets their events, figures and checkpoint."""
     table, data = config.load_table(), config.load_data(scaling=None)
-    models = {
+    models: dict[str, Scored] = {
         name: learning_curve(name, config, data, run.board(name) if run else ex.Board())
         for name in config.models
     }
@@ -161,7 +161,7 @@ def main(config: Config) -> dict[str, Any]:
         seeds = [
             one_seed(own, run if own.seed == config.seed else None) for own in each_seed(config)
         ]
-        metrics = {
+        metrics: dict[str, dict[str, Any]] = {
             name: ex.over_seeds([models[name].metrics for models in seeds])
             for name in config.models
         }

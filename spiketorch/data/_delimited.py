@@ -108,7 +108,7 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 def _find_separator(text: str) -> str:
     """Of those that give many rows one length, the one that sets most numbers apart."""
-    found = {}
+    found: dict[str, tuple[int, int]] = {}
     for separator in _SEPARATORS:
         rows: list[list[str]] = []
         with suppress(ValueError):  # the real reading reports it

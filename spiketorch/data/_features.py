@@ -154,7 +154,7 @@ def _marks(pairs: np.ndarray) -> set[Decimal]:
 
 
 def _values(cells: Cells, pairs: np.ndarray, decimal: Decimal | None) -> np.ndarray:
-    point, comma = pairs.T
+    point, comma = pairs[:, 0], pairs[:, 1]
     doubtful = np.abs(point - comma) > 0
     if decimal is None and doubtful.any():
         # Where columns disagree, each may speak for its own decimals, but not for thousands.

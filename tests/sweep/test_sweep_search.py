@@ -297,15 +297,16 @@ def test_a_log_range_is_binned_by_ratio():
     assert table.iloc[0].to_dict() == {"1 to 10": 9, "10 to 100": 100}
 
 
+@pytest.mark.filterwarnings("error:Glyph")
 def test_names_stay_plain_text(toy, tmp_path):
-    search = search_of(toy, r"--over label==1+1,@a,-b,$\bad$ x=-1,1 --metric =m")
+    search = search_of(toy, r"--over label==1+1,@a,-b,猫,$\bad$ x=-1,1 --metric =m")
     study = Study.create(tmp_path, search, {})
     for number, params in Sampler(search, {}):
         study.record(Trial(number=number, params=params, value=-2.0, metrics={"=m": -2.0}))
     _report.report(study)  # mathtext would raise on the last label
-    with (tmp_path / "trials.csv").open(newline="") as file:
+    with (tmp_path / "trials.csv").open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    assert {row["label"] for row in rows} == {"'=1+1", "'@a", "'-b", r"$\bad$"}
+    assert {row["label"] for row in rows} == {"'=1+1", "'@a", "'-b", "猫", r"$\bad$"}
     assert (rows[0]["'=m"], rows[0]["x"]) == ("-2.0", "-1.0")
     assert (
         json.loads((tmp_path / "result.json").read_text())["best"][0]["params"]["label"] == "=1+1"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from spiketorch.experiment._plain_text import drawable, make_plain
 from spiketorch.experiment.sweep._space import Axis
 from spiketorch.experiment.sweep._study import Trial
 
@@ -56,10 +57,11 @@ def heat_maps(axes: dict[str, Axis], trials: Sequence[Trial], statistic: str, ti
         image = panel.imshow(table, vmin=low, vmax=high, origin="lower", aspect="auto")
         for axis, labels in ((panel.xaxis, table.columns), (panel.yaxis, table.index)):
             step = math.ceil(len(labels) / _MOST_CELLS)
-            shown = [label if len(label) <= 24 else f"…{label[-23:]}" for label in labels[::step]]
+            shown = [drawable(label) for label in labels[::step]]
             slant = axis is panel.xaxis and max(map(len, shown)) > 6
             style: dict[str, Any] = {"rotation": 30, "ha": "right"} if slant else {}
-            axis.set_ticks(range(0, len(labels), step), shown, parse_math=False, size=9, **style)
+            axis.set_ticks(range(0, len(labels), step), shown, size=9, **style)
+            make_plain(axis.get_ticklabels())
         panel.set(xlabel=pair[-1], ylabel=pair[0] if len(pair) > 1 else "")
         for (row, column), value in np.ndenumerate(table.to_numpy()):
             if max(table.shape) <= _MOST_CELLS and not math.isnan(value):
@@ -67,7 +69,7 @@ def heat_maps(axes: dict[str, Axis], trials: Sequence[Trial], statistic: str, ti
                 text = panel.text(column, row, f"{value:.3g}", ha="center", va="center", size=8)
                 text.set(color=colour, in_layout=False)
     figure.colorbar(image, ax=panels, aspect=5 * size[1], pad=0.02)
-    figure.suptitle(title, parse_math=False)
+    make_plain([figure.suptitle(title)])
     return figure
 
 

@@ -9,6 +9,7 @@ import statistics
 import pytest
 import torch
 from circuits import F64, assert_same, pair, pulses, random_spikes
+from spiketorch_kernels.cpu import native
 from torch import nn
 
 import spiketorch as st
@@ -257,3 +258,20 @@ def test_with_no_births_or_deaths_mitchells_network_learns_as_before():
     torch.testing.assert_close(*responses)
     for name, link in net.projections.items():
         torch.testing.assert_close(twin.projections[name].weight, link.weight.t().flatten())
+
+
+@pytest.mark.slow
+def test_births_youth_and_deaths_compile_nothing(monkeypatch):
+    sources, address = [], native.address
+    monkeypatch.setattr(native, "address", lambda *key: sources.append(key) or address(*key))
+    torch.manual_seed(0)
+    net = st.models.Mitchell()
+    growth = st.Neurogenesis(net, tau_n=100.0, birth_rate=0.5, t_enh=1000.0)
+    rows = torch.rand(20, 10)
+    rows[9] = 0  # which kills the whole layer
+    with st.backend("cpu"):
+        net.present(net.encode(rows), block=1, run=growth.run)
+    assert growth.births >= 5
+    assert growth.deaths >= 6
+    assert len(sources) > 5
+    assert len(set(sources)) == 1

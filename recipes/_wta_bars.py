@@ -103,7 +103,7 @@ def score(responses: Tensor) -> dict[str, Any]:
         horizontal, vertical = won.count_nonzero(1).tolist()
         both = int(won.all(0).sum())
         return metrics | {"horizontal": horizontal, "vertical": vertical, "serving_both": both}
-    winners = responses.argmax(-1)
+    winners = responses.argmax(-1)[totals > 0]
     return metrics | {
         "fair_sectors": int(((won >= 9) & (won <= 30)).sum()),
         "winner_changes": int((winners != winners.roll(1, 0)).sum()),
@@ -167,13 +167,19 @@ def judge_sectors(metrics: dict[str, Any]) -> list[ex.Check]:
     ]
 
 
-def judge_prior(metrics: dict[str, Any]) -> list[ex.Check]:
-    without = metrics["cue_effect_without_prior_weights"]
+def judge_bands(metrics: dict[str, Any]) -> list[ex.Check]:
     return [
         ex.Check.between("horizontal neurons", metrics["horizontal"], 4, 6),
         ex.Check.between("vertical neurons", metrics["vertical"], 4, 6),
         ex.Check.at_most("neurons that serve both", metrics["serving_both"], 0),
         ex.Check.above("the winner's share", metrics["winner_share"], 0.9),
+    ]
+
+
+def judge_prior(metrics: dict[str, Any]) -> list[ex.Check]:
+    without = metrics["cue_effect_without_prior_weights"]
+    return [
+        *judge_bands(metrics),
         ex.Check.above("the cued orientation's share on the cross", metrics["cued_share"], 0.8),
         ex.Check.between("the sweep's crossing, Hz", metrics["crossing_hz"], 40, 160),
         shared.near("control, the cue's effect with v = 0", without, 0, 0.05),
@@ -208,14 +214,18 @@ def experiment(config: "Config", run: ex.Run) -> shared.Report:
             if sweep is not None:
                 run.figure("cross", figures.sweep(sweep, settings.prior_rate))
     report = shared.Report(ex.over_seeds(scores), found.backend)
-    if settings.neurons == 10 and not settings.prior_neurons:  # the limits are for ten neurons
+    if settings.neurons != 10:
+        print("No checks are made, since their limits are for 10 neurons.")
+    elif not settings.prior_neurons:
         report.checks = shared.by_majority("rotated bars", scores, judge_sectors)
         unlearned = replace(settings, learning_rate=0.0, train_samples=10)
         control = judge_sectors(trial(unlearned, config.device, ex.Board()).metrics)
         missed = sum(not check.passed for check in control)
         name = "rotated bars: control, criteria missed with a learning rate of 0"
         report.checks.append(ex.Check.at_least(name, missed, 1))
-    elif settings.neurons == 10 and config.experiment == 4:
+    elif config.experiment == 2:  # the thesis finds this prior too weak to decide a cross
+        report.checks = shared.by_majority("bands", scores, judge_bands)
+    else:
         report.checks = shared.by_majority("prior", scores, judge_prior)
     if config.search:
         report.metrics["search"] = search(config, run)

@@ -87,6 +87,7 @@ def test_sectors_pass_when_even_and_fail_for_one_winner_for_noise_and_for_silenc
     assert failed(bars.judge_sectors(bars.score(even))) == []
     for faulty in (even[:1].expand(180, 1, 10), torch.rand(180, 1, 10), 0 * even):
         assert failed(bars.judge_sectors(bars.score(faulty)))
+    assert bars.score(even * (torch.arange(180) % 2)[:, None, None])["winner_changes"] == 10
     assert bars.score(0 * even)["winning_neurons"] == 0
     assert bars.score(torch.cat([even, even], 1))["serving_both"] == 10
 
@@ -151,6 +152,7 @@ def test_spelling_out_a_config_changes_no_setting(experiment):
     ("flags", "count", "figures"),
     [
         ("--experiment 1 --train-samples 1500", 5, {"weights", "responses", "training"}),
+        ("--experiment 2 --train-samples 1500", 5, {"weights", "responses", "training", "cross"}),
         ("--experiment 3 --train-samples 1500", 5, {"weights", "responses", "training"}),
         ("--train-samples 1500", 8, {"weights", "responses", "training", "cross"}),
         ("--experiment 5", 18, {"shares"}),
@@ -164,7 +166,7 @@ def test_every_acceptance_check(flags, count, figures, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("experiment", [3, 4, 7])
+@pytest.mark.parametrize("experiment", [2, 3, 4, 7])
 def test_the_checks_fail_without_learning(experiment, tmp_path):
     flags = f"--experiment {experiment} --learning-rate 0 --train-samples 10 --seeds 1"
     checks = run(tmp_path, f"{flags} --no-tensorboard")[1]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 SIDE, BALL, FRAME_RATE = 64, 5, 90.0
 NAMES = ("east", "north", "west", "south")
+_EARLY = int(1.25 * FRAME_RATE)  # frames in which the thesis finds detection near perfect
 
 
 class Flight(NamedTuple):
@@ -55,6 +56,7 @@ def score(flight: Flight, spikes: Tensor) -> dict[str, float]:
 
     `recall` is the share of straight runs with a true spike, which chance nearly always gives.
     `recall_strict` is the share in which true spikes outnumber false ones on both axes.
+    `precision_early` is that of the first 1,250 ms.
     """
     true = spikes * flight.heading
     hits, errors = (
@@ -68,6 +70,7 @@ def score(flight: Flight, spikes: Tensor) -> dict[str, float]:
         "precision": float(true.sum() / spikes.sum().clamp(min=1)),
         "recall": float(detected.double().mean()),
         "recall_strict": float((lead_by_axis > 0).all(1).double().mean()),
+        "precision_early": float(true[:_EARLY].sum() / spikes[:_EARLY].sum().clamp(min=1)),
         **{f"precision_{name}": share for name, share in zip(NAMES, shares, strict=True)},
         "spikes": int(spikes.sum()),
         "runs": len(detected),

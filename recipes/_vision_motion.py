@@ -1,6 +1,7 @@
 """The stage motion: delay lines on a gliding digit, and product cells on a bouncing ball."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -47,7 +48,8 @@ def line_counts(video: Tensor, pace: float, **options: Any) -> tuple[DelayLineMo
 
 
 def delay_lines(digits: Tensor, run: ex.Run) -> tuple[dict[str, float], list[ex.Check]]:
-    metrics, rows = {}, {}
+    metrics: dict[str, float] = {}
+    rows = {}
     videos = {f"{pace:g}": (glide(digits, pace), pace) for pace in PACES}
     videos["mirrored"] = (glide(digits, 1.0).flip(-1), 1.0)
     spikes = {}
@@ -117,8 +119,9 @@ def draw_frame(net: TwoTransmitterMotion, counts: Mapping[str, Tensor]) -> dict[
 def film(config: "Config", flight: ball.Flight, run: ex.Run) -> dict[str, Any]:
     """The video that the flags name, or else the start of the flight."""
     if config.input is None and config.source is None:
-        camera = st.encode.EventCamera(ball.FRAME_RATE)
-        video = iter([next(flight.seconds())[: config.frames].to(config.device)])
+        camera = inputs.camera(replace(config, frame_rate=ball.FRAME_RATE))
+        start = next(flight.seconds())[: config.frames, 0]
+        video = iter([inputs.resized(start, config.size)[:, None].to(config.device)])
     else:
         camera, video = inputs.camera(config), inputs.video(config, "synthetic")
     tau = TAU_SLOW[config.preset]
@@ -142,7 +145,7 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     metrics = scores.pop(config.preset)
     for name, score in scores.items():
         label = f"{name}_preset" if name in TAU_SLOW else name
-        keys = ("precision", "recall", "recall_strict", "spikes")
+        keys = ("precision", "recall", "recall_strict", "precision_early", "spikes")
         metrics |= {f"{label}_{key}": score[key] for key in keys}
 
     lines, line_checks = delay_lines(inputs.digits(config, _GLIDERS), run)

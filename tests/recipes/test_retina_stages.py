@@ -11,6 +11,7 @@ from spiketorch.recipes import _vision_motion as motion
 from spiketorch.recipes import vision
 
 import spiketorch as st
+from spiketorch import experiment as ex
 from spiketorch.models import TwoTransmitterMotion
 
 FIGURES = {
@@ -53,8 +54,24 @@ def test_the_score_counts_true_spikes_and_detected_runs():
     assert (silent["precision"], silent["recall"], silent["missed_runs"]) == (0, 0, 3)
 
 
-def test_detections_fall_in_the_cameras_frames():
-    flight, net = ball.fly(100, seed=1), TwoTransmitterMotion(64, 64)
+def test_early_precision_covers_the_first_1250_ms():
+    flight = ball.fly(200, seed=1)
+    late = torch.arange(200)[:, None] >= 112
+    score = ball.score(flight, (flight.heading ^ late).long())
+    assert (score["precision_early"], score["precision"]) == pytest.approx((1, 112 / 200))
+
+
+@pytest.mark.parametrize(("threshold", "events"), [(12.0, range(1, 10)), (255.0, [0])])
+def test_the_size_and_the_threshold_reach_the_film_of_the_ball(tmp_path, threshold, events):
+    flags = {"frames": 1, "size": (16, 16), "threshold": threshold}
+    config = vision.Config(out=tmp_path, tensorboard=False, **flags)
+    with ex.Run("vision", config) as run, st.backend("reference"):
+        assert motion.film(config, ball.fly(1, seed=1), run)["video_events_per_frame"] in events
+
+
+@pytest.mark.parametrize("length", [20, pytest.param(100, marks=pytest.mark.slow)])
+def test_detections_fall_in_the_cameras_frames(length):
+    flight, net = ball.fly(length, seed=1), TwoTransmitterMotion(64, 64)
     with st.backend("reference"):
         spikes, _ = motion.detect(net, flight, "cpu")
         camera = st.encode.EventCamera(ball.FRAME_RATE)
@@ -62,7 +79,7 @@ def test_detections_fall_in_the_cameras_frames():
             frames = next(flight.seconds())[:20].split(1)
             expected = [maps.map_totals(net, net(camera(frame)).sum((0, 1))) for frame in frames]
     assert torch.equal(spikes[:20], torch.stack(expected).long())
-    assert len(spikes) == 100
+    assert len(spikes) == length
     assert ball.score(flight, spikes)["precision"] > 0.9
 
 

@@ -146,7 +146,8 @@ def checks(config: Config, name: str, metrics: dict[str, dict[str, Any]]) -> Ite
             )
         if name == "MAGIC" and is_whole:
             for key, bound in TARGETS.get(model, {}).items():
-                yield ex.Check.at_least(f"{model}: {key} on MAGIC", own[key], bound)
+                title = f"{model}: {key} on MAGIC, a target for the mean of 5 seeds"
+                yield ex.Check.at_least(title, own[key], bound)
 
 
 def main(config: Config) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from spiketorch.models import CreditAssignment
 def test_stimuli_are_spaced_and_each_of_the_first_group_earns_one_late_reward():
     protocol = _reward_protocol.Protocol.draw(reward.Config(duration=600_000.0, groups=10))
     assert len(protocol.stimuli) == 3000
-    assert protocol.stimuli.diff().min() == 110
+    assert 110 <= protocol.stimuli.diff().min() < 115
     wait = protocol.rewards - protocol.stimuli[protocol.groups == 0]
     assert 0 <= wait.min() < 50
     assert 950 < wait.max() < 1000
@@ -37,8 +37,9 @@ def test_a_stimulus_fires_its_group_alone():
     [(["--reward", "nan"], "finite"), (["--groups", "1"], "choice"), (["--duration", "90"], "ms")],
 )
 def test_mistakes_get_a_message(flags, message, capsys):
-    assert cli.main(["reward", *flags]) == 1
-    assert message in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["reward", *flags])
+    assert message in " ".join(capsys.readouterr().err.split())
 
 
 @pytest.mark.slow

@@ -113,9 +113,10 @@ def train(net: BalancedCircuitA, config: Config, split: Split, board: ex.Board) 
         board=board,
     )
     warm_up(net.train())
-    hold, late_rates = round(HOLD / net.dt) * net.dt, []
-    with st.carry(net):
-        for chunk in training:
+    hold = round(HOLD / net.dt) * net.dt
+    late_rates: list[float] = []
+    with st.carry(net) as carried:
+        for chunk in training.checkpointed(net, carried, late_rates):
             stimuli = st.Schedule(encode(net, chunk.inputs), hold=hold)
             out = net.run(stimuli.duration, {"inputs": stimuli}, record=["cells.count"])
             rate = 1000 * float(out["cells.count"].mean()) / stimuli.duration

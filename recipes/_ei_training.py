@@ -131,10 +131,11 @@ def train(net: Circuit, task: Task, duration: float, board: ex.Board) -> Trainin
     stimuli = duration / HOLD
     ends = [min(HOLD * round(stimuli * k / STAGES), duration) for k in range(STAGES)] + [duration]
     title = f"{net.populations['cells'].size} neurons"
-    started = time.perf_counter()
     _note(training, net, task, board, 0.0, spikes)
-    with st.carry(net), ex.progress(title, round(duration / 1000), unit=" s") as bar:
-        for now, end in pairwise(ends):
+    with st.carry(net) as carried, ex.progress(title, round(duration / 1000), unit=" s") as bar:
+        state = net, carried, spikes, vars(training)
+        for now, end in ex.checkpointed(title, pairwise(ends), *state):
+            started = time.perf_counter()
             while now < end:
                 length = min(STIMULI_A_RUN * HOLD, end - now)
                 rates = task.draw(int(-(-length // HOLD))).to(net.input_weight)
@@ -144,7 +145,7 @@ def train(net: Circuit, task: Task, duration: float, board: ex.Board) -> Trainin
                 now += length
                 bar.update(round(now / 1000) - bar.n)
             _note(training, net, task, board, end, spikes)
-    training.seconds = time.perf_counter() - started
+            training.seconds += time.perf_counter() - started
     return training
 
 

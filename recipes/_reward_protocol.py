@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -98,7 +99,7 @@ def probe(net: CreditAssignment) -> tuple[Tensor, Tensor]:
     spikes = out["exc.spikes"].cpu()
     answered = spikes[PROBE_ONSET : PROBE_ONSET + RESPONSE_WINDOW].amax(0)
     answered = answered.view(repeats, 2, -1).mean(0).scatter(1, net.members[:2].cpu(), math.nan)
-    return answered.nanmean(1), spikes[:, :2]
+    return answered.nanmean(1), spikes[:, :2].clone()
 
 
 def train(setup: Setup, board: ex.Board, *, probes: bool = True) -> Trained:
@@ -108,13 +109,17 @@ def train(setup: Setup, board: ex.Board, *, probes: bool = True) -> Trained:
     backend = net.run(0.0).backend  # compiles
     twin = CreditAssignment(setup.neurons, groups=setup.groups).to(setup.device)
     ends = [*range(0, steps, MINUTE), steps]
-    weights, recruited, rasters, spikes, seconds = [], [], {}, 0.0, 0.0
-    with st.carry(net), ex.progress("reward", steps, unit=" ms") as bar:
-        for start, stop in zip([0, *ends], ends, strict=False):
+    weights: list[Tensor] = []
+    recruited: list[Tensor] = []
+    rasters: dict[str, Tensor] = {}
+    totals = {"spikes": 0.0, "seconds": 0.0}
+    with st.carry(net) as carried, ex.progress("reward", steps, unit=" ms") as bar:
+        state = net, carried, weights, recruited, rasters, totals
+        for start, stop in ex.checkpointed("reward", pairwise([0, *ends]), *state):
             started = time.perf_counter()
             out = net.run(stop - start, protocol.inputs(start, stop), record=["exc.count"])
-            seconds += time.perf_counter() - started
-            spikes += float(out["exc.count"].mean())
+            totals["seconds"] += time.perf_counter() - started
+            totals["spikes"] += float(out["exc.count"].mean())
             weights.append(net.outgoing_weights().cpu())
             logged = {"weight/rewarded": weights[-1][0], "weight/outsiders": weights[-1][-1]}
             if probes:
@@ -123,12 +128,12 @@ def train(setup: Setup, board: ex.Board, *, probes: bool = True) -> Trained:
                 recruited.append(share)
                 logged |= {"recruited/rewarded": share[0], "recruited/other": share[1]}
             board.scalars({tag: float(value) for tag, value in logged.items()}, stop)
-            bar.update(stop - start)
+            bar.update(stop - bar.n)
 
     final = weights[-1]
     metrics = {
-        "rate_hz": 1000 * spikes / steps,
-        "wall_s_per_sim_s": 1000 * seconds / steps,
+        "rate_hz": 1000 * totals["spikes"] / steps,
+        "wall_s_per_sim_s": 1000 * totals["seconds"] / steps,
         "rewards": len(protocol.rewards),
         "weight_rewarded": float(final[0]),
         "weight_best_other_group": float(final[1:-1].max()),

@@ -141,10 +141,11 @@ def train(
     model(example).sum().backward()  # compiles the kernels before the clock starts
 
     parameters = sum(p.numel() for p in model.parameters())
-    losses, began = [], time.perf_counter()
+    losses: list[float] = []
+    seconds: list[float] = []
     with ex.progress(name, len(data)) as bar:
-        for done in starts:
-            batch = data[done : done + config.batch_size]
+        for done in ex.checkpointed(name, starts, model, optimiser, schedule, losses, seconds):
+            began, batch = time.perf_counter(), data[done : done + config.batch_size]
             synapses.width = WIDTH * max(0.0, 1 - 2 * done / len(data))
             if isinstance(synapses.delay, nn.Parameter) and done >= starts[len(starts) * 3 // 4]:
                 synapses.delay = synapses.delay.detach()  # the weights now adapt to whole steps
@@ -156,15 +157,16 @@ def train(
             schedule.step()
             losses.append(loss.item())
             board.scalars({"train/loss": losses[-1]}, done)
-            bar.update(len(batch))
-    seconds = time.perf_counter() - began
+            bar.update(done + len(batch) - bar.n)
+            seconds.append(time.perf_counter() - began)
+    synapses.width = 0.0  # a resumed run may have passed over the steps that narrowed it
 
     # Batch norm's running statistics lag behind the weights, badly so after a short run.
     update_bn([time_first(data[:1000], config.device)], model)
     model.eval()
     (rate,) = ex.log_spikes(board, model, example, step=len(data)).values()
     return model, {
-        "train_ms_per_sample": 1000 * seconds / len(data),
+        "train_ms_per_sample": 1000 * sum(seconds) / len(data),
         "parameters": parameters,
         "rate_hz": rate,
         "loss_over_training": [float(part.mean()) for part in torch.tensor(losses).chunk(40)],

@@ -51,7 +51,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         weights=lambda: weights,
         board=board,
     )
-    for batch in training:
+    for batch in training.checkpointed(model, optimiser):
         optimiser.param_groups[0]["lr"] = config.learning_rate * (1 - training.done / presentations)
         logits = model(batch.inputs.to(config.device) / 255)
         loss = cross_entropy(logits, batch.labels.to(config.device))

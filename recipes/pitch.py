@@ -132,12 +132,13 @@ def train(
     layer: CompetitiveLayer, regime: str, config: Config, sounds: dict[str, Tensor], board: ex.Board
 ) -> tuple[float, Tensor]:
     """Return the ms a presentation, and after each one what `audit` found, [presentations, 4]."""
-    start = time.perf_counter()
     presentations = config.train_samples or len(PITCHES) * (100 if regime == "mixed" else 50)
     passes = math.ceil(presentations / len(PITCHES))
     order = torch.cat([torch.randperm(len(PITCHES)) for _ in range(passes)])[:presentations]
-    found = []
-    for chunk in order.split(10 * len(PITCHES)):
+    found: list[tuple[float, float, bool, bool]] = []
+    seconds: list[float] = []
+    for chunk in ex.checkpointed(regime, order.split(10 * len(PITCHES)), layer, found, seconds):
+        start = time.perf_counter()
         decay = torch.exp(10 * torch.rand(len(chunk), 1)) if regime == "mixed" else DECAY[regime]
         layer.train()
         for x in tones(PITCHES[chunk], decay, config.fibres).to(layer.weight):
@@ -147,7 +148,8 @@ def train(
             numbers = {f"train/{k}": v for k, v in metrics.items() if not isinstance(v, list)}
             board.scalars(numbers, len(found))
             board.histogram("weights/all", layer.weight.flatten()[::11], len(found))
-    return 1000 * (time.perf_counter() - start) / presentations, torch.tensor(found)
+        seconds.append(time.perf_counter() - start)
+    return 1000 * sum(seconds) / presentations, torch.tensor(found)
 
 
 def audit(layer: CompetitiveLayer, rates: Tensor) -> tuple[float, float, bool, bool]:

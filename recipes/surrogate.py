@@ -99,8 +99,8 @@ def train(config: Config, data: Splits, board: ex.Board) -> tuple[nn.Module, dic
         board=board,
     )
     log_every = max(presentations // config.batch_size // 10, 100)
-    for step, batch in enumerate(training):
-        if board and step % log_every == 0:
+    for batch in training.checkpointed(model, optimiser):
+        if board and training.done // config.batch_size % log_every == 0:
             ex.log_spikes(board, model, examples, step=training.done)
         progress = (training.done + len(batch) / 2) / presentations
         optimiser.param_groups[0]["lr"] = config.learning_rate * schedule(progress)

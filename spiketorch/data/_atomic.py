@@ -1,5 +1,6 @@
 """Writing a file so that nobody ever sees half of it."""
 
+import errno
 import os
 import uuid
 from pathlib import Path
@@ -15,6 +16,7 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
+        remedy = "; free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
+        raise OSError(f"cannot write {path}: {error.strerror or error}{remedy}") from error
     finally:
         partial.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from spiketorch.experiment._operations import synaptic_operations
 from spiketorch.experiment._ranks import data_parallel, rank, shard, world_size
 from spiketorch.experiment._readouts import Likelihood, Linear, Readouts, Vote
 from spiketorch.experiment._results import Check, Outcome
+from spiketorch.experiment._resume import checkpointed
 from spiketorch.experiment._roc import Roc, roc_metrics
 from spiketorch.experiment._run import Run
 from spiketorch.experiment._seeds import over_seeds
@@ -34,6 +35,7 @@ __all__ = [
     "Training",
     "Vote",
     "accuracy",
+    "checkpointed",
     "confusion",
     "data_parallel",
     "launch",

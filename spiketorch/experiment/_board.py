@@ -34,6 +34,10 @@ class Board:
         if self:
             self._open().add_image(tag, pixels, step, dataformats="HWC"[: pixels.ndim])
 
+    def flush(self) -> None:
+        if self._writer is not None:
+            self._writer.flush()
+
     def close(self) -> None:
         if self._writer is not None:
             self._writer.close()

@@ -1,6 +1,7 @@
-"""The checkpoint file: tensors and plain values only, so that loading it runs no code."""
+"""Checkpoint files: tensors and plain values only, so that loading one runs no code."""
 
 import io
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +13,40 @@ FORMAT = 1
 FILE = "checkpoint.pt"
 
 
-def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
-    buffer = io.BytesIO()
-    torch.save({"format": FORMAT, **content}, buffer)
-    write_atomically(folder / FILE, buffer.getvalue())
-
-
 def load_checkpoint(path: str | Path) -> dict[str, Any]:
     """Read a checkpoint, or the one in a run folder, onto the CPU.
 
     Returns a dict of `format`, `recipe`, `config`, `versions` and `state`.
     """
     path = Path(path, FILE) if Path(path).is_dir() else Path(path)
-    content = path.read_bytes()
+    if not path.exists():
+        raise FileNotFoundError(
+            f"there is no {path}; give the folder of a run that has finished training"
+        )
+    return read_archive(path, FORMAT, "run its recipe again")
+
+
+def write_archive(path: Path, version: int, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format": version, **content}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def read_archive(path: Path, version: int, remedy: str) -> dict[str, Any]:
+    file = io.BytesIO(path.read_bytes())
     try:
-        checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+        # torch.load skips the checksums, and would return changed weights without a word.
+        if spoiled := zipfile.ZipFile(file).testzip():
+            raise zipfile.BadZipFile(spoiled)
+        file.seek(0)
+        content = torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:  # damage surfaces as nearly any type from the unpickler
-        raise ValueError(f"{path} is damaged or not a checkpoint; run its recipe again") from error
-    if not isinstance(checkpoint, dict) or "format" not in checkpoint:
+        raise ValueError(f"{path} is damaged or not a checkpoint; {remedy}") from error
+    if not isinstance(content, dict) or "format" not in content:
         raise ValueError(f"{path} was not written by a spiketorch recipe")
-    if checkpoint["format"] != FORMAT:
+    if content["format"] != version:
         raise ValueError(
-            f"{path} has format {checkpoint['format']}, and this spiketorch reads format {FORMAT}; "
+            f"{path} has format {content['format']}, and this spiketorch reads format {version}; "
             "load it with the version that wrote it"
         )
-    return checkpoint
+    return content

@@ -28,9 +28,14 @@ class RunConfig:
     """CPU threads. None: PyTorch's choice."""
     tensorboard: bool = True
     """Write TensorBoard events."""
+    resume: bool = False
+    """Continue the run in --out, or else the last unfinished one under runs/ with these flags."""
+    checkpoint_every: float = 10.0
+    """Seconds between two saves of the training's progress."""
 
     def __post_init__(self) -> None:
         self.require_positive("threads")
+        self.require_positive("checkpoint_every", or_zero=True)
         if not 0 <= self.seed < 2**63:
             raise ValueError(f"--seed must be from 0 to 2**63 - 1, got {self.seed}")
         try:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, get_type_hints
 
 import spiketorch as st
+from spiketorch.experiment._folder import AlreadyFinishedError
 
 
 def launch(
@@ -32,6 +33,8 @@ def status_of(command: Callable[[], object]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             command()
+    except AlreadyFinishedError as finished:
+        print(finished)
     except (
         KeyboardInterrupt,
         ValueError,
@@ -42,10 +45,11 @@ def status_of(command: Callable[[], object]) -> int:
     ) as error:
         if os.environ.get("SPIKETORCH_TRACEBACK") == "1":
             raise
+        notes = getattr(error, "__notes__", [])
         if isinstance(error, KeyboardInterrupt):
-            print("\ninterrupted", file=sys.stderr)
+            print("\ninterrupted", *notes, sep="\n", file=sys.stderr)
             return 130
-        print(f"error: {str(error) or type(error).__name__}", file=sys.stderr)
+        print(f"error: {str(error) or type(error).__name__}", *notes, sep="\n", file=sys.stderr)
         return 1
     return 0
 

@@ -3,12 +3,15 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import nn
 
 from spiketorch.data import Split
+
+T = TypeVar("T")
 
 
 def rank() -> int:
@@ -19,6 +22,14 @@ def rank() -> int:
 def world_size() -> int:
     """The number of processes under `torchrun`, and otherwise 1."""
     return int(os.environ["WORLD_SIZE"]) if dist.is_torchelastic_launched() else 1
+
+
+def from_first(value: T) -> T:
+    """The first process's `value`, in every process."""
+    shared = [value]
+    if world_size() > 1:
+        dist.broadcast_object_list(shared)
+    return shared[0]
 
 
 def shard(batch: Split) -> Split:

@@ -17,10 +17,9 @@ import torch
 import spiketorch as st
 from spiketorch.data import Splits
 from spiketorch.data._atomic import write_atomically
-from spiketorch.experiment import _folder, _ranks, plots
+from spiketorch.experiment import _checkpoint, _folder, _ranks, _resume, plots
 from spiketorch.experiment._animation import encode_gif
 from spiketorch.experiment._board import Board
-from spiketorch.experiment._checkpoint import save_checkpoint
 from spiketorch.experiment._config import RunConfig
 from spiketorch.experiment._metrics import confusion
 from spiketorch.experiment._results import Check, Outcome
@@ -35,8 +34,9 @@ FORMAT = 1
 class Run:
     """A context that applies the config's seed, threads and backend, and owns the run's folder.
 
-    The folder must be new or empty, so no result is ever overwritten. In a run of several models,
-    `model` names a subfolder, which TensorBoard shows as a run of its own beside the others.
+    The folder must be new or empty, so no result is ever overwritten. With `config.resume` it may
+    hold an unfinished run with the same flags, whose `checkpointed` loops then continue. In a run
+    of several models, `model` names a subfolder, which TensorBoard shows as a run of its own.
 
     Only a `distributed` run may be started by `torchrun` in several processes. It connects them,
     and gives the folder to the first: the others must save nothing.
@@ -59,17 +59,23 @@ class Run:
                 stack.callback(torch.set_num_threads, torch.get_num_threads())
                 torch.set_num_threads(config.threads)
             torch.manual_seed(config.seed)
+            folder = None
             if _ranks.rank() == 0:
-                self.folder = _folder.claim(config.out, self._recipe)
-                stack.callback(_folder.release_if_unused, self.folder)
-                self._write_json(_folder.CLAIM, self._settings)
+                wanted = {"format": FORMAT, "recipe": self._recipe, "config": self._settings}
+                self.folder = folder = stack.enter_context(_folder.held(config, wanted))
             if _ranks.world_size() > 1:
                 stack.enter_context(_ranks.process_group(torch.device(config.device)))
+            self._progress = _resume.Progress(folder, config.checkpoint_every, self._flush)
+            stack.enter_context(_resume.saving_to(self._progress))
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._stack.close()
+        resumable = _ranks.rank() == 0 and _folder.is_unfinished(self.folder)
+        if resumable and isinstance(error, KeyboardInterrupt | OSError):
+            out = shlex.quote(str(self.folder))
+            error.add_note(f"To continue, repeat the command with --resume --out {out}")
 
     def board(self, model: str = "") -> Board:
         """The TensorBoard writer of the run, or of one of its models."""
@@ -110,7 +116,8 @@ class Run:
 
     def checkpoint(self, state: Mapping[str, Any]) -> None:
         """Save `state`, which holds only tensors and plain values, with the run's config."""
-        save_checkpoint(self.folder, {**self._header(), "state": dict(state)})
+        content = {**self._header(), "state": dict(state)}
+        _checkpoint.write_archive(self.folder / _checkpoint.FILE, _checkpoint.FORMAT, content)
 
     def finish(
         self, metrics: Mapping[str, Any], *, backend: str, checks: Sequence[Check] = ()
@@ -128,7 +135,9 @@ class Run:
             "metrics": dict(metrics),
             "checks": [asdict(check) for check in checks],
         }
-        self._write_json("result.json", result)
+        self._flush()
+        _folder.write_json(self.folder / _folder.RESULT, result)
+        self._progress.discard()
         print(f"Results and figures: {self.folder}")
         if self._config.tensorboard:
             print(f"To browse them: tensorboard --logdir {shlex.quote(str(self.folder))}")
@@ -140,6 +149,6 @@ class Run:
         versions["numba"] = version("numba")  # without importing it
         return {"recipe": self._recipe, "config": self._settings, "versions": versions}
 
-    def _write_json(self, name: str, content: object) -> None:
-        text = json.dumps(content, indent=2, allow_nan=False)
-        write_atomically(self.folder / name, f"{text}\n".encode())
+    def _flush(self) -> None:
+        for board in self._boards.values():
+            board.flush()

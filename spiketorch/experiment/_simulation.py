@@ -8,6 +8,7 @@ from torch import Tensor
 
 import spiketorch as st
 from spiketorch.experiment._board import Board
+from spiketorch.experiment._resume import checkpointed
 from spiketorch.experiment._training import progress
 
 _PIECE = 200.0  # ms between two visits to Python
@@ -41,10 +42,12 @@ def simulate(net: st.Network, duration: float, *, settle: float, board: Board) -
     backend = net.run(0.0, group=1).backend
     board.scalars({f"rate_hz/{name}": 0.0 for name in sizes}, 0)
     _log_weights(net, board, 0)
-    started = time.perf_counter()
-    with st.carry(net), progress("simulating", round(duration), unit=" ms") as bar:
-        for done in range(0, steps, piece):
-            length = min(piece, steps - done) * net.dt
+    clock, starts = {"seconds": 0.0}, range(0, steps, piece)
+    learns = any(link.rule is not None for link in net.projections.values())
+    with st.carry(net) as carried, progress("simulating", round(duration), unit=" ms") as bar:
+        state = net, carried, counts, kept, clock
+        for done in checkpointed("simulation", starts, *state) if learns else starts:
+            started, length = time.perf_counter(), min(piece, steps - done) * net.dt
             out = net.run(length, record=[f"{name}.events" for name in sizes])
             now = round(done * net.dt + length)
             for name, stride in strides.items():
@@ -56,7 +59,7 @@ def simulate(net: st.Network, duration: float, *, settle: float, board: Board) -
                 kept[name].append(rows[settled & (neuron % stride == 0)])
             _log_weights(net, board, now)
             bar.update(now - bar.n)
-    seconds = time.perf_counter() - started
+            clock["seconds"] += time.perf_counter() - started
 
     rates = {name: count * (1000 / ((steps - skipped) * net.dt)) for name, count in counts.items()}
     shapes = {k: (steps - skipped, 1, -(-sizes[k] // stride)) for k, stride in strides.items()}
@@ -66,7 +69,7 @@ def simulate(net: st.Network, duration: float, *, settle: float, board: Board) -
     }
     metrics = {
         "rate_hz": float(torch.cat(list(rates.values())).mean()),
-        "wall_s_per_sim_s": 1000 * seconds / (steps * net.dt),
+        "wall_s_per_sim_s": 1000 * clock["seconds"] / (steps * net.dt),
         "neurons": sum(sizes.values()),
         "synapses": sum(link.synapse_count for link in net.projections.values()),
     }

@@ -3,7 +3,6 @@
 import math
 import sys
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from spiketorch.experiment import plots
 from spiketorch.experiment._board import Board
 from spiketorch.experiment._metrics import UTILISATION_THRESHOLD, utilisation
 from spiketorch.experiment._ranks import rank
+from spiketorch.experiment._resume import checkpointed, fingerprint
 
 _SNAPSHOTS = 10
 # A snapshot costs about as much as 20 presentations, so short runs take fewer.
@@ -41,7 +41,8 @@ def progress(title: str, total: int, unit: str = " samples") -> tqdm:
 class Training:
     """Iterate over it to get `presentations` samples in batches, reshuffled on every pass.
 
-    It shows progress, times the loop, and summarises the weights as they change.
+    It shows progress, times the loop, and summarises the weights as they change. Iterate over
+    `checkpointed(model, optimiser)` instead, and `--resume` can continue the loop.
 
     Args:
         title: the progress bar's text.
@@ -68,30 +69,27 @@ class Training:
             raise ValueError("training needs at least one sample, presentation and sample a batch")
         self._title, self._split, self._weights, self._board = title, split, weights, board
         self._presentations, self._batch_size, self._seed = presentations, batch_size, seed
-        self._logged: dict[str, list[float]] = defaultdict(list)
-        self._history: list[dict[str, float]] = []
-        self._seconds = 0.0
+        self._record: dict[str, Any] = {"done": 0, "seconds": 0.0, "history": [], "logged": {}}
         self._initial = self._flat_weights()
-        self.done = 0
-        """Presentations before the current batch."""
 
     def __iter__(self) -> Iterator[Split]:
-        gap = max(math.ceil(self._presentations / _SNAPSHOTS), _MIN_SNAPSHOT_GAP)
-        self._snapshot()  # before the clock starts, since it imports TensorBoard
-        start = time.perf_counter()
-        with progress(self._title, self._presentations) as bar:
-            for indices in self._order():
-                yield self._split[indices]
-                before, self.done = self.done, self.done + len(indices)
-                bar.update(len(indices))
-                if self.done // gap > before // gap or self.done == self._presentations:
-                    self._snapshot()
-        self._seconds = time.perf_counter() - start
+        return self._batches(self._order())
+
+    def checkpointed(self, *state: object) -> Iterator[Split]:
+        """The same batches, with `state` saved between them as `experiment.checkpointed` does."""
+        title = f"{self._title}, {fingerprint(self._split.inputs, self._split.labels)}"
+        order = checkpointed(title, self._order(), self._record, *state)
+        return self._batches(order)
+
+    @property
+    def done(self) -> int:
+        """Presentations before the current batch."""
+        return self._record["done"]
 
     def log(self, **values: float) -> None:
         """Note scalars for this batch; TensorBoard gets their means between snapshots."""
         for name, value in values.items():
-            self._logged[f"train/{name}"].append(value)
+            self._record["logged"].setdefault(f"train/{name}", []).append(float(value))
 
     def metrics(self) -> dict[str, Any]:
         """The finished loop's size and speed, and what became of the weights."""
@@ -99,12 +97,25 @@ class Training:
         return {
             "train_images": min(len(self._split), self.done),
             "train_samples": self.done,
-            "train_ms_per_sample": 1000 * self._seconds / self.done,
+            "train_ms_per_sample": 1000 * self._record["seconds"] / self.done,
             "utilisation": utilisation(final),
             "utilisation_threshold": UTILISATION_THRESHOLD,
             "weight_change": float((final - self._initial).norm() / self._initial.norm()),
-            "weights_over_training": self._history,
+            "weights_over_training": self._record["history"],
         }
+
+    def _batches(self, order: Iterator[Tensor]) -> Iterator[Split]:
+        gap = max(math.ceil(self._presentations / _SNAPSHOTS), _MIN_SNAPSHOT_GAP)
+        self._snapshot()  # before the clock starts, since it imports TensorBoard
+        with progress(self._title, self._presentations) as bar:
+            for indices in order:
+                start, before = time.perf_counter(), self.done
+                yield self._split[indices]
+                self._record["done"] += len(indices)
+                bar.update(self.done - bar.n)
+                if self.done // gap > before // gap or self.done == self._presentations:
+                    self._snapshot()
+                self._record["seconds"] += time.perf_counter() - start
 
     def _order(self) -> Iterator[Tensor]:
         generator = torch.Generator().manual_seed(self._seed)
@@ -125,10 +136,10 @@ class Training:
         sample = weights[torch.from_numpy(picks)] if len(weights) > len(picks) else weights
         low, median, high = np.quantile(sample.numpy(), [0.05, 0.5, 0.95]).tolist()
         summary = {"p5": low, "median": median, "p95": high, "utilisation": utilisation(weights)}
-        self._history.append({"presentations": self.done, **summary})
+        self._record["history"].append({"presentations": self.done, **summary})
+        logged, self._record["logged"] = self._record["logged"], {}
         if self._board:
-            means = {tag: sum(values) / len(values) for tag, values in self._logged.items()}
+            means = {tag: sum(values) / len(values) for tag, values in logged.items()}
             self._board.scalars(means | {f"weights/{k}": v for k, v in summary.items()}, self.done)
             self._board.histogram("weights/all", sample, self.done)
             self._board.image("weights/input", plots.tile(self._weights()[0][:100]), self.done)
-        self._logged.clear()

@@ -18,6 +18,8 @@ class Live(Protocol):
 
     def export(self) -> dict[str, Tensor]: ...
 
+    def unrounded(self) -> dict[str, Tensor]: ...
+
 
 class Slot:
     """Where one module keeps its state while it is carried. None means at rest.
@@ -27,11 +29,18 @@ class Slot:
 
     def __init__(self) -> None:
         self.content: dict[str, Tensor] | Live | None = None
+        self.loaded_unrounded: dict[str, Tensor] = {}
 
     def tensors(self) -> dict[str, Tensor]:
         if self.content is None:
             return {}
         return self.content if isinstance(self.content, dict) else self.content.export()
+
+    def unrounded(self) -> dict[str, Tensor]:
+        """What the backend needs beside `tensors` to continue bit for bit. Others ignore it."""
+        if self.content is None:
+            return {}
+        return self.loaded_unrounded if isinstance(self.content, dict) else self.content.unrounded()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy or a pickle of a module is outside the `carry` block.
@@ -74,7 +83,8 @@ class CarriedState:
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, for any backend, which `torch.load(weights_only=True)` can read."""
         modules = {path: _copied(slot.tensors()) for path, slot in self._slots.items()}
-        return {"format": _FORMAT, "modules": modules}
+        unrounded = {path: _copied(slot.unrounded()) for path, slot in self._slots.items()}
+        return {"format": _FORMAT, "modules": modules, "unrounded": unrounded}
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         """Continue from a copy of what `state_dict` returned."""
@@ -92,6 +102,7 @@ class CarriedState:
             )
         for path, slot in self._slots.items():
             slot.content = _copied(saved["modules"][path]) or None
+            slot.loaded_unrounded = _copied(saved.get("unrounded", {}).get(path, {}))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self.state_dict(),)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from spiketorch_kernels.cpu.network import simulation as cpu
+from spiketorch_kernels.cpu.network.memory import Memory as CpuMemory
 from spiketorch_kernels.network import Run
 from torch import Tensor
 
@@ -68,7 +69,9 @@ class Compiled:
 class FusedState:
     """A batch's transient state in the kernel's own form."""
 
-    def __init__(self, plan: Plan, compiled: Compiled, state: dict[str, Tensor]) -> None:
+    def __init__(
+        self, plan: Plan, compiled: Compiled, state: dict[str, Tensor], unrounded: dict[str, Tensor]
+    ) -> None:
         self.plan, self.batch, self.compiled = plan, int(state[BATCH]), compiled
         self._simulation = compiled.simulation(self.batch)
         memory = self._simulation.memory
@@ -77,6 +80,8 @@ class FusedState:
             name, value = compiled.names[key], state[key]
             laid_out = value.movedim(1, -1) if name in compiled.per_synapse else value
             memory.write(name, laid_out.flatten(1))
+            if isinstance(memory, CpuMemory) and {f"{key}.stored", f"{key}.scale"} <= {*unrounded}:
+                memory.write_factors(name, unrounded[f"{key}.stored"], unrounded[f"{key}.scale"])
         for name, population in compiled.lowering.populations.items():
             if f"{name}.history" in state:
                 memory.write_history(population, state[f"{name}.history"])
@@ -95,6 +100,14 @@ class FusedState:
             if population.history:
                 state[f"{name}.history"] = memory.read_history(population)
         return state
+
+    def unrounded(self) -> dict[str, Tensor]:
+        """The CPU kernel keeps a trace as two factors, whose product `export` has to round."""
+        memory, factors = self._simulation.memory, {}
+        for key in self.plan.transient:
+            if isinstance(memory, CpuMemory) and (pair := memory.factors(self.compiled.names[key])):
+                factors[f"{key}.stored"], factors[f"{key}.scale"] = pair
+        return factors
 
     def _in_public_shape(self, key: str, flat: Tensor) -> Tensor:
         """Unflatten the last dimension. The kernel keeps weights with their targets last."""

@@ -77,7 +77,7 @@ def run(
                 state = _starting_state(plan, slot, start, batch)
                 # It may be carried out of inference mode, and is updated in place.
                 with torch.inference_mode(False), torch.no_grad():
-                    live = FusedState(plan, compiled, state)
+                    live = FusedState(plan, compiled, state, slot.unrounded())
                 slot.content = live
             recording = Recording(live.run(request))
     recording.backend = "reference" if compiled is None else compiled.backend

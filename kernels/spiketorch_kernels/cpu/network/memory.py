@@ -125,6 +125,22 @@ class Memory:
         scale = self.arrays.get(f"scale_{name}")
         return values.clone() if scale is None else (values * scale[:, :1]).to(self.dtype)
 
+    def factors(self, name: str) -> tuple[Tensor, Tensor] | None:
+        """A decaying trace's stored values [batch, size] and its scale [batch, 1]."""
+        scale = self.arrays.get(f"scale_{name}")
+        return None if scale is None else (self.arrays[name][:, : self.sizes[name]], scale[:, :1])
+
+    def write_factors(self, name: str, stored: Tensor, scale: Tensor) -> None:
+        """Take up what `factors` gave, unless the trace has been changed since."""
+        own = self.factors(name)
+        if own is None or [(t.shape, t.dtype) for t in own] != [
+            (t.shape, t.dtype) for t in (stored, scale)
+        ]:
+            return
+        if (scale > 0).all() and torch.equal((stored * scale).to(self.dtype), own[0]):
+            own[0].copy_(stored)
+            own[1].copy_(scale)
+
     def fold_scale(self, name: str) -> None:
         """Do what the kernel does as a run ends, for a run that was interrupted."""
         scale = self.arrays[f"scale_{name}"]

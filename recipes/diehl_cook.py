@@ -1,13 +1,14 @@
 """Learn digits by STDP, with no labels (Diehl and Cook, 2015).
 
 Labels only name the neurons afterwards, from training images; the named neurons then vote.
+--architecture conv repeats the competition at every position, under shared filters.
 """
 
 import copy
 import math
 import time
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
@@ -19,6 +20,11 @@ from spiketorch.data import Split, Splits
 from spiketorch.models import DiehlCook
 from spiketorch.models.diehl_cook import SHOW, Response
 
+if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
+    from . import _diehl_cook_conv as conv
+else:
+    from spiketorch.recipes import _diehl_cook_conv as conv
+
 RULES = {
     "triplet": st.TripletSTDP,
     "power-law": st.PowerLawSTDP,
@@ -27,18 +33,23 @@ RULES = {
 }
 PUBLISHED = {100: 0.829, 400: 0.870, 1600: 0.919, 6400: 0.950}
 MIN_PRESENTATIONS = 16_000  # by default; four passes over mnist-5k
+LABEL_SAMPLES = 20_000
 IMAGES_A_RUN = 50  # weak images are shown again after these
 CHECKED_FROM = 10_000  # presentations, after which the acceptance checks apply
 
 
 @dataclass(frozen=True, kw_only=True)
 class Config(ex.ImageConfig):
+    architecture: Literal["dense", "conv"] = "dense"
+    """dense: the paper's network. conv: 5×5 filters that compete locally, and a linear readout."""
+    filters: int = 32
+    """The filters of conv."""
     neurons: int = 400
     """Excitatory neurons; there are as many inhibitory ones."""
     rule: Literal["triplet", "power-law", "exponential", "pre-post"] = "triplet"
     """Which of the paper's four STDP rules learns."""
     preset: Literal["paper", "tuned"] = "paper"
-    """Where the next six flags take their values from when they are None."""
+    """Where the next eight flags take their values from when they are None."""
     learning_rate: float | None = None
     """A factor on the rule's learning rates."""
     final_learning_rate: float | None = None
@@ -51,26 +62,39 @@ class Config(ex.ImageConfig):
     """Scale every image to this Euclidean length, in pixel units; 0 leaves images as they are."""
     weight_length: float | None = None
     """Scale each neuron's weights to this Euclidean length; 0 scales their sum to 78 instead."""
+    tau_theta: float | None = None
+    """The time in which a threshold's growth decays, in ms."""
+    level_thresholds: bool | None = None
+    """After training, set every threshold to their mean."""
     beta: float = 0.5
     """The weight dependence of the exponential rule."""
     max_delay: float = 0.0
     """Input delays are uniform up to this, in ms. The paper has 10; 0 is faster."""
     batch_size: int = 1
     """Images shown at once; their weight updates add up."""
-    label_samples: int = 20_000
-    """Name the neurons from at most this many training images."""
+    label_samples: int | None = None
+    """Fit the readout on at most this many training images.
+    None: 40 a neuron and at least 20,000, or all for conv."""
     control: bool = True
-    """At 400 neurons and 10,000 presentations or more, also score a network that cannot learn."""
+    """Also score a network that cannot learn: conv, or 400 neurons from 10,000 presentations."""
     baselines: bool = False
     """Also score a linear readout, and all three readouts of the network before training."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("neurons", "batch_size", "label_samples")
+        self.require_positive("neurons", "filters", "batch_size", "label_samples", "tau_theta")
         self.require_positive(*preset(self), "beta", "max_delay", or_zero=True)
+        both = {"architecture", "learning_rate", "label_samples", "control"}
+        both |= {field.name for field in fields(ex.ImageConfig)}
+        for field in fields(self):
+            owner = "conv" if field.name == "filters" else "dense"
+            is_set = getattr(self, field.name) != field.default
+            if is_set and field.name not in both and owner != self.architecture:
+                flag = field.name.replace("_", "-")
+                raise ValueError(f"--{flag} applies only with --architecture {owner}; leave it out")
 
 
-def preset(config: Config) -> dict[str, float]:
+def preset(config: Config) -> dict[str, Any]:
     """The preset's values, with those that the config sets in their place."""
     values = {
         "learning_rate": 1.0,
@@ -79,13 +103,16 @@ def preset(config: Config) -> dict[str, float]:
         "inhibition": 17.0,
         "image_length": 0.0,
         "weight_length": 0.0,
+        "tau_theta": 1e7,
+        "level_thresholds": False,
     }
     if config.preset == "tuned":
         # The fewer presentations a neuron gets, the more each must move it. Thresholds have
-        # forgotten the start after three time constants, which is 60,000 presentations.
+        # forgotten the start after three time constants: 60,000 presentations up to 400 neurons.
+        slowness = max(config.neurons / 400, 1.0)
         presentations = config.train_samples or MIN_PRESENTATIONS
         haste = 150 * config.neurons / presentations
-        threshold_haste = 150 * config.neurons / min(presentations, 60_000)
+        threshold_haste = 150 * config.neurons / min(presentations, 60_000 * slowness)
         values = {
             "learning_rate": min(1.4 * haste**0.5, 4.0),
             "final_learning_rate": 0.1,
@@ -93,6 +120,8 @@ def preset(config: Config) -> dict[str, float]:
             "inhibition": 40.0,
             "image_length": 2350.0,
             "weight_length": 5.0,
+            "tau_theta": 1e7 * slowness,
+            "level_thresholds": True,
         }
     return values | {key: given for key in values if (given := getattr(config, key)) is not None}
 
@@ -100,8 +129,8 @@ def preset(config: Config) -> dict[str, float]:
 def resolve(config: Config, images: int) -> Config:
     """The config with every choice spelled out, for a training set of this many images."""
     config = replace(config, train_samples=config.train_samples or max(images, MIN_PRESENTATIONS))
-    settings: dict[str, Any] = preset(config)
-    return replace(config, **settings)
+    named = config.label_samples or max(LABEL_SAMPLES, 40 * config.neurons)
+    return replace(config, **preset(config), label_samples=named)
 
 
 def build(config: Config, inputs: int = 784) -> DiehlCook:
@@ -112,6 +141,7 @@ def build(config: Config, inputs: int = 784) -> DiehlCook:
         inputs=inputs,
         rule=RULES[config.rule](reduction="sum", **options),
         theta_plus=settings["theta_plus"],
+        tau_theta=settings["tau_theta"],
         inhibition=settings["inhibition"],
         image_length=settings["image_length"] or None,
         weight_length=settings["weight_length"] or None,
@@ -134,9 +164,10 @@ def train(net: DiehlCook, config: Config, split: Split, board: ex.Board) -> dict
         weights=lambda: [net.input_weight],
         board=board,
     )
+    theta = net.get_buffer("populations.exc.neuron.theta")
     warm_up(net.train())
-    with st.carry(net):
-        for chunk in training:
+    with st.carry(net) as carried:
+        for chunk in training.checkpointed(net, carried):
             # The rates hold for the first third, then fall linearly.
             fall = max(0.0, 1.5 * training.done / presentations - 0.5)
             factor = settings["learning_rate"] * (1 + fall * (settings["final_learning_rate"] - 1))
@@ -145,8 +176,10 @@ def train(net: DiehlCook, config: Config, split: Split, board: ex.Board) -> dict
             # Black images fill the last batch.
             rates = pad(net.encode(chunk.inputs), (0, 0, 0, -len(chunk) % size))
             spikes = net.present(rates.unflatten(0, (-1, size))).spikes
-            theta = net.get_buffer("populations.exc.neuron.theta")
             training.log(spikes=float(spikes.sum()) / len(chunk), theta=float(theta.mean()))
+    if settings["level_thresholds"]:
+        # Uneven thresholds give every neuron its turn to learn, but then favour the wrong ones.
+        theta.fill_(theta.mean())
     return training.metrics()
 
 
@@ -246,7 +279,22 @@ def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
     outcome.checks.append(ex.Check.at_least("accuracy gained by learning", gain, 0.2))
 
 
+def main_conv(config: Config) -> dict[str, Any]:
+    data = config.load_data()
+    with ex.Run("diehl-cook", config) as run:
+        print(
+            f"diehl-cook on {data.name}: {config.filters} convolutional filters, "
+            f"scored on {config.score_on} images"
+        )
+        outcome = conv.train_and_score(config, data, run.board())
+        run.checkpoint(outcome.state)
+        run.draw(outcome, data)
+        return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)
+
+
 def main(config: Config) -> dict[str, Any]:
+    if config.architecture == "conv":
+        return main_conv(config)
     data = config.load_data()
     config = resolve(config, len(data.train))
     with ex.Run("diehl-cook", config) as run:

@@ -5,6 +5,7 @@ from spiketorch.models.brunel import Brunel
 from spiketorch.models.cell_type import CellType
 from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
 from spiketorch.models.competitive import CompetitiveLayer
+from spiketorch.models.convolutional_stdp import ConvolutionalSTDP
 from spiketorch.models.credit import CreditAssignment
 from spiketorch.models.diehl_cook import DiehlCook
 from spiketorch.models.dvdt import DvdtCircuit, SlowCurrentCircuit
@@ -24,6 +25,7 @@ __all__ = [
     "Brunel",
     "CellType",
     "CompetitiveLayer",
+    "ConvolutionalSTDP",
     "CreditAssignment",
     "DelayLineMotion",
     "DiehlCook",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
+from spiketorch.models._pixels import grey_levels
 
 SHOW = 350.0  # ms of input for one image
 REST = 150.0  # ms of silence after it
@@ -49,6 +50,7 @@ class DiehlCook(st.Network):
         inputs: pixels in an image.
         rule: how the input weights learn; `st.TripletSTDP()` by default.
         theta_plus: what a spike adds to its neuron's threshold, in mV.
+        tau_theta: the time in which that decays, in ms.
         inhibition: the weight from `inh` to `exc`, in units of the leak conductance.
         image_length: if given, `encode` scales every image to this Euclidean length, in pixel
             units (0-255).
@@ -68,6 +70,7 @@ class DiehlCook(st.Network):
         inputs: int = 784,
         rule: st.Rule | None = None,
         theta_plus: float = 0.05,
+        tau_theta: float = 1e7,
         inhibition: float = 17.0,
         image_length: float | None = None,
         weight_length: float | None = None,
@@ -92,7 +95,7 @@ class DiehlCook(st.Network):
             refractory=5.0,
             theta=20.0,
             theta_plus=theta_plus,
-            tau_theta=1e7,
+            tau_theta=tau_theta,
             reduction=rule.reduction,  # thresholds keep pace with the weights in a batch
         )
         inhibitory = st.LIF(tau=10.0, rest=-60.0, reset=-45.0, threshold=-40.0, refractory=2.0)
@@ -132,15 +135,7 @@ class DiehlCook(st.Network):
 
     def encode(self, images: Tensor) -> Tensor:
         """Pixels [B, inputs] or [B, height, width], from 0 to 255, as rates [B, inputs] in Hz."""
-        weight = self.input_weight
-        if images.ndim < 2 or math.prod(images.shape[1:]) != weight.shape[1]:
-            raise ValueError(
-                f"images must be a batch [B, ...] of {weight.shape[1]} pixels each, "
-                f"got {list(images.shape)}"
-            )
-        pixels = images.flatten(1).to(weight)
-        if not ((pixels >= 0) & (pixels <= 255)).all():
-            raise ValueError("pixels must be from 0 to 255, and not NaN")
+        pixels = grey_levels(images, self.input_weight.shape[1], self.input_weight)
         if self.image_length is not None:
             length = pixels.norm(dim=1, keepdim=True)
             pixels = self.image_length * (pixels / length.masked_fill(length == 0, 1))

@@ -1,6 +1,5 @@
-"""The `spiketorch` command: runs the recipe that its first argument names, or sweeps one."""
+"""The `spiketorch` command: runs the recipe or the tool that its first argument names."""
 
-import ast
 import difflib
 import importlib
 import sys
@@ -9,6 +8,8 @@ from functools import partial
 from pathlib import Path
 
 import spiketorch
+import spiketorch_command
+from spiketorch_command import usage
 
 _PACKAGE = "spiketorch.recipes"
 
@@ -16,14 +17,19 @@ _PACKAGE = "spiketorch.recipes"
 def main(args: Sequence[str] | None = None) -> int:
     """Run `spiketorch NAME [flags]` and return the exit status."""
     first, *flags = (sys.argv[1:] if args is None else args) or ["--help"]
-    recipes = _recipes()
+    recipes = spiketorch_command.recipes()
     if first in ("-h", "--help"):
-        print(_usage(recipes))
+        print(usage())
         return 0
     if first == "--version":
         print(f"spiketorch {spiketorch.__version__}")
         return 0
     try:
+        if first == "info":
+            from spiketorch._info import report
+
+            print(report())
+            return 0
         if first == "sweep":
             return _sweep(flags, recipes)
         name = first.replace("_", "-")
@@ -62,24 +68,8 @@ def _sweep(args: list[str], recipes: dict[str, Path]) -> int:
 
 
 def _unknown(name: str, recipes: dict[str, Path]) -> int:
-    close = difflib.get_close_matches(name.replace("_", "-"), [*recipes, "sweep"], n=1)
+    known = [*recipes, "sweep", "predict", "info"]
+    close = difflib.get_close_matches(name.replace("_", "-"), known, n=1)
     hint = f"; did you mean {close[0]}?" if close else ""
-    print(f"error: no recipe is called {name!r}{hint}\n\n{_usage(recipes)}", file=sys.stderr)
+    print(f"error: no recipe is called {name!r}{hint}\n\n{usage()}", file=sys.stderr)
     return 2
-
-
-def _recipes() -> dict[str, Path]:
-    (folder,) = importlib.import_module(_PACKAGE).__path__
-    return {path.stem.replace("_", "-"): path for path in sorted(Path(folder).glob("[!_.]*.py"))}
-
-
-def _usage(recipes: dict[str, Path]) -> str:
-    lines = ["usage: spiketorch RECIPE [flags]", "       spiketorch sweep RECIPE [flags]"]
-    lines += ["", "recipes:"]
-    width = max(map(len, recipes))
-    for name, path in recipes.items():
-        # Parsed, not imported: listing the recipes must not wait for their libraries.
-        summary = (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
-        lines.append(f"  {name:{width}}  {summary}")
-    lines += ["", "`spiketorch RECIPE --help` lists a recipe's flags."]
-    return "\n".join([*lines, "`spiketorch sweep --help` tells how to search over them."])

@@ -2,6 +2,7 @@ import json
 import runpy
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -11,14 +12,23 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 
 
-def test_help_lists_the_recipes_without_importing_them():
-    code = (
-        "import sys, spiketorch.cli as c; c.main(['--help']); print(*sys.modules, file=sys.stderr)"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+def test_help_lists_the_recipes_without_importing_torch():
+    code = "import sys, spiketorch_command as c; c.main(); print(*sys.modules, file=sys.stderr)"
+    command = [sys.executable, "-c", code, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
     names = ("compare", "delays", "diehl-cook", "perceptron", "surrogate")
     assert all(f"  {name}  " in done.stdout for name in names)
-    assert not {"matplotlib", "tensorboard", "spiketorch.experiment"} & set(done.stderr.split())
+    assert not {"torch", "numpy", "spiketorch"} & set(done.stderr.split())
+
+
+def test_info_tells_versions_the_cache_and_why_triton_fails(tmp_path, monkeypatch, capsys):
+    (tmp_path / "kernel").write_bytes(bytes(300_000))
+    monkeypatch.setenv("SPIKETORCH_CACHE", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "spiketorch_kernels.gpu", None)
+    assert cli.main(["info"]) == 0
+    printed = capsys.readouterr().out
+    expected = version("numba"), str(tmp_path), "1 files, 0.3 MB", "ModuleNotFoundError"
+    assert [part for part in expected if part not in printed] == []
 
 
 def test_an_unknown_recipe_gets_a_suggestion(capsys):

@@ -1,0 +1,48 @@
+"""Where the `spiketorch` command starts.
+
+It lies outside the package, whose import waits seconds for PyTorch, so that `--help` need not.
+"""
+
+import ast
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+_COMMANDS = {
+    "RECIPE [flags]": "run a recipe; with --help, list its flags",
+    "sweep RECIPE [flags]": "search over a recipe's flags",
+    "predict RUN FILE...": "classify images or table rows with a saved model",
+    "info": "print versions, backends and the kernel cache",
+}
+
+
+def main() -> int:
+    if sys.argv[1:2] in ([], ["-h"], ["--help"]):
+        print(usage())
+        return 0
+    try:
+        from spiketorch import cli
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return cli.main()
+
+
+def recipes() -> dict[str, Path]:
+    """Each recipe's file, by its command."""
+    spec = find_spec("spiketorch")
+    assert spec is not None
+    package = Path(str(spec.origin)).parent
+    # In a checkout the recipes lie beside the package, and once installed inside it.
+    folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"
+    return {path.stem.replace("_", "-"): path for path in sorted(folder.glob("[!_.]*.py"))}
+
+
+def usage() -> str:
+    lines = ["usage:", *(f"  spiketorch {form:22}{effect}" for form, effect in _COMMANDS.items())]
+    lines += ["", "recipes:"]
+    for name, path in recipes().items():
+        # Parsed, not imported: listing the recipes must not wait for their libraries.
+        summary = (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+        lines.append(f"  {name:13}  {summary}")
+    return "\n".join(lines)

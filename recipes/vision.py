@@ -18,6 +18,7 @@ Stage = Literal[
     "retina",
     "orientation",
     "motion",
+    "digits",
 ]
 
 

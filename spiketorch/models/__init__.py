@@ -10,12 +10,14 @@ from spiketorch.models.credit import CreditAssignment
 from spiketorch.models.diehl_cook import DiehlCook
 from spiketorch.models.dvdt import DvdtCircuit, SlowCurrentCircuit
 from spiketorch.models.ei_balance import BalancedCircuitA, BalancedCircuitB
+from spiketorch.models.gabor import GaborMaps
 from spiketorch.models.mitchell import Mitchell
 from spiketorch.models.motion import DelayLineMotion, TwoTransmitterMotion
 from spiketorch.models.orientation import OrientationMaps
 from spiketorch.models.perceptron import Perceptron
 from spiketorch.models.product_cell import ProductCell
 from spiketorch.models.retina import Retina, RetinaScale
+from spiketorch.models.reward_digits import RewardClassifier, RewardPatches
 from spiketorch.models.vogels_abbott import VogelsAbbott
 
 __all__ = [
@@ -30,12 +32,15 @@ __all__ = [
     "DelayLineMotion",
     "DiehlCook",
     "DvdtCircuit",
+    "GaborMaps",
     "Mitchell",
     "OrientationMaps",
     "Perceptron",
     "ProductCell",
     "Retina",
     "RetinaScale",
+    "RewardClassifier",
+    "RewardPatches",
     "SlowCurrentCircuit",
     "SpikingConvNet",
     "SpikingMLP",

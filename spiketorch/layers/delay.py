@@ -119,14 +119,14 @@ class Delay(_Delaying):
         x = as_sequence(self, x, "[T, B, ...]", 2)
         steps, reach = self._steps(x.device)
         if not isinstance(steps, Tensor):
-            return self._after_past(x, reach)[: len(x)]
+            return self._after_past(x, reach)[: x.shape[0]]
         if not broadcasts(steps.shape, x.shape[1:]):
             raise ValueError(
                 f"Delay's delay has shape {list(steps.shape)}, which does not broadcast over a "
                 f"step of the input, {list(x.shape[1:])}; give one number, or one for each channel"
             )
         whole = self._after_past(x, reach)
-        now = torch.arange(reach, len(whole), device=x.device).view(-1, *[1] * (x.ndim - 1))
+        now = torch.arange(reach, whole.shape[0], device=x.device).view(-1, *[1] * (x.ndim - 1))
         if not steps.is_floating_point():
             return whole.gather(0, (now - steps).expand(x.shape))
         below = _step_below(steps, reach)
@@ -200,7 +200,7 @@ class DelayedLinear(_Delaying):
         steps, reach = self._steps(x.device)
         whole = self._after_past(x, reach)
         if not isinstance(steps, Tensor) or reach == 0:
-            return linear(whole[: len(x)], self.weight, self.bias)
+            return linear(whole[: x.shape[0]], self.weight, self.bias)
         taps = self.weight[..., None] * self._shares(steps, reach).to(self.weight.dtype)
         if x.numel() == 0:  # conv1d refuses it, and every parameter must still get a gradient
             return linear(x, taps.sum(-1), self.bias)

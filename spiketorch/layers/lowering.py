@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+import torch
 from spiketorch_kernels import graph
 from spiketorch_kernels.recurrence import FEEDBACK, Recurrence
 from spiketorch_kernels.trace import Symbol, UntraceableError, tracing
 from torch import Tensor
 from torch.nn.utils.parametrize import is_parametrized
+from torch.utils._python_dispatch import _disable_current_modes
 
 from spiketorch._tracing import ZERO, blaming, real_node, symbolic
 from spiketorch.layers.cell import Cell, parts
@@ -31,7 +34,9 @@ def lower(neuron: Neuron, carried: bool, feedback: bool, recorded: tuple[str, ..
         if any(map(is_parametrized, parts(neuron))):
             raise UntraceableError("a constant is parametrized; pass a plain nn.Parameter")
         cell = Cell(neuron, lambda index, part: symbolic(part, f"m{index}"))
-        initial = cell.initial_state()
+        # A model may compute its first values with tensors, which torch.export would make fake.
+        with _disable_current_modes() if torch.compiler.is_exporting() else nullcontext():
+            initial = cell.initial_state()
         names = {key: f"s_{key.replace('.', '_')}" for key in initial}
         inputs = [f"x{index}" for index in range(max(len(neuron.synapses), 1))]
         given: list[Any] = [Symbol(graph.variable(name)) for name in inputs]

@@ -45,7 +45,7 @@ class FirstSpike(Readout):
         spikes = self._widened(spikes)
         so_far = (spikes > 0).cumsum(0)
         first, second = (so_far < 1).sum(0), (so_far < 2).sum(0)
-        step = torch.arange(len(spikes), device=spikes.device).view(-1, *[1] * first.ndim)
+        step = torch.arange(spikes.shape[0], device=spikes.device).view(-1, *[1] * first.ndim)
         # Written out, because differentiating cumprod through zeros is quadratic when compiled.
         advance = torch.where(step == first, second - first, (first - step).clamp(min=0))
         return self.dt * (first - (advance * (spikes - spikes.detach())).sum(0))
@@ -65,7 +65,7 @@ class Voltage(Readout):
 
     def forward(self, v: Tensor) -> Tensor:
         v = as_sequence(self, v, "[T, ...]", 1)
-        if len(v) == 0:
+        if v.shape[0] == 0:
             raise ValueError(f"no steps have no {self.reduction} voltage; give at least one step")
         if self.reduction == "last":
             return v[-1]

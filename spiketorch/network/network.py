@@ -217,6 +217,11 @@ class Network(Growing):
             )
         if x.ndim != 3:
             raise ValueError(f"a network takes [steps, batch, size], not {list(x.shape)}")
+        if torch.compiler.is_exporting():
+            raise RuntimeError(
+                "an st.Network cannot pass torch.export, since its run is not a graph of tensor "
+                "operators; save it with torch.save, or convert it with st.nir.export"
+            )
         fires = getattr(self._population(self.output).neuron, "spiking", True)
         key = f"{self.output}.{'spikes' if fires else 'v'}"
         run = torch.compiler.disable(self.run) if torch.compiler.is_compiling() else self.run

@@ -65,6 +65,7 @@ if TYPE_CHECKING:
     from spiketorch import data as data
     from spiketorch import experiment as experiment
     from spiketorch import models as models
+    from spiketorch import nir as nir
 
 __all__ = [
     "IF",
@@ -158,6 +159,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     # These pull in data, plotting and logging libraries, so they load on first use.
-    if name in ("data", "experiment", "models"):
+    if name in ("data", "experiment", "models", "nir"):
         return importlib.import_module(f"spiketorch.{name}")
     raise AttributeError(f"module 'spiketorch' has no attribute {name!r}")

@@ -1,0 +1,197 @@
+"""Models go to and from snnTorch and Norse through files, and keep their spikes."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import spiketorch as st
+
+nir = pytest.importorskip("nir")
+pytest.importorskip("nirtorch")
+snn = pytest.importorskip("snntorch")
+norse = pytest.importorskip("norse.torch")
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+SIZE, STEPS = 16, 50
+
+
+@pytest.fixture(autouse=True)
+def _without_compiling():
+    with st.backend("reference"), torch.no_grad():
+        yield
+
+
+def spikes(*shape):
+    return (torch.rand(STEPS, 4, *shape) < 0.3).float()
+
+
+def each(value, shape=(SIZE,)):
+    return torch.full(shape, value)
+
+
+def weights(scale=1.0):
+    layer = nn.Linear(SIZE, SIZE)
+    nn.init.uniform_(layer.weight, -0.2 * scale, 0.3 * scale)
+    return layer
+
+
+def step_through(model, x, *, passes_state):
+    outputs, state = [], None
+    for now in x:
+        y = model(now, state) if passes_state and state is not None else model(now)
+        y, state = (y[0], y[1]) if isinstance(y, tuple) else (y, None)
+        outputs.append(y)
+    return torch.stack(outputs)
+
+
+def assert_same_spikes(found, expected):
+    assert 0.02 < expected.mean() < 0.8
+    assert torch.equal(found, expected.to(found))
+
+
+def snntorch_cell(kind, shape=(SIZE,), **options):
+    decays = [each(0.8, shape)] * kind.endswith("Synaptic") + [each(0.9, shape)]
+    if kind.startswith("R"):
+        options["linear_features"] = SIZE
+    return getattr(snn, kind)(*decays, threshold=each(1.0, shape), init_hidden=True, **options)
+
+
+def from_snntorch(make, x, folder, **options):
+    """Our model from its file, and its spikes."""
+    from snntorch.export_nir import export_to_nir
+
+    traced, model = make(), make()
+    model.load_state_dict(traced.state_dict())
+    nir.write(folder / "peer.nir", export_to_nir(traced, x[0], ignore_dims=[0]))
+    expected = step_through(model, x, passes_state=False)
+    return st.nir.load(folder / "peer.nir", dialect="snntorch", **options), expected
+
+
+@pytest.mark.parametrize(("reset", "late"), [("zero", False), ("zero", True), ("subtract", True)])
+@pytest.mark.parametrize("kind", ["Leaky", "Synaptic", "RLeaky", "RSynaptic"])
+def test_from_snntorch(kind, reset, late, tmp_path):
+    if kind == "RSynaptic" and not late:
+        pytest.skip("snnTorch's RSynaptic cannot run with reset_delay=False")
+
+    def make():
+        options = {"reset_mechanism": reset, "reset_delay": late}
+        cells = (snntorch_cell(name, **options) for name in (kind, "Leaky"))
+        return nn.Sequential(weights(), next(cells), weights(), next(cells))
+
+    mode = "hard" if reset == "zero" else "subtract"
+    x = spikes(SIZE)
+    loaded, expected = from_snntorch(make, x, tmp_path, reset_mode=mode)
+    if reset == "zero" and late and kind != "Leaky":  # These drop the input after each spike.
+        getattr(loaded[1], "cell", loaded[1]).refractory = 0.1
+    assert_same_spikes(loaded(x), expected)
+
+
+def test_a_convolutional_model_from_snntorch(tmp_path):
+    def make():
+        conv, cell = nn.Conv2d(1, 4, 3), snntorch_cell("Leaky", (4, 2, 2), reset_mechanism="zero")
+        last = snntorch_cell("Leaky", reset_mechanism="zero")
+        return nn.Sequential(conv, nn.AvgPool2d(2), cell, nn.Flatten(), weights(2), last)
+
+    x = 3 * spikes(1, 6, 6)
+    loaded, expected = from_snntorch(make, x, tmp_path)
+    assert_same_spikes(loaded(x), expected)
+
+
+def norse_cell(kind):
+    membrane = {"tau_mem_inv": each(100.0), "v_leak": each(0.0), "v_th": each(0.3)}
+    if kind == "IAFCell":
+        return norse.IAFCell(norse.IAFParameters(v_th=each(1.0)))
+    if kind == "LIFCell":
+        return norse.LIFCell(norse.LIFParameters(tau_syn_inv=each(200.0), **membrane))
+    return norse.LIFBoxCell(norse.LIFBoxParameters(**membrane))
+
+
+@pytest.mark.parametrize("kind", ["LIFBoxCell", "LIFCell", "IAFCell"])
+def test_from_norse(kind, tmp_path):
+    scale = 3 if kind == "LIFBoxCell" else 1
+    model = norse.SequentialState(
+        weights(scale), norse_cell(kind), weights(scale), norse_cell(kind)
+    )
+    x = spikes(SIZE)
+    nir.write(tmp_path / "peer.nir", norse.to_nir(model, x[0]))
+    loaded = st.nir.load(tmp_path / "peer.nir", dialect="norse")
+    assert_same_spikes(loaded(x), step_through(model, x, passes_state=True))
+
+
+def test_from_norse_with_its_default_parameters():
+    model = norse.SequentialState(weights(9), norse.LIFCell(), weights(), norse.LIBoxCell())
+    x = spikes(SIZE)
+    loaded = st.nir.load(norse.to_nir(model, x[0]), dialect="norse")
+    torch.testing.assert_close(loaded(x), step_through(model, x, passes_state=True))
+
+
+def run_there(peer, path, x, dt):
+    if peer == "norse":
+        return step_through(norse.from_nir(nir.read(path), dt=dt / 1000), x, passes_state=True)
+    from snntorch.import_nir import import_from_nir
+
+    return step_through(import_from_nir(nir.read(path)), x, passes_state=True)
+
+
+def convolutional(dt, divisor):
+    pool = nn.AvgPool2d(2, divisor_override=divisor)
+    front = st.OverTime(nn.Conv2d(1, 4, 3), nn.BatchNorm2d(4), pool)
+    front[1].bias.fill_(0.3)
+    return nn.Sequential(front, st.LIF(dt=dt), nn.Flatten(2), weights(), st.LIF(dt=dt)).eval()
+
+
+OURS = {
+    "LIF": lambda dt: st.LIF(10 * dt, dt=dt),
+    "IF": lambda dt: st.IF(dt=dt),
+    "current": lambda dt: st.LIF(10 * dt, threshold=0.5, synapse=st.Current(5 * dt), dt=dt),
+    "per neuron": lambda dt: st.LIF(dt * torch.linspace(3, 20, SIZE), dt=dt),
+    "recurrent": lambda dt: st.Recurrent(st.LIF(10 * dt, dt=dt), SIZE),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "peer"),
+    [
+        *product([*OURS, "sum pool"], ["snntorch", "norse"]),
+        *product(["average pool", "conv1d"], ["snntorch"]),
+    ],
+)
+def test_ours_give_our_spikes_in_a_peer(kind, peer, tmp_path):
+    dt, path = 0.5, tmp_path / "ours.nir"
+    if kind in OURS:
+        model, x = nn.Sequential(weights(), OURS[kind](dt), weights(), st.LIF(dt=dt)), spikes(SIZE)
+    elif kind == "conv1d":
+        model, x = nn.Sequential(st.OverTime(nn.Conv1d(2, 8, 3)), st.LIF(dt=dt)), spikes(2, 9)
+    else:
+        model, x = convolutional(dt, 1 if kind == "sum pool" else None), spikes(1, 6, 6)
+    st.nir.export(model, x.shape[2:], path=path, dialect=peer)
+    assert_same_spikes(st.nir.load(path)(x), model(x))
+    assert_same_spikes(run_there(peer, path, x, dt), model(x))
+
+
+@pytest.mark.parametrize("peer", ["snntorch", "norse"])
+@pytest.mark.parametrize("kind", ["LIF", "current"])
+def test_with_no_dialect_only_the_discretisation_differs(kind, peer, tmp_path):
+    model, x = nn.Sequential(weights(), OURS[kind](0.1)), spikes(SIZE)
+    st.nir.export(model, path=tmp_path / "ours.nir")
+    theirs, ours = run_there(peer, tmp_path / "ours.nir", x, 0.1), model(x)
+    assert not torch.equal(theirs, ours)
+    np.testing.assert_allclose(theirs.sum(), ours.sum(), rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("peer", "layer", "message"),
+    [
+        ("snntorch", st.LI(), "this kind of node"),
+        ("snntorch", st.LIF(rest=0.2, reset=0.0), "rest other than 0"),
+        ("snntorch", st.LIF(threshold=torch.linspace(1, 2, SIZE)), "thresholds that differ"),
+        ("norse", st.Delay(2.0), "this kind of node"),
+        ("norse", st.LIF(reset=-1.0), "reset other than 0"),
+    ],
+)
+def test_what_a_peer_would_misread_is_refused(peer, layer, message):
+    with pytest.raises(st.nir.NIRError, match=f"'1'.*importer of {peer}.*{message}"):
+        st.nir.export(nn.Sequential(weights(), layer), dialect=peer)

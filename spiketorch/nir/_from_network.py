@@ -47,6 +47,9 @@ def add_network(circuit: Circuit, prefix: str, net: Network, given: list[str]) -
             arriving = _add_projection(circuit, prefix + name, projection, spikes, net.dt)
         feeds[projection.post].append((f"{path}.synapse", projection.synapse, arriving))
 
+    driven, links = set(inputs), net.projections.values()
+    while new := {link.post for link in links if link.pre in driven} - driven:
+        driven |= new
     for name, population in net.populations.items():
         neuron, path = population.neuron, f"{prefix}populations.{name}"
         with naming("export", path, neuron):
@@ -56,7 +59,7 @@ def add_network(circuit: Circuit, prefix: str, net: Network, given: list[str]) -
                 raise Unfit("NIR has no initial values; leave out initial=")
             if name in inputs:
                 continue
-            if not feeds[name]:  # NIR would take a node with no source for an input.
+            if name not in driven:  # In NIR, every node must be reached from an input.
                 nothing = torch.zeros(population.size, *circuit.shapes[given[0]]).double()
                 silence = circuit.add(f"{prefix}{name}.silence", ops.Dense(nothing), given[0])
                 feeds[name].append((path, None, silence))

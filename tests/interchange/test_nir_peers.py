@@ -100,24 +100,25 @@ def test_a_convolutional_model_from_snntorch(tmp_path):
     assert_same_spikes(loaded(x), expected)
 
 
-def norse_cell(kind):
+def norse_cell(kind, dt):
     membrane = {"tau_mem_inv": each(100.0), "v_leak": each(0.0), "v_th": each(0.3)}
     if kind == "IAFCell":
-        return norse.IAFCell(norse.IAFParameters(v_th=each(1.0)))
+        return norse.IAFCell(norse.IAFParameters(v_th=each(1.0)), dt=dt)
     if kind == "LIFCell":
-        return norse.LIFCell(norse.LIFParameters(tau_syn_inv=each(200.0), **membrane))
-    return norse.LIFBoxCell(norse.LIFBoxParameters(**membrane))
+        return norse.LIFCell(norse.LIFParameters(tau_syn_inv=each(200.0), **membrane), dt=dt)
+    return norse.LIFBoxCell(norse.LIFBoxParameters(**membrane), dt=dt)
 
 
 @pytest.mark.parametrize("kind", ["LIFBoxCell", "LIFCell", "IAFCell"])
-def test_from_norse(kind, tmp_path):
-    scale = 3 if kind == "LIFBoxCell" else 1
+@pytest.mark.parametrize("dt", [1.0, 0.5])
+def test_from_norse(kind, dt, tmp_path):
+    scale = 3 / dt if kind == "LIFBoxCell" else 1
     model = norse.SequentialState(
-        weights(scale), norse_cell(kind), weights(scale), norse_cell(kind)
+        weights(scale), norse_cell(kind, dt / 1000), weights(scale), norse_cell(kind, dt / 1000)
     )
     x = spikes(SIZE)
-    nir.write(tmp_path / "peer.nir", norse.to_nir(model, x[0]))
-    loaded = st.nir.load(tmp_path / "peer.nir", dialect="norse")
+    nir.write(tmp_path / "peer.nir", norse.to_nir(model, x[0], dt=dt / 1000))
+    loaded = st.nir.load(tmp_path / "peer.nir", dt, dialect="norse")
     assert_same_spikes(loaded(x), step_through(model, x, passes_state=True))
 
 

@@ -148,6 +148,7 @@ def test_a_spiking_mlp_is_exported_without_its_repeating_and_averaging(tmp_path)
     assert_close(again(model, None, tmp_path)(x.expand(model.steps, 5, 6)).mean(0), model(x))
 
 
+@pytest.mark.slow
 def test_a_spiking_convnet_is_exported_once_it_pools_by_average(tmp_path):
     model, x = st.models.SpikingConvNet((2, 3), 8), torch.rand(2, 1, 28, 28).double()
     with pytest.raises(st.nir.NIRError, match=r"'first\.1' \(MaxPool2d\).*AvgPool2d"):
@@ -168,6 +169,7 @@ def test_several_inputs_and_outputs_keep_their_order(tmp_path):
     net.connect("z", "y", weight=torch.rand(4, 4))
     net.connect("a", "b", weight=torch.rand(4, 4))
     net.add("idle", st.LIF(rest=2.0, reset=0.0), 4)
+    net.connect("idle", "idle", weight=-torch.rand(4, 4))
     z, a = spikes(4), spikes(4)
     out = net.run(30.0, {"z": z, "a": a}, record=["y.spikes", "b.v", "idle.spikes"])
     assert_close(
@@ -192,7 +194,9 @@ def circuit(synapse=None, inhibitory=None):
     return net.eval()
 
 
-@pytest.mark.parametrize("synapses", [(), (st.Current(4.0), st.Current(9.0))])
+@pytest.mark.parametrize(
+    "synapses", [(), pytest.param((st.Current(4.0), st.Current(9.0)), marks=pytest.mark.slow)]
+)
 def test_a_network_with_cycles_and_delays(synapses, tmp_path):
     net, x = circuit(*synapses), spikes(18, steps=40)
     expected, loaded = net(x), again(net, None, tmp_path)
@@ -233,3 +237,43 @@ def test_a_loaded_model_trains_copies_and_carries_state(make):
     assert all(parameter.grad.abs().sum() > 0 for parameter in loaded.parameters())
     optimiser.step()
     assert loaded(x).mean() < whole.mean()
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 40))]
+)
+def test_randomly_wired_networks(seed):
+    torch.manual_seed(seed)
+    net = st.Network(input="0", output="4").double()
+    for index, part in enumerate([st.Input(), st.LIF(4.0), st.IF(), st.LIF(9.0), st.LI()]):
+        net.add(str(index), part, 3)
+    wires = [(0, 1), (1, 4), *(torch.randint(4, (7, 2)) + torch.tensor([0, 1])).tolist()]
+    for pre, post in wires:
+        delay, tau, shared = torch.randint(1, 4, (3,)).tolist()
+        net.connect(
+            str(pre),
+            str(post),
+            weight=torch.rand((3,) if shared == 1 else (3, 3)) - 0.2 * (pre > 0),
+            connector=st.OneToOne() if shared == 1 else None,
+            delay=float(delay),
+            synapse=st.Current(float(tau)) if tau > 1 else None,
+        )
+    x = spikes(3, steps=40)
+    loaded, expected = st.nir.load(st.nir.export(net)), net(x)
+    assert expected.any()
+    assert_close(loaded(x), expected)
+    assert_close(st.nir.load(st.nir.export(loaded))(x), expected)
+
+
+def test_a_kernel_that_nir_cannot_check_still_comes_back(tmp_path):
+    model, x = strong(images(nn.Conv2d(1, 2, (3, 2)))).double(), spikes(1, 5, 5)
+    st.nir.export(model, (1, 5, 5), path=tmp_path / "model.nir")
+    assert_close(st.nir.load(tmp_path / "model.nir")(x), model(x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [MODELS["recurrent current"], Residual])
+def test_a_loaded_model_passes_torch_export(make):
+    loaded, x = st.nir.load(st.nir.export(strong(make()), 6)), spikes(6, dtype=torch.float32)
+    with st.backend("cpu"):
+        assert torch.equal(torch.export.export(loaded, (0 * x,)).module()(x), loaded(x))

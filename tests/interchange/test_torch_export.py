@@ -43,7 +43,7 @@ LAYERS = {
     "Voltage max": (lambda: st.Voltage("max"), 1.0),
     "Voltage last": (lambda: st.Voltage("last"), 1.0),
 }
-QUICK = "Recurrent", "Delay for each channel", "DelayedLinear", "FirstSpike"
+QUICK = "Recurrent", "Delay for each channel"
 
 
 def through_a_file(model, example, free, folder):

@@ -107,3 +107,9 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
         gain = accuracy - metrics["accuracy_linear_untrained"]
         outcome.checks.append(ex.Check.above("accuracy gained over untrained filters", gain, 0))
     return outcome
+
+
+def predictor(config: "Config", state: dict[str, Any]) -> ex.Predictor:
+    net, readout = build(config), ex.Linear(state["linear_weight"], state["linear_bias"])
+    net.load_state_dict(state["model"])
+    return lambda images: readout.predict(respond(net, images, "predicting").counts)

@@ -203,6 +203,13 @@ def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
     outcome.checks.append(ex.Check.above("accuracy gained by excitatory learning", gain, 0))
 
 
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    config, state = saved.config(Config), saved.state
+    net, readout = build(config).eval(), ex.Linear(state["linear_weight"], state["linear_bias"])
+    net.load_state_dict(state["model"])
+    return lambda images: readout.predict(respond(net, images, config.window, "predicting").counts)
+
+
 def main(config: Config) -> dict[str, Any]:
     data = config.load_data()
     config = resolve(config, len(data.train))
@@ -212,7 +219,7 @@ def main(config: Config) -> dict[str, Any]:
             f"scored on {config.score_on} images"
         )
         outcome = train_and_score(config, data, run.board())
-        run.checkpoint(outcome.state)
+        run.checkpoint(outcome.state, classifies=data)
         if config.baselines and outcome.metrics["train_samples"] >= MIN_PRESENTATIONS:
             add_control(outcome, config, data)
         run.draw(outcome, data)

@@ -48,7 +48,7 @@ class Descending(Classifier):
         """`rate` gives the learning rate from the share of training done and the batch's size."""
         total = min(max(self.passes * len(rows), FEWEST_PRESENTATIONS), MOST_PRESENTATIONS)
         training, device = self._training(rows, total, self.batch_size, board), self.config.device
-        for batch in training:
+        for batch in training.checkpointed(self.net, optimiser):
             progress = (training.done + len(batch) / 2) / total
             optimiser.param_groups[0]["lr"] = rate(progress, len(batch))
             loss = cross_entropy(self.net(batch.inputs.to(device)), batch.labels.to(device))

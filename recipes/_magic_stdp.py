@@ -80,8 +80,8 @@ class MitchellClassifier(Voting):
 
     def _fit(self, rows: Split, board: ex.Board) -> dict[str, Any]:
         training = self._training(rows, len(rows), ROWS_AT_ONCE, board)
-        with st.carry(self.net.train()):
-            for batch in training:
+        with st.carry(self.net.train()) as carried:
+            for batch in training.checkpointed(self.net, carried):
                 spikes = self.net.present(self.net.encode(batch.inputs)).spikes
                 training.log(spikes=float(spikes.mean()))
         self._name_neurons(rows)

@@ -60,19 +60,21 @@ class Births:
                 self.visits.append((float(chances[k]), names[k] in partners))
                 made += names[k] in partners
 
-    @property
-    def missed(self) -> int:
+    def record(self) -> dict[str, Any]:
+        """What was seen, in plain values."""
         growth = self.growth
         due = math.floor(min(growth.time, growth.t_max) * growth.birth_rate / 1000 + 1e-9)
-        return abs(due - growth.births)
+        seen = {"waits": self.waits, "offsets": self.offsets, "visits": self.visits}
+        return {"missed": abs(due - growth.births), **seen}
 
 
-def of_births(runs: Sequence[Births]) -> list[Check]:
-    off = sum(run.missed + sum(not -1e-3 <= wait < SHOWING for wait in run.waits) for run in runs)
+def of_births(runs: Sequence[dict[str, Any]]) -> list[Check]:
+    late = sum(not -1e-3 <= wait < SHOWING for run in runs for wait in run["waits"])
+    off = late + sum(run["missed"] for run in runs)
     checks = [Check.at_most("births missing or off schedule", off, 0)]
-    if offsets := [offset for run in runs for offset in run.offsets]:
+    if offsets := [offset for run in runs for offset in run["offsets"]]:
         checks.append(Check.at_most("farthest newborn from the centroid", max(offsets), 1e-9))
-    visits = [visit for run in runs for visit in run.visits]
+    visits = [visit for run in runs for visit in run["visits"]]
     if variance := sum(chance * (1 - chance) for chance, _ in visits):
         excess = sum(formed - chance for chance, formed in visits) / math.sqrt(variance)
         checks.append(Check.between("new synapses less expected, in deviations", excess, -3, 3))

@@ -220,6 +220,30 @@ def checks(classifier: dict[str, Any], patches: dict[str, Any], preset: str) -> 
     return found
 
 
+def learners(
+    front: GaborMaps, preset: Preset, classes: int, seed: int
+) -> tuple[RewardClassifier, RewardPatches]:
+    features = front.populations["gabor"].size
+    classifier = RewardClassifier(features, **preset.classifier.options(classes, seed))
+    options = preset.patches.options(classes, seed)
+    return classifier, RewardPatches(front.relay_grids, regions=preset.regions, **options)
+
+
+def predictor(config: "Config", saved: ex.Saved) -> ex.Predictor:
+    preset = PRESETS[config.preset]
+    front = GaborMaps(SIDE, SIDE, **preset.front_end)
+    classifier, patches = learners(front, preset, len(saved.classes), config.seed)
+    net: teaching.Learner = patches if saved.model == "patches" else classifier
+    lesson, source = (preset.patches, "relay") if net is patches else (preset.classifier, "gabor")
+    net.load_state_dict(saved.state)
+
+    def predict(images: Tensor) -> Tensor:
+        cached, digits = look(front, preset, [images], "cpu")[source], torch.arange(len(images))
+        return teaching.answer(net, lesson, cached, digits, torch.default_generator).by_count()
+
+    return predict
+
+
 def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     if config.input is not None or config.source is not None:
         raise ValueError("--stage digits learns from --dataset, so it takes no --input or --source")
@@ -230,15 +254,12 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     cached = look(front, preset, [data.train.inputs, data.test.inputs], config.device)
     run.figure("front-end", figures.front_end(front, data.train.inputs[:10], cached))
 
-    classes, seed = len(data.classes), config.seed
     whole, local = (Course(config, data, cached[name]) for name in ("gabor", "relay"))
-    classifier = RewardClassifier(whole.cached.size, **preset.classifier.options(classes, seed))
-    patches = RewardPatches(
-        front.relay_grids, regions=preset.regions, **preset.patches.options(classes, seed)
-    )
+    classifier, patches = learners(front, preset, len(data.classes), config.seed)
     first, backend = whole.study("classifier", classifier, preset.classifier, front.grids, run)
     second, _ = local.study("patches", patches, preset.patches, front.relay_grids, run)
-    run.checkpoint({"classifier": classifier.state_dict(), "patches": patches.state_dict()})
+    states = {"classifier": classifier.state_dict(), "patches": patches.state_dict()}
+    run.checkpoint(states, classifies=data, models=list(states))
     first |= controls(whole, preset.classifier)
     metrics = {"classifier": first, "patches": second}
     return run.finish(metrics, backend=backend, checks=checks(first, second, config.preset))

@@ -200,7 +200,7 @@ def teach(
     # Compile both kernels before the clock starts. With no reward, no weight changes.
     answer(net, lesson, cached, torch.arange(1), draws)
     present(net, lesson, cached.play([0], lesson, draws), torch.zeros(net.layout[1]), draws)
-    for batch in training:
+    for batch in training.checkpointed(net):
         draws.manual_seed(hash((seed, training.done)))
         amplitudes = verdicts(net, lesson, cached, batch, draws)
         if lesson.teacher == "attentive":

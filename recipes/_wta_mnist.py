@@ -42,6 +42,13 @@ def fit_readouts(net: BayesianWTA, split: Split, rate: float) -> ex.Readouts:
     return ex.Readouts.fit(respond(net, seen.inputs, rate)[0], seen.labels)
 
 
+def predictor(config: "Config", saved: ex.Saved) -> ex.Predictor:
+    settings = config.settings()
+    net, vote = shared.build(settings, 784, "cpu"), ex.Vote(saved.state["neuron_labels"])
+    net.load_state_dict(saved.state["model"])
+    return lambda images: vote.predict(respond(net, images, settings.input_rate)[0])
+
+
 def experiment(config: "Config", run: ex.Run, data: Splits) -> shared.Report:
     settings, test = config.settings(), data.test
     rate, pixels = settings.input_rate, data.train.inputs.shape[1]
@@ -51,7 +58,7 @@ def experiment(config: "Config", run: ex.Run, data: Splits) -> shared.Report:
     trained = shared.train(net, settings, unlabelled, run.board()).metrics
     readouts = fit_readouts(net, data.train, rate)
     state = {"model": copy.deepcopy(net).cpu().state_dict(), **readouts.state()}
-    run.checkpoint(state)
+    run.checkpoint(state, classifies=data)
 
     start = time.perf_counter()
     counts, backend = respond(net, test.inputs, rate)

@@ -89,9 +89,9 @@ def train(
         weights=lambda: net.input_weight.chunk(2, 1),
         board=board,
     )
-    counts = []
-    with st.carry(net):
-        for chunk in training:
+    counts: list[Tensor] = []
+    with st.carry(net) as carried:
+        for chunk in training.checkpointed(net, carried, counts):
             counts.append(spikes := show(net, chunk))
             training.log(
                 rate_hz=1000 * float(spikes.sum(1).mean()) / settings.hold,

@@ -26,6 +26,10 @@ EXPERIMENTS = {
 }
 
 
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    return _wta_mnist.predictor(saved.config(Config), saved)
+
+
 def main(config: Config) -> dict[str, Any]:
     config = config.resolved()
     data = config.load_data() if config.experiment == "mnist" else None

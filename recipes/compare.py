@@ -83,6 +83,13 @@ MODELS: dict[str, Callable[[Config, Splits, ex.Board], ex.Outcome]] = {
     "perceptron": run_perceptron,
     "surrogate": run_surrogate,
 }
+# For `spiketorch predict`, whose default is the first.
+PREDICTORS = {
+    "surrogate": surrogate.predictor,
+    "perceptron": perceptron.predictor,
+    "ei-balance": _ei_classifier.predictor,
+    "diehl-cook": diehl_cook.predictor,
+}
 
 
 def learning_curve(name: str, config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
@@ -119,10 +126,17 @@ def one_seed(config: Config, data: Splits, run: ex.Run | None) -> dict[str, ex.O
         for name in MODELS
     }
     if run:
-        run.checkpoint({name: outcome.state for name, outcome in outcomes.items()})
+        states = {name: outcome.state for name, outcome in outcomes.items()}
+        run.checkpoint(states, classifies=data, models=[n for n in PREDICTORS if n in states])
         for name, outcome in outcomes.items():
             run.draw(outcome, data, name)
     return outcomes
+
+
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    if saved.model == "surrogate":  # --neurons was not its size
+        saved = replace(saved, flags=shared(saved.config(Config)))
+    return PREDICTORS[saved.model](saved)
 
 
 def main(config: Config) -> dict[str, Any]:

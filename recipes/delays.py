@@ -159,7 +159,10 @@ def train(
             board.scalars({"train/loss": losses[-1]}, done)
             bar.update(done + len(batch) - bar.n)
             seconds.append(time.perf_counter() - began)
-    synapses.width = 0.0  # a resumed run may have passed over the steps that narrowed it
+    # A resumed run may have passed over the steps that narrowed the delays and fixed them.
+    synapses.width = 0.0
+    if isinstance(synapses.delay, nn.Parameter):
+        synapses.delay = synapses.delay.detach()
 
     # Batch norm's running statistics lag behind the weights, badly so after a short run.
     update_bn([time_first(data[:1000], config.device)], model)

@@ -279,6 +279,16 @@ def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
     outcome.checks.append(ex.Check.at_least("accuracy gained by learning", gain, 0.2))
 
 
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    if saved.flags.get("architecture") == "conv":
+        return conv.predictor(saved.config(Config), saved.state)
+    # The settings as they were in training, whatever a preset has become since.
+    net = build(replace(saved.config(Config), **saved.state["settings"])).eval()
+    net.load_state_dict(saved.state["model"])
+    vote = ex.Vote(saved.state["neuron_labels"])
+    return lambda images: vote.predict(net.present(net.encode(images)).counts)
+
+
 def main_conv(config: Config) -> dict[str, Any]:
     data = config.load_data()
     with ex.Run("diehl-cook", config) as run:
@@ -287,7 +297,7 @@ def main_conv(config: Config) -> dict[str, Any]:
             f"scored on {config.score_on} images"
         )
         outcome = conv.train_and_score(config, data, run.board())
-        run.checkpoint(outcome.state)
+        run.checkpoint(outcome.state, classifies=data)
         run.draw(outcome, data)
         return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)
 
@@ -303,7 +313,7 @@ def main(config: Config) -> dict[str, Any]:
             f"{config.preset} preset, scored on {config.score_on} images"
         )
         outcome = train_and_score(config, data, run.board())
-        run.checkpoint(outcome.state)
+        run.checkpoint(outcome.state, classifies=data)
         metrics = outcome.metrics
         if config.control and config.neurons == 400 and metrics["train_samples"] >= CHECKED_FROM:
             add_control(outcome, config, data)

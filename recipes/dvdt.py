@@ -5,7 +5,7 @@ learns before it ever fires. A boost or a slow gated current lets a third input 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -89,20 +89,34 @@ def experiments(config: Config) -> Report:
     return report
 
 
+def show(run: ex.Run, report: Report) -> None:
+    for name, metrics in report.metrics.items():
+        numbers = {f"result/{k}": v for k, v in metrics.items() if isinstance(v, int | float)}
+        run.board(name).scalars(numbers, 0)
+        for time, weights in report.curves[name].items():
+            run.board(name).scalars(weights, time)
+    for name, draw in report.figures.items():
+        run.figure(name, draw())
+
+
 def main(config: Config) -> dict[str, Any]:
+    metrics: dict[str, Any] = {}
+    states: dict[str, Any] = {}
+    checks: list[tuple[Any, ...]] = []
+    backends: list[str] = []
     with ex.Run("dvdt", config) as run:
-        report = experiments(config)
-        if report.states:
-            run.checkpoint(report.states)
-        for name, metrics in report.metrics.items():
-            numbers = {f"result/{k}": v for k, v in metrics.items() if isinstance(v, int | float)}
-            run.board(name).scalars(numbers, 0)
-            for time, weights in report.curves[name].items():
-                run.board(name).scalars(weights, time)
-        for name, draw in report.figures.items():
-            run.figure(name, draw())
-        backend = ", ".join(sorted(report.backends))
-        return run.finish(report.metrics, backend=backend, checks=report.checks)
+        names = dict.fromkeys(config.protocols)
+        for name in ex.checkpointed("protocols", names, metrics, states, checks, backends):
+            report = experiments(replace(config, protocols=(name,)))
+            show(run, report)
+            metrics |= report.metrics
+            states |= report.states
+            checks += map(astuple, report.checks)
+            backends += report.backends
+        if states:
+            run.checkpoint(states)
+        backend = ", ".join(sorted(set(backends)))
+        return run.finish(metrics, backend=backend, checks=[ex.Check(*check) for check in checks])
 
 
 if __name__ == "__main__":

@@ -162,6 +162,10 @@ def classify(config: Config) -> dict[str, Any]:
     return _ei_classifier.main(_ei_classifier.Config(**settings))
 
 
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    return _ei_classifier.predictor(saved)
+
+
 def accept(config: Config) -> dict[str, Any]:
     with ex.Run("ei-balance", config) as run:
         checks: list[ex.Check] = []

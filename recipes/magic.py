@@ -19,10 +19,17 @@ from spiketorch.data import Scaling, Splits
 
 if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
     from . import _magic_figures
-    from ._magic_scoring import Scored, positive_classes, train_and_score, untrained_accuracy
+    from ._magic_scoring import (
+        MODELS,
+        Scored,
+        positive_classes,
+        train_and_score,
+        untrained_accuracy,
+    )
 else:
     from spiketorch.recipes import _magic_figures
     from spiketorch.recipes._magic_scoring import (
+        MODELS,
         Scored,
         positive_classes,
         train_and_score,
@@ -31,6 +38,7 @@ else:
 
 Model = Literal["mitchell", "perceptron", "diehl-cook", "surrogate"]
 
+PREFERRED = ("surrogate", "perceptron", "diehl-cook", "mitchell")  # by `spiketorch predict`
 TARGETS = {
     "perceptron": {"accuracy": 0.83},
     "diehl-cook": {"accuracy": 0.78},
@@ -128,7 +136,8 @@ def one_seed(config: Config, run: ex.Run | None) -> dict[str, Scored]:
     }
     if run:
         states = {name: scored.classifier.state() for name, scored in models.items()}
-        run.checkpoint({"table": table.state(), **states})
+        names = [name for name in PREFERRED if name in states]
+        run.checkpoint(states, classifies=table, models=names)
         for name, scored in models.items():
             _magic_figures.draw_model(run, name, scored, data, table.features)
         run.figure("roc", _magic_figures.roc({name: s.curves for name, s in models.items()}))
@@ -148,6 +157,12 @@ def checks(config: Config, name: str, metrics: dict[str, dict[str, Any]]) -> Ite
             for key, bound in TARGETS.get(model, {}).items():
                 title = f"{model}: {key} on MAGIC, a target for the mean of 5 seeds"
                 yield ex.Check.at_least(title, own[key], bound)
+
+
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    classifier = MODELS[saved.model](saved.config(Config), **saved.state["sizes"])
+    classifier.load(saved.state)
+    return lambda rows: classifier.answer(rows).predictions
 
 
 def main(config: Config) -> dict[str, Any]:

@@ -6,7 +6,7 @@ and how often a network loses every path from input to output; draws and animate
 """
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -159,34 +159,47 @@ def warm_up(config: Config, data: Splits) -> None:
         net.present(net.encode(data.train.inputs[:1]))
 
 
+def keep_first(
+    run: ex.Run, config: Config, data: Splits, trials: dict[str, Trial]
+) -> list[ex.Check]:
+    """Save and draw the first seed's networks, and check edits on one of them."""
+    run.checkpoint({name: trial.state for name, trial in trials.items()})
+    films = {name: trial.frames for name, trial in trials.items() if trial.growth}
+    run.figure("graph", figures.graphs(films))
+    run.animation("growth", figures.frames(films), frame_ms=200)
+    setting = config.settings[0]
+    return checks.of_edits(trials[setting].growth, build(config, data, setting).growth)
+
+
 def main(config: Config) -> dict[str, Any]:
     data = config.load_data()
     with ex.Run("neurogenesis", config) as run:
         print(f"neurogenesis on {data.name}, scored on {len(data.test):,} {config.score_on} rows")
         warm_up(config, data)
-        seeds: list[dict[str, Trial]] = []
-        for seed in range(config.seed, config.seed + config.seeds):
-            seeds.append(one_seed(replace(config, seed=seed), films=not seeds))
-            scores = [f"{name} {t.metrics['accuracy']:.1%}" for name, t in seeds[-1].items()]
-            print(f"  seed {seed}: {', '.join(scores)}", flush=True)
-            for name, trial in seeds[-1].items():
-                run.board(name).scalars(trial.metrics, seed - config.seed)
-        each = {name: [trials[name].metrics for trials in seeds] for name in seeds[0]}
+        seeds: list[dict[str, Any]] = []
+        for index in ex.checkpointed("seeds", range(config.seeds), seeds, data=data.train):
+            trials = one_seed(replace(config, seed=config.seed + index), films=index == 0)
+            scores = [f"{name} {t.metrics['accuracy']:.1%}" for name, t in trials.items()]
+            print(f"  seed {config.seed + index}: {', '.join(scores)}", flush=True)
+            for name, trial in trials.items():
+                run.board(name).scalars(trial.metrics, index)
+            edits = [] if index else keep_first(run, config, data, trials)
+            seeds.append(
+                {
+                    "metrics": {name: trial.metrics for name, trial in trials.items()},
+                    "births": [trial.births.record() for trial in trials.values() if trial.births],
+                    "edits": [astuple(check) for check in edits],
+                    "backend": trials[config.settings[0]].backend,
+                }
+            )
+        each = {name: [seed["metrics"][name] for seed in seeds] for name in seeds[0]["metrics"]}
         metrics = {name: ex.over_seeds(runs) for name, runs in each.items()}
-        run.checkpoint({name: trial.state for name, trial in seeds[0].items()})
-
-        films = {name: trial.frames for name, trial in seeds[0].items() if trial.growth}
         run.figure("comparison", figures.comparison(each, metrics))
-        run.figure("graph", figures.graphs(films))
-        run.animation("growth", figures.frames(films), frame_ms=200)
 
-        found = checks.of_births(
-            [t.births for trials in seeds for t in trials.values() if t.births]
-        )
-        grown, fresh = seeds[0][config.settings[0]], build(config, data, config.settings[0])
-        found += checks.of_edits(grown.growth, fresh.growth)
+        found = checks.of_births([births for seed in seeds for births in seed["births"]])
+        found += [ex.Check(*check) for check in seeds[0]["edits"]]
         found.append(ex.Check.at_least("seeds compared", config.seeds, 20))
-        return run.finish(metrics, backend=grown.backend, checks=found)
+        return run.finish(metrics, backend=seeds[0]["backend"], checks=found)
 
 
 if __name__ == "__main__":

@@ -82,12 +82,19 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     return outcome
 
 
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    neurons, inputs = saved.state["model"]["layers.0.weight"].shape
+    model = Perceptron((inputs, neurons, neurons, len(saved.classes)))
+    model.load_state_dict(saved.state["model"])
+    return lambda images: model(images / 255).argmax(1)
+
+
 def main(config: Config) -> dict[str, Any]:
     data = config.load_data()
     with ex.Run("perceptron", config) as run:
         print(f"perceptron on {data.name}, scored on {config.score_on} images")
         outcome = train_and_score(config, data, run.board())
-        run.checkpoint(outcome.state)
+        run.checkpoint(outcome.state, classifies=data)
         run.draw(outcome, data)
         return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)
 

@@ -166,6 +166,12 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     return outcome
 
 
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    model = build(saved.config(Config), len(saved.classes)).eval()
+    model.load_state_dict(saved.state["model"])
+    return lambda images: model(images / 255).argmax(1)
+
+
 def main(config: Config) -> dict[str, Any]:
     data = config.load_data()
     with ex.Run("surrogate", config, distributed=True) as run:
@@ -173,7 +179,7 @@ def main(config: Config) -> dict[str, Any]:
             return train(config, data, run.board())[1]
         print(f"surrogate {config.model} on {data.name}, scored on {config.score_on} images")
         outcome = train_and_score(config, data, run.board())
-        run.checkpoint(outcome.state)
+        run.checkpoint(outcome.state, classifies=data)
         run.draw(outcome, data)
         return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)
 

@@ -67,6 +67,11 @@ class Config(ex.ImageConfig):
             raise ValueError(f"--threshold must be from {low} to {high}, got {self.threshold:g}")
 
 
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    digits = importlib.import_module("spiketorch.recipes._vision_digits")
+    return digits.predictor(saved.config(Config), saved)
+
+
 def main(config: Config) -> dict[str, Any]:
     stage = importlib.import_module(f"spiketorch.recipes._vision_{config.stage.replace('-', '_')}")
     with ex.Run("vision", config) as run:

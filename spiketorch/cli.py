@@ -32,6 +32,10 @@ def main(args: Sequence[str] | None = None) -> int:
             return 0
         if first == "sweep":
             return _sweep(flags, recipes)
+        if first == "predict":
+            from spiketorch.experiment._predict import main as predict
+
+            return predict(flags, {name: f"{_PACKAGE}.{p.stem}" for name, p in recipes.items()})
         name = first.replace("_", "-")
         if name not in recipes:
             return _unknown(first, recipes)

@@ -16,7 +16,7 @@ from spiketorch.data._layout import Cells
 Decimal = Literal["point", "comma"]
 
 MAX_CATEGORIES = 50
-_LARGEST = 1e100  # so that sums and differences stay finite
+LARGEST = 1e100  # so that sums and differences stay finite
 _LEAST_IDS = 10  # fewer rows may count up by chance
 _ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|row|unnamed: \d+)|.*[a-z]I[dD]")
 
@@ -55,8 +55,8 @@ def read_features(
     decimal: Decimal | None,
     usually_point: bool,
     notes: list[str],
-) -> tuple[list[Column], np.ndarray, dict[str, str]]:
-    """The columns that are used, their features [rows, features], and why others are left out.
+) -> tuple[list[Column], np.ndarray, dict[str, str], Decimal | None]:
+    """The columns used, their features [rows, features], why others are not, and the decimal mark.
 
     Args:
         numeric, categorical: the positions of columns whose kind the user has stated.
@@ -118,7 +118,7 @@ def read_features(
         notes.append(f"the decimal mark is a {decimal} (--decimal), so {listed(grouped, 3)}")
     if gaps:
         notes.append(f"missing numbers, which get the training rows' median: {listed(gaps)}")
-    return columns, np.concatenate(blocks, axis=1), left_out
+    return columns, np.concatenate(blocks, axis=1), left_out, decimal
 
 
 def _readings(cells: Cells, stated: bool) -> np.ndarray | None:
@@ -137,10 +137,10 @@ def _readings(cells: Cells, stated: bool) -> np.ndarray | None:
         )
     absent = math.nan, math.nan
     pairs = np.array([numbers.get(value, absent) for value in cells.values])
-    if len(huge := (np.abs(pairs) > _LARGEST).any(1).nonzero()[0]):
+    if len(huge := (np.abs(pairs) > LARGEST).any(1).nonzero()[0]):
         value = cells.values[huge[0]]
         raise ValueError(
-            f"{cells.place(value)}: {quoted(value)} is infinite or beyond {_LARGEST:g}. "
+            f"{cells.place(value)}: {quoted(value)} is infinite or beyond {LARGEST:g}. "
             "Correct it, or empty it if it is missing."
         )
     return pairs

@@ -1,6 +1,7 @@
 """Photographs as grey images, from scikit-image or from a folder."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,10 @@ from spiketorch.data._errors import DataError
 _LUMINANCE = np.array([0.2126, 0.7152, 0.0722], dtype=np.float32)
 _SHORT_SIDE = (32, 512)
 _LONG_SIDE = 2048
-_BITS_PER_SAMPLE, _SAMPLE_FORMAT = 258, 339  # TIFF tags
+_BITS_PER_SAMPLE, _SAMPLE_FORMAT, _ORIENTATION = 258, 339, 274  # TIFF and EXIF tags
+# For each orientation, whether to transpose, and the axes to flip after that.
+_UPRIGHT = {2: (0, (1,)), 3: (0, (0, 1)), 4: (0, (0,))}
+_UPRIGHT |= {5: (1, ()), 6: (1, (1,)), 7: (1, (0, 1)), 8: (1, (0,))}
 
 
 def load_photographs(folder: str | Path | None = None) -> dict[str, Tensor]:
@@ -69,12 +73,25 @@ def _read(path: Path) -> Tensor:
     return _fit(image)
 
 
+def decode_upright(path: Path) -> np.ndarray:
+    """The pixels, turned as the file's EXIF orientation says."""
+    from PIL import Image, UnidentifiedImageError
+
+    pixels, orientation = _decode(path), 1
+    with suppress(UnidentifiedImageError), Image.open(path) as image:
+        if image.format != "TIFF" or _is_deep_tiff(image):  # Pillow has turned other TIFFs
+            orientation = image.getexif().get(_ORIENTATION, 1)
+    transpose, axes = _UPRIGHT.get(orientation, (0, ()))
+    return np.flip(pixels.swapaxes(0, transpose), axes)
+
+
 def _decode(path: Path) -> np.ndarray:
     """Pixels [height, width] or [height, width, 3 or 4]; of several frames, the first."""
     from PIL import Image, UnidentifiedImageError
 
     try:
-        with Image.open(path) as image:
+        # Given a name, Pillow maps a plain TIFF into memory, and garbles one that is turned.
+        with path.open("rb") as file, Image.open(file) as image:
             if image.format == "TIFF" and _is_deep_tiff(image):
                 return _decode_tiff(path)
             if image.mode in ("I", "F") or image.mode.startswith("I;16"):

@@ -69,14 +69,14 @@ def read_table(
     path, notes = Path(path).expanduser(), list[str]()
     try:
         content = read_bytes(path)
-        grid = _read_grid(content, encoding, sheet, notes)
+        grid = read_grid(content, encoding, sheet, notes)
         columns = find_columns(grid, header_row, notes)
         labelled = columns[-1] if target is None else _find(columns, target, "--target")
         ignored, numbers, texts = _roles(
             columns, labelled, ignore=ignore, numeric=numeric, categorical=categorical
         )
         classes, labels = read_classes(labelled, notes)
-        used, inputs, left_out = read_features(
+        used, inputs, left_out, decimal = read_features(
             [cells for cells in columns if cells is not labelled and cells.position not in ignored],
             numeric=numbers,
             categorical=texts,
@@ -102,10 +102,13 @@ def read_table(
         Column(labelled.name, labelled.position),
         left_out | {cells.name: "asked" for cells in columns if cells.position in ignored},
         torch.tensor(labelled.rows),
+        columns[-1].position,
+        grid.separator,
+        decimal,
     )
 
 
-def _read_grid(content: bytes, encoding: str | None, sheet: str | None, notes: list[str]) -> Grid:
+def read_grid(content: bytes, encoding: str | None, sheet: str | None, notes: list[str]) -> Grid:
     if content.startswith(b"PK\x03\x04"):
         return read_workbook(content, sheet, notes)
     for signature, kind in _OTHER_FORMATS.items():

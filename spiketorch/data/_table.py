@@ -8,7 +8,7 @@ from torch import Tensor
 
 from spiketorch.data._cells import listed, quoted
 from spiketorch.data._classes import MIN_CLASS_ROWS
-from spiketorch.data._features import Column
+from spiketorch.data._features import Column, Decimal
 from spiketorch.data._splits import Split, Splits, stratified
 
 _TEST_SHARE = 0.2
@@ -33,6 +33,12 @@ class Table:
     """The reason for each other column, by name."""
     row_numbers: Tensor
     """Where each row stands in the file [rows], from 1."""
+    width: int
+    """The position of the file's last column."""
+    separator: str | None
+    """None for a workbook."""
+    decimal: Decimal | None
+    """The decimal mark, if the whole file has one."""
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -62,6 +68,9 @@ class Table:
             "columns": [asdict(column) for column in self.columns],
             "target": asdict(self.target),
             "left_out": dict(self.left_out),
+            "width": self.width,
+            "separator": self.separator,
+            "decimal": self.decimal,
         }
 
     def split(self, *, validation: float = 0.0, seed: int = 0, balance: bool = True) -> Splits:

@@ -13,6 +13,7 @@ from spiketorch.experiment._results import Check, Outcome
 from spiketorch.experiment._resume import checkpointed
 from spiketorch.experiment._roc import Roc, roc_metrics
 from spiketorch.experiment._run import Run
+from spiketorch.experiment._saved import Predictor, Saved
 from spiketorch.experiment._seeds import over_seeds
 from spiketorch.experiment._simulation import Simulated, simulate
 from spiketorch.experiment._spike_log import log_spikes
@@ -26,10 +27,12 @@ __all__ = [
     "Likelihood",
     "Linear",
     "Outcome",
+    "Predictor",
     "Readouts",
     "Roc",
     "Run",
     "RunConfig",
+    "Saved",
     "Simulated",
     "TableConfig",
     "Training",

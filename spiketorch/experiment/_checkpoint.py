@@ -16,9 +16,10 @@ FILE = "checkpoint.pt"
 def load_checkpoint(path: str | Path) -> dict[str, Any]:
     """Read a checkpoint, or the one in a run folder, onto the CPU.
 
-    Returns a dict of `format`, `recipe`, `config`, `versions` and `state`.
+    Returns a dict of `format`, `recipe`, `config`, `versions`, `state` and `classifies`.
     """
-    path = Path(path, FILE) if Path(path).is_dir() else Path(path)
+    path = Path(path).expanduser()
+    path = path / FILE if path.is_dir() else path
     if not path.exists():
         raise FileNotFoundError(
             f"there is no {path}; give the folder of a run that has finished training"
@@ -29,6 +30,13 @@ def load_checkpoint(path: str | Path) -> dict[str, Any]:
 def write_archive(path: Path, version: int, content: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     torch.save({"format": version, **content}, buffer)
+    buffer.seek(0)
+    # Otherwise this would only show when the file is needed, and look like damage.
+    if foreign := torch.serialization.get_unsafe_globals_in_checkpoint(buffer):
+        raise ValueError(
+            f"{path} could not be loaded again, since it would hold {', '.join(sorted(foreign))}; "
+            "save only tensors, and Python's own numbers, strings, lists, tuples and dicts"
+        )
     write_atomically(path, buffer.getvalue())
 
 

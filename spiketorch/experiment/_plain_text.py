@@ -1,4 +1,4 @@
-"""Showing a user's names in a figure just as they are written."""
+"""Showing a user's names in a figure or a spreadsheet just as they are written."""
 
 import functools
 from collections.abc import Iterable
@@ -27,6 +27,15 @@ def make_plain(texts: Iterable["Text"]) -> None:
         fallbacks = {_family(character) for character in text.get_text() if not character.isascii()}
         families = [*text.get_fontfamily(), *sorted(filter(None, fallbacks))]
         text.set(parse_math=False, usetex=False, fontfamily=families)
+
+
+def inert(cell: object) -> object:
+    """A leading apostrophe keeps a spreadsheet from taking text for a formula."""
+    if isinstance(cell, str) and (
+        cell.lstrip().startswith(tuple("=+-@")) or cell[:1] in ("\t", "\r")
+    ):
+        return f"'{cell}"
+    return cell
 
 
 @functools.cache

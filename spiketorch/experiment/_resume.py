@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from spiketorch.data import Split
+from spiketorch.data._atomic import writing
 from spiketorch.experiment import _ranks
 from spiketorch.experiment._checkpoint import read_archive, write_archive
 
@@ -32,9 +34,9 @@ T = TypeVar("T")
 class Progress:
     """The saved loops of one run, a file each. Only the first process has a `folder`."""
 
-    def __init__(self, folder: Path | None, seconds: float, flush: Callable[[], None]) -> None:
+    def __init__(self, folder: Path | None, seconds: float) -> None:
         self._folder = folder and folder / FOLDER
-        self._seconds, self._flush = seconds, flush
+        self._seconds = seconds
         self._due = time.monotonic() + seconds
         self.numbers = itertools.count(1)
         self.in_a_loop = False
@@ -57,8 +59,8 @@ class Progress:
     def save(self, number: int, content: Callable[[], dict[str, Any]]) -> None:
         started = time.monotonic()
         if self._folder:
-            self._flush()
-            self._folder.mkdir(exist_ok=True)
+            with writing(self._folder):
+                self._folder.mkdir(exist_ok=True)
             write_archive(self._path(number), FORMAT, content())
         now = time.monotonic()
         self._due = now + (self._seconds and max(self._seconds, (now - started) / _SAVING_SHARE))
@@ -84,7 +86,9 @@ def saving_to(progress: Progress) -> Iterator[None]:
         _current.reset(token)
 
 
-def checkpointed(title: str, steps: Iterable[T], *state: object) -> Iterator[T]:
+def checkpointed(
+    title: str, steps: Iterable[T], *state: object, data: Split | None = None
+) -> Iterator[T]:
     """Yield `steps`, and inside a `Run` save between them, so that `--resume` can continue.
 
     The loop must run to its end. A checkpointed loop in its body saves nothing of its own.
@@ -96,11 +100,14 @@ def checkpointed(title: str, steps: Iterable[T], *state: object) -> Iterator[T]:
             `state_dict` and `load_state_dict` (modules, optimisers, carried state), generators,
             tensors, and lists or dicts of tensors and plain values. Each is restored in place.
             torch's own random state is always kept.
+        data: what the loop learns from; progress on other data is refused.
     """
     progress = _current.get()
     if progress is None or progress.in_a_loop:
         yield from steps
         return
+    if data is not None:
+        title = f"{title}, data {_checksum(data.inputs, data.labels):08x}"
     number, remaining, done = next(progress.numbers), iter(steps), 0
     started = time.monotonic()
 
@@ -127,13 +134,12 @@ def checkpointed(title: str, steps: Iterable[T], *state: object) -> Iterator[T]:
         progress.save(number, content)
 
 
-def fingerprint(*tensors: Tensor) -> str:
-    """Tells one set of training data from another, for a loop's title."""
+def _checksum(*tensors: Tensor) -> int:
     checksum = 0
     for tensor in tensors:
         content = tensor.cpu().contiguous().view(-1).view(torch.uint8)
         checksum = zlib.crc32(content.numpy().data, checksum)
-    return f"data {checksum:08x}"
+    return checksum
 
 
 def _captured(part: Any) -> object:

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 import spiketorch as st
-from spiketorch.data import Splits
-from spiketorch.data._atomic import write_atomically
-from spiketorch.experiment import _checkpoint, _folder, _ranks, _resume, plots
+from spiketorch.data import Splits, Table
+from spiketorch.data._atomic import write_atomically, writing
+from spiketorch.experiment import _checkpoint, _folder, _ranks, _resume, _saved, plots
 from spiketorch.experiment._animation import encode_gif
 from spiketorch.experiment._board import Board
 from spiketorch.experiment._config import RunConfig
@@ -65,7 +65,7 @@ class Run:
                 self.folder = folder = stack.enter_context(_folder.held(config, wanted))
             if _ranks.world_size() > 1:
                 stack.enter_context(_ranks.process_group(torch.device(config.device)))
-            self._progress = _resume.Progress(folder, config.checkpoint_every, self._flush)
+            self._progress = _resume.Progress(folder, config.checkpoint_every)
             stack.enter_context(_resume.saving_to(self._progress))
             self._stack = stack.pop_all()
         return self
@@ -91,7 +91,8 @@ class Run:
 
         canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
         canvas.print_png(buffer)
-        (self.folder / model).mkdir(exist_ok=True)
+        with writing(self.folder / model):
+            (self.folder / model).mkdir(exist_ok=True)
         write_atomically(self.folder / model / f"{name}.png", buffer.getvalue())
         self.board(model).image(f"figures/{name}", np.asarray(canvas.buffer_rgba())[..., :3], 0)
 
@@ -114,9 +115,22 @@ class Run:
         if outcome.rasters:
             self.figure("raster", plots.raster(outcome.rasters, outcome.dt), model)
 
-    def checkpoint(self, state: Mapping[str, Any]) -> None:
-        """Save `state`, which holds only tensors and plain values, with the run's config."""
-        content = {**self._header(), "state": dict(state)}
+    def checkpoint(
+        self,
+        state: Mapping[str, Any],
+        *,
+        classifies: Splits | Table | None = None,
+        models: Sequence[str] = (),
+    ) -> None:
+        """Save `state`, which holds only tensors and plain values, with the run's config.
+
+        Args:
+            classifies: the images or the table that the model learned. With this, and a function
+                `predictor` in the recipe, `spiketorch predict` can use the run.
+            models: the keys of `state` that are each a classifier, the default first.
+        """
+        described = None if classifies is None else _saved.describe(classifies, models)
+        content = {**self._header(), "state": dict(state), "classifies": described}
         _checkpoint.write_archive(self.folder / _checkpoint.FILE, _checkpoint.FORMAT, content)
 
     def finish(
@@ -135,7 +149,6 @@ class Run:
             "metrics": dict(metrics),
             "checks": [asdict(check) for check in checks],
         }
-        self._flush()
         _folder.write_json(self.folder / _folder.RESULT, result)
         self._progress.discard()
         print(f"Results and figures: {self.folder}")
@@ -148,7 +161,3 @@ class Run:
         versions |= {"torch": str(torch.__version__), "numpy": np.__version__}
         versions["numba"] = version("numba")  # without importing it
         return {"recipe": self._recipe, "config": self._settings, "versions": versions}
-
-    def _flush(self) -> None:
-        for board in self._boards.values():
-            board.flush()

@@ -1,9 +1,12 @@
 """The bookkeeping of a training loop: order, progress, time and the weights' history."""
 
+import itertools
 import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -16,12 +19,23 @@ from spiketorch.experiment import plots
 from spiketorch.experiment._board import Board
 from spiketorch.experiment._metrics import UTILISATION_THRESHOLD, utilisation
 from spiketorch.experiment._ranks import rank
-from spiketorch.experiment._resume import checkpointed, fingerprint
+from spiketorch.experiment._resume import checkpointed
 
 _SNAPSHOTS = 10
 # A snapshot costs about as much as 20 presentations, so short runs take fewer.
 _MIN_SNAPSHOT_GAP = 1000
 _SUMMARISED_WEIGHTS = 50_000
+_quiet = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hide the progress bars of the work inside."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
 
 
 def progress(title: str, total: int, unit: str = " samples") -> tqdm:
@@ -34,7 +48,7 @@ def progress(title: str, total: int, unit: str = " samples") -> tqdm:
         leave=False,
         mininterval=interval,
         delay=interval,
-        disable=rank() > 0,
+        disable=rank() > 0 or _quiet.get(),
     )
 
 
@@ -77,8 +91,7 @@ class Training:
 
     def checkpointed(self, *state: object) -> Iterator[Split]:
         """The same batches, with `state` saved between them as `experiment.checkpointed` does."""
-        title = f"{self._title}, {fingerprint(self._split.inputs, self._split.labels)}"
-        order = checkpointed(title, self._order(), self._record, *state)
+        order = checkpointed(self._title, self._order(), self._record, *state, data=self._split)
         return self._batches(order)
 
     @property
@@ -106,7 +119,11 @@ class Training:
 
     def _batches(self, order: Iterator[Tensor]) -> Iterator[Split]:
         gap = max(math.ceil(self._presentations / _SNAPSHOTS), _MIN_SNAPSHOT_GAP)
-        self._snapshot()  # before the clock starts, since it imports TensorBoard
+        # Asking for a batch restores a resumed loop. Were step 0 logged again, TensorBoard would
+        # take it for a restart, and drop all that came after.
+        order = itertools.chain(list(itertools.islice(order, 1)), order)
+        if not self.done:
+            self._snapshot()  # before the clock starts, since it imports TensorBoard
         with progress(self._title, self._presentations) as bar:
             for indices in order:
                 start, before = time.perf_counter(), self.done

@@ -40,7 +40,7 @@ def test_each_check_of_births_notices_its_fault(method, fault, check):
     with st.backend("reference"):
         for _ in range(3):
             births.run(1.0)
-    assert failed(checks.of_births([births])) == [check]
+    assert failed(checks.of_births([births.record()])) == [check]
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -29,6 +30,12 @@ SLOW = [
     "pitch --seeds 1 --train-samples 1000 --regimes mixed",
     "reward --duration 300000 --groups 5 --neurons 200 --no-checks",
     "brunel --stdp --neurons 2000 --duration 800",
+    f"magic --data TABLE --sizes 30 --neurons 10 {FEW}",
+    f"bayesian-wta --experiment mnist --neurons 10 --train-samples 1500 {FEW}",
+    "bayesian-wta --experiment 4 --train-samples 750 --hold 20 --seeds 2",
+    f"neurogenesis --data TABLE --seeds 4 --train-samples 8 --birth-rate 1 --t-max 2000 {FEW}",
+    f"vision --stage digits --train-samples 40 {FEW}",
+    "dvdt --protocols signals silent teachers diagonals",
 ]
 
 
@@ -42,6 +49,16 @@ def tensors(tree, path=""):
     return {path: tree} if isinstance(tree, torch.Tensor) else {}
 
 
+def findings(out):
+    """The metrics and checks, without the times."""
+
+    def untimed(entries):
+        return {k: v for k, v in entries.items() if "ms_per_sample" not in k and "wall_" not in k}
+
+    result = json.loads((out / "result.json").read_text(), object_hook=untimed)
+    return result["metrics"], result["checks"]
+
+
 def assert_same_checkpoint(first, second):
     found, expected = (tensors(ex.load_checkpoint(out)["state"]) for out in (first, second))
     assert expected
@@ -53,6 +70,9 @@ def assert_same_checkpoint(first, second):
 )
 def test_a_run_stopped_twice_ends_with_the_same_weights(command, tmp_path, monkeypatch):
     monkeypatch.setattr(ex.Run, "figure", lambda *_: None)
+    rows = [f"{a:.3f},{b:.3f},{'xy'[a > b]}" for a, b in torch.rand(150, 2).tolist()]
+    (tmp_path / "table.csv").write_text("\n".join(rows))
+    command = command.replace("TABLE", str(tmp_path / "table.csv"))
     save, saves, stop_at = Progress.save, [], None
 
     def counted(self, number, content):
@@ -70,6 +90,7 @@ def test_a_run_stopped_twice_ends_with_the_same_weights(command, tmp_path, monke
     assert statuses == [130, 130, 0]
     assert len(saves) == total  # so no step was taken twice
     assert_same_checkpoint(tmp_path / "parts", tmp_path / "whole")
+    assert findings(tmp_path / "parts") == findings(tmp_path / "whole")
 
 
 def run_until_saved(command, out, how):

@@ -58,7 +58,7 @@ def suggestion(name: str, known: Sequence[str]) -> str:
 class Recipe:
     def __init__(self, source: Source) -> None:
         self.source = source
-        module = _load(source)
+        module = load_module(source)
         self._evaluate = getattr(module, "evaluate", None)
         self._main = getattr(module, "main", None)
         takes = [_first_annotation(function) for function in (self._evaluate, self._main)]
@@ -122,7 +122,7 @@ class Recipe:
         return [f"{flag_of(field)}={value}"]
 
 
-def _load(source: Source) -> ModuleType:
+def load_module(source: Source) -> ModuleType:
     if source.text is None:
         return importlib.import_module(source.location)
     module = sys.modules[_USER_MODULE] = ModuleType(_USER_MODULE)

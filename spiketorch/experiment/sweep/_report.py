@@ -10,6 +10,7 @@ from dataclasses import asdict
 from typing import Any
 
 from spiketorch.data._atomic import write_atomically
+from spiketorch.experiment._plain_text import inert
 from spiketorch.experiment._run import FORMAT
 from spiketorch.experiment.sweep._figures import heat_maps, text_of
 from spiketorch.experiment.sweep._study import JOURNAL, Study, Trial
@@ -62,7 +63,7 @@ def write_csv(study: Study) -> None:
         row += ["None" if trial.params[name] is None else trial.params[name] for name in fields]
         rows.append([*row, *map(trial.metrics.get, metrics), round(trial.seconds, 4), trial.error])
     text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_inert, row) for row in rows)
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(inert, row) for row in rows)
     write_atomically(study.folder / "trials.csv", text.getvalue().encode(errors="replace"))
 
 
@@ -119,12 +120,3 @@ def report(study: Study) -> None:
     print(f"Results and figures: {study.folder}")
     if (events := study.folder / "tensorboard").exists():
         print(f"To browse them: tensorboard --logdir {shlex.quote(str(events))}")
-
-
-def _inert(cell: object) -> object:
-    """A leading apostrophe keeps a spreadsheet from taking text for a formula."""
-    if isinstance(cell, str) and (
-        cell.lstrip().startswith(tuple("=+-@")) or cell[:1] in ("\t", "\r")
-    ):
-        return f"'{cell}"
-    return cell

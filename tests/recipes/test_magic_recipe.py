@@ -172,8 +172,9 @@ def test_the_targets_apply_only_to_the_whole_of_magic():
     def passed(name, **flags):
         return [check.passed for check in magic.checks(magic.Config(**flags), name, metrics)]
 
-    assert passed("MAGIC") == [True, True, False]
-    assert passed("MAGIC", train_samples=100) == passed("mine.csv") == [True]
+    assert passed("MAGIC", seeds=5) == [True, True, False]
+    assert passed("MAGIC", seeds=5, train_samples=100) == passed("mine.csv", seeds=5) == [True]
+    assert passed("MAGIC") == [True]
 
 
 @pytest.mark.slow

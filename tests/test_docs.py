@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 NEEDS_A_RUN_FOLDER = ROOT / "docs/surrogate.md"
 WITH_EXAMPLES = [
     page for page in PAGES if "```python" in page.read_text("utf-8") and page != NEEDS_A_RUN_FOLDER

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test reproduce lint install
+.PHONY: demo test reproduce lint docs install
 
 demo: $(INSTALLED)
 	$(BIN)/spiketorch compare
@@ -14,11 +14,14 @@ test: $(INSTALLED)
 reproduce: $(INSTALLED)
 	$(BIN)/pytest -m slow -v
 
-lint: $(INSTALLED)
+lint: docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 install: $(INSTALLED)
 

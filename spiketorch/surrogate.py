@@ -72,6 +72,7 @@ class Surrogate(Dynamics):
         self.smooth = smooth
 
     def derivative(self, x: Tensor) -> Tensor:
+        """The spike's slope at x = v − threshold."""
         raise NotImplementedError(f"{type(self).__name__} must define derivative(x)")
 
     def primitive(self, x: Tensor) -> Tensor:

@@ -21,6 +21,11 @@ FOLDERS = {
     "network": "Networks",
 }
 OTHERS = "Backends and state"
+NOTES = {
+    "Neurons": "`**options` are the arguments of [`Neuron`](#spiketorch.Neuron). A `Constant` is "
+    "[a number, a tensor or a parameter](../layers.md#learned-constants).",
+    "Plasticity": "`**options` are the arguments of [`Rule`](#spiketorch.Rule). Times are in ms.",
+}
 MODULES = ["encode", "surrogate", "functional", "models", "data", "experiment", "nir"]
 
 
@@ -33,7 +38,7 @@ def on_config(config: MkDocsConfig) -> MkDocsConfig:
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     public = {value for names in _pages().values() for value in names.values() if callable(value)}
     for title, names in _pages().items():
-        parts = [f"# {title}"]
+        parts = [f"# {title}", NOTES.get(title, "")]
         if title.startswith("st."):
             parts.append(inspect.getdoc(_import(title.removeprefix("st."))) or "")
         parts.append(", ".join(f"[`{path.rpartition('.')[2]}`](#{path})" for path in names))
@@ -92,7 +97,9 @@ def _members(cls: type, public: set[Any]) -> list[str]:
     names = []
     if not re.search("^ *(Args|Attributes):$", cls.__doc__ or "", re.MULTILINE):
         inherited = {name for base in bases for name in getattr(base, "__dataclass_fields__", {})}
-        names += [name for name in getattr(cls, "__dataclass_fields__", {}) if name not in inherited]
+        names += [
+            name for name in getattr(cls, "__dataclass_fields__", {}) if name not in inherited
+        ]
     for owner in (owner for owner in cls.__mro__ if owner not in covered):
         for name, member in vars(owner).items():
             method = getattr(member, "__func__", member)

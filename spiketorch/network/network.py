@@ -113,7 +113,7 @@ class Network(Growing):
             rule: the plasticity rule, if any.
             normalize: the normalisation of each target's weights, if any.
             connector: `Dense()` if None.
-            name: "<pre>-><post>" if None, with "#2" and so on added if that is taken.
+            name: `"<pre>-><post>"` if None, with "#2" and so on added if that is taken.
         """
         source, target = self._slice(pre), self._slice(post)
         self._require_neurons(target.population)
@@ -146,7 +146,7 @@ class Network(Growing):
 
         Args:
             synapse: what a background's spikes arrive at; they are jumps if None.
-            name: "-><post>" if None, with "#2" and so on added if that is taken.
+            name: `"-><post>"` if None, with "#2" and so on added if that is taken.
         """
         target = self._slice(post)
         self._require_neurons(target.population)

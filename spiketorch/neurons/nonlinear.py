@@ -62,7 +62,8 @@ class QIF(Resetting):
 class AdEx(Resetting):
     """Adaptive exponential integrate-and-fire neuron, with Brette and Gerstner's (2005) values.
 
-    τ dv/dt = rest − v + Δ·exp((v − onset)/Δ) − u + current − conductance·v
+    τ dv/dt = rest − v + Δ·exp((v − onset)/Δ) − u + current − conductance·v.
+
     τ_u du/dt = a·(v − rest) − u, and a spike adds b to u.
 
     Voltages are in mV. Currents (u and b too) and conductances (a too) are divided by the leak

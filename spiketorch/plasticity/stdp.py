@@ -68,6 +68,7 @@ class MultiplicativeSTDP(PairSTDP):
     """STDP over all pairs with soft bounds, as in the plastic Brunel network of Ahmad (2019).
 
     On arrival: w −= lr_pre·(w − w_min)·y; x += 1.
+
     On a postsynaptic spike: w += lr_post·(w_max − w)·x; y += 1.
     """
 
@@ -185,6 +186,7 @@ class ExponentialSTDP(_STDP):
     """STDP with an exponential dependence on the weight (Diehl and Cook 2015).
 
     On arrival: x += 1.
+
     On a postsynaptic spike: w += lr_post·(x·e^(−βw) − x_target·e^(−β(w_max − w))).
     """
 

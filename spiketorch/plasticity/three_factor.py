@@ -18,7 +18,7 @@ class ThreeFactorSTDP(Rule):
     Every pair counts. An arrival s ms before a postsynaptic spike adds A₊·exp(−s/τ_x) to c, one
     s ms after subtracts A₋·exp(−s/τ_y), and one in the same step does nothing. c decays with τ_c.
     Each target's m grows by what arrives at its `Modulator` synapses, and decays with τ_m. The
-    step is exact. A run's `initial` sets "<projection>.m" directly.
+    step is exact. A run's `initial` sets `"<projection>.m"` directly.
 
     Args:
         a_plus: A₊.

@@ -255,7 +255,8 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     }
     weight = net.input_weight.cpu()
     outcome = ex.Outcome(metrics, state, predictions, weight, backend, dt=net.dt)
-    outcome.rasters = rasters(net, data.test.inputs[:1])
+    # A weak image would leave the raster empty, since it is shown only once.
+    outcome.rasters = rasters(net, data.test.inputs[int(counts.sum(1).argmax())][None])
     broken = int((~weight.isfinite() | (weight < 0)).sum())
     outcome.checks.append(ex.Check.at_most("weights that are negative or not finite", broken, 0))
     if trained["train_samples"] >= CHECKED_FROM:

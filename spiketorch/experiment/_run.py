@@ -106,6 +106,7 @@ class Run:
         """Save a classifier's figures, and log its final numbers."""
         metrics = outcome.metrics
         numbers = {f"result/{k}": v for k, v in metrics.items() if isinstance(v, float)}
+        numbers.pop("result/utilisation_threshold", None)  # a setting, not a result
         self.board(model).scalars(numbers, metrics["train_samples"])
         matrix = confusion(outcome.predictions, data.test.labels, len(data.classes))
         self.figure("confusion", plots.confusion(matrix, data.classes), model)

@@ -51,7 +51,9 @@ def log_spikes(
 
 
 def _raster(spikes: Tensor) -> np.ndarray:
-    """Black spikes on white, [neurons, steps]."""
+    """Black spikes on white, [neurons, steps], with each step widened if there are few."""
     sample = (spikes[:, 0] if spikes.ndim > 2 else spikes).reshape(len(spikes), -1)
     stride = -(-sample.shape[1] // _RASTER_NEURONS)
-    return (sample[:, ::stride].T == 0).to("cpu", torch.float32).numpy()
+    pixels = (sample[:, ::stride].T == 0).to("cpu", torch.float32).numpy()
+    # TensorBoard scales an image to its card's width, so a narrow one would be many screens tall.
+    return pixels.repeat(-(-len(pixels) // len(sample)), axis=1)

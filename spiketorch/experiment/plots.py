@@ -151,6 +151,9 @@ def activity(
         shown = (sample == 0) & (neuron % stride == 0)
         axes.scatter(part.times.cpu()[shown], neuron[shown] // stride, s=3, c=colour, linewidths=0)
         axes.set(ylabel=f"{name} neuron", xlim=(part.start, end))
+        rows = -(-part.shape[2] // stride)
+        axes.set_ylim(-0.5 - 0.02 * rows, 1.02 * rows - 0.5)
+        axes.locator_params(axis="y", integer=True)
         width = min(max(round(window / part.dt), 1), part.shape[0]) * part.dt
         rate = part.population_rate(width)[:, 0].cpu().numpy()
         below.stairs(rate, part.start + width * np.arange(len(rate) + 1), color=colour, label=name)

@@ -223,3 +223,13 @@ def test_rates_and_rasters_reach_tensorboard(tmp_path, through_writer):
     assert [(event.step, event.value) for event in events.Scalars("rate_hz/0")] == [(7, 175)]
     png = Image.open(io.BytesIO(events.Images("raster/0")[0].encoded_image_string)).convert("L")
     assert torch.equal(torch.tensor(np.asarray(png)) == 0, x[:, 0].T > 0)
+
+
+def test_a_short_raster_is_not_taller_than_wide(tmp_path):
+    from PIL import Image
+
+    x = 2.0 * (torch.rand(4, 1, 64) < 0.5)
+    ex.log_spikes(tmp_path, nn.Sequential(st.LIF()), x)
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Images("raster/0")
+    pixels = torch.tensor(np.asarray(Image.open(io.BytesIO(event.encoded_image_string))))[..., 0]
+    assert torch.equal(pixels == 0, (x[:, 0].T > 0).repeat_interleave(16, dim=1))

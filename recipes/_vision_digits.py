@@ -1,5 +1,6 @@
 """The stage digits: reward teaches a classifier on the Gabor maps, and patches on the retina."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -72,7 +73,7 @@ PRESETS = {
             rest=500.0,
             reward_at=(0.5, 0.9),
             noise=5.0,
-            w_max=1.5,
+            w_max=0.7,
             a_plus=0.1,
             a_minus=0.12,
             tau_y=20.0,
@@ -142,7 +143,7 @@ class Course:
             lesson,
             self.cached,
             labels,
-            presentations=config.train_samples or lesson.passes * len(labels),
+            presentations=config.train_samples or math.ceil(lesson.passes * len(labels)),
             seed=config.seed,
             board=board,
         )
@@ -191,14 +192,14 @@ class Course:
 
 
 def controls(course: Course, lesson: teaching.Lesson) -> dict[str, float]:
-    """The classifier's accuracy after one pass with shuffled labels, and with no reward."""
+    """The classifier's accuracy with shuffled labels, and with no reward."""
     data, seed = course.data, course.config.seed
     labels, lesson = data.train.labels, replace(lesson, passes=1)
     shuffled = labels[torch.randperm(len(labels), generator=Generator().manual_seed(seed))]
     found = {}
     for name, changed, told in (
         ("shuffled_labels", lesson, shuffled),
-        ("no_reward", replace(lesson, reward=0.0), labels),
+        ("no_reward", replace(lesson, reward=0.0, passes=0.1), labels),
     ):
         net = RewardClassifier(course.cached.size, **changed.options(len(data.classes), seed))
         metrics, _ = course.teach(name.replace("_", " "), net, changed, told, ex.Board())

@@ -57,7 +57,7 @@ def changes(
 ) -> "Figure":
     """Each class's mean input and weight change, both [classes, features]."""
     scales = zip(*(_by_scale(v - v.mean(0), grids) for v in (inputs, change)), strict=True)
-    rows = {}
+    rows: dict[str, np.ndarray] = {}
     for k, (given, learned) in enumerate(scales, 1):
         rows |= {f"input {k}": _signed(given), f"learned {k}": _signed(learned)}
     title = "Mean input and weight change at each scale: red above the classes' mean, blue below"
@@ -67,7 +67,7 @@ def changes(
 def likeness(correlations: Tensor, classes: Sequence[str]) -> "Figure":
     figure = ex.plots.blank(5.6, 4.6)
     axes = figure.subplots()
-    image = axes.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1)
+    image = axes.imshow(correlations.numpy(), cmap="RdBu_r", vmin=-1, vmax=1)
     figure.colorbar(image, label="correlation")
     ex.plots.name_ticks(axes.xaxis, classes)
     ex.plots.name_ticks(axes.yaxis, classes)

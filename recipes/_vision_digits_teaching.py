@@ -24,7 +24,7 @@ class Lesson:
     teacher: Literal["blind", "reward-only", "attentive"]
     """See `verdicts`."""
     exposure: float
-    passes: int
+    passes: float
     w_max: float
     rest: float = 0.0
     """After the exposure; the modulator goes on acting in it."""

@@ -83,6 +83,7 @@ nav:
       - vision.md
       - retina.md
       - reward.md
+      - reward-digits.md
       - dvdt.md
   - Speed:
       - benchmarks.md

@@ -147,7 +147,9 @@ def one_seed(config: Config, run: ex.Run | None) -> dict[str, Scored]:
 def checks(config: Config, name: str, metrics: dict[str, dict[str, Any]]) -> Iterator[ex.Check]:
     """Nothing is expected of mitchell. The others have targets for 5 seeds on balanced MAGIC."""
     is_whole = config.balance and not (config.train_samples or config.test_samples)
-    is_whole &= config.seeds >= 5 and config.score_on == "test" and not (config.target or config.ignore)
+    is_whole &= (
+        config.seeds >= 5 and config.score_on == "test" and not (config.target or config.ignore)
+    )
     for model, own in metrics.items():
         if model in TARGETS:
             yield ex.Check.above(

@@ -168,3 +168,23 @@ def test_connect_copies_a_plain_weight():
     given = torch.full((1, 1), 0.5, dtype=F64)
     assert learn(taught(st.PairSTDP(), given), [3], [5]) > 0.5
     assert given.item() == 0.5
+
+
+def test_normalisation_finds_the_few_neurons_that_learned_among_many():
+    spikes = (torch.rand(60, 1, 12) < 0.3).double()
+    threshold = torch.full((102,), 1e9).index_fill(0, torch.tensor([40, 101]), 1.0)
+    start, weights = torch.rand(102, 12, dtype=torch.float64), []
+    for name in ("cpu", "reference"):
+        net = st.Network().double()
+        net.add("in", st.Input(), size=12)
+        net.add("out", st.LIF(threshold=threshold), size=102)
+        options = {"rule": st.PowerLawSTDP(), "normalize": st.Normalize(2.0, every=7.0)}
+        link = net.connect("in", "out", weight=start, **options)
+        with st.backend(name), st.carry(net):
+            net.run(30.0, {"in": spikes[:30]})
+            link.weight[3] *= 1.5
+            net.run(30.0, {"in": spikes[30:]})
+        weights.append(link.weight)
+    torch.testing.assert_close(*weights, rtol=0, atol=1e-12)
+    moved = (weights[0] - 2 * start / start.sum(1, keepdim=True)).abs().amax(1) > 1e-6
+    assert moved.nonzero().flatten().tolist() == [40, 101]

@@ -82,7 +82,8 @@ class Memory:
             projection.total: (int(projection.norm_term is not None), padded(targets)),
         }
         if projection.norm_term is not None:
-            self.arrays[f"stale_{projection.name}"] = self._empty((targets,), torch.int32)
+            for name in ("stale", "changed"):
+                self.arrays[f"{name}_{projection.name}"] = self._empty((targets,), torch.int32)
         if projection.rule_learns:
             is_deferred = self.batch > 1 or projection.filters is not None
             shapes[f"pending_{projection.weight}"] = (int(is_deferred), projection.weights)

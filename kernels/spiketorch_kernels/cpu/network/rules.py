@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 
 from spiketorch_kernels import graph
+from spiketorch_kernels.cpu.network import normalization
 from spiketorch_kernels.cpu.network.layouts import Site
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.graph import Node
@@ -105,5 +106,7 @@ def store_bounded(code: Writer, projection: Projection, site: Site, value: str) 
     always = site.suffix and projection.layout in ("dense", "all_but_self")
     with nullcontext() if always else code.block(changed):
         code.add(site.store(projection.weight, kept))
+        if normalization.watches_changes(projection):
+            code.add(f"{normalization.changed(projection)} = 1")
         index = code.network.projections.index(projection)
         code.add(f"if rarely(any_lane({kept} != {kept})): spoiled[0] = {index}")

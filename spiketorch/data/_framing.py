@@ -15,6 +15,7 @@ _LONGEST = 1024  # pixels; a larger picture is reduced first
 _INK = 0.1  # of the strongest ink; fainter pixels do not count for the object's box
 _SPECK = 0.05  # of the largest connected part's ink
 _FAINTEST = 0.02  # of white; a picture with less contrast is blank
+_FULL = 0.95  # of white
 _SAMPLED = 1000  # training images
 
 
@@ -54,8 +55,8 @@ class Framing:
         if not path.is_file():
             raise ValueError("it is not a regular file")
         ink = _ink(_opaque(_channels(decode_upright(path))))
-        if not self._is_framed(ink):
-            ink = self._frame(_without_specks(ink))
+        if not self._is_framed(ink / ink.max()):
+            ink = self._frame(_without_specks(ink / ink.max()))
         return torch.from_numpy(255 * ink).round().clamp(0, 255).byte().flatten()
 
     def _is_framed(self, ink: np.ndarray) -> bool:
@@ -123,7 +124,9 @@ def _ink(values: np.ndarray) -> np.ndarray:
         distance = np.where(distance > max(noise, 2 * _INK * distance.max()), distance, 0)
     if distance.max() < _FAINTEST:
         raise ValueError("it is blank")
-    return (distance / distance.max()).astype(np.float32)
+    # Full contrast is left alone, so that a data set's own images keep every value.
+    strongest = distance.max()
+    return (distance / (1 if _FULL <= strongest <= 1 else strongest)).astype(np.float32)
 
 
 def _lighting(values: np.ndarray, border: np.ndarray) -> np.ndarray:

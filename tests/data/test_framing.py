@@ -59,7 +59,7 @@ def test_mnists_framing_is_measured_as_published_and_its_digits_stay_as_they_are
     for digit in dataset().test.inputs[:50].view(-1, 28, 28):
         for pixels in (digit, 255 - digit):
             found = prepared(Image.fromarray(pixels.numpy()), framing=framing)
-            assert (found - digit).abs().max() <= 255 - digit.max()
+            assert torch.equal(found, digit.float())
 
 
 def test_a_drawing_gets_the_size_and_the_centre_of_the_training_images(prepared):

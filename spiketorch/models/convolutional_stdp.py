@@ -1,5 +1,7 @@
 """Diehl and Cook's (2015) competition, repeated at every position under shared filters."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d
@@ -110,7 +112,8 @@ class ConvolutionalSTDP(st.Network):
         turns = rates[:, None] if self.training else rates[None]
         stimuli = st.Schedule(turns, hold=SHOW, rest=rest)
         record = ["pixels.binned", "maps.binned"]
-        out = self.run(stimuli.duration, {"pixels": stimuli}, record=record, every=SHOW + rest)
+        with nullcontext() if self.training else st.carry(self):  # whatever the caller carries
+            out = self.run(stimuli.duration, {"pixels": stimuli}, record=record, every=SHOW + rest)
         pixels, counts = (out[name].flatten(0, 1) for name in record)
         spikes = counts.sum(1)
         operations = pixels @ self._synapses_from_pixels() + spikes * (len(self.filters) - 1)

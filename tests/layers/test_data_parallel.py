@@ -48,6 +48,9 @@ def rank_main(rank, folder):
             plastic(x)
         net.eval()
         plastic(x).sum().backward()
+        net.add("homeostatic", st.HomeostaticLIF(), size=1).train()
+        with pytest.raises(RuntimeError, match="each rank"):
+            plastic(x)
     dist.destroy_process_group()
 
 

@@ -15,7 +15,7 @@ from spiketorch.network.network import Network
 class Pruning(HasConstants):
     """Called with a network between runs, it removes each synapse with |w| ≤ `threshold`.
 
-    It does nothing while the network is in `eval()`.
+    It spares a projection while that, the network or this module is in `eval()`.
 
     Args:
         projections: their names. By default, all in which each synapse learns its own weight,
@@ -43,8 +43,8 @@ class Pruning(HasConstants):
         for link in links:
             synapses.require_own_weights(link)
         before = sum(link.synapse_count for link in links)
-        for link in links if network.training else ():
+        for link in links if self.training and network.training else ():
             is_weak = link.weight.abs() <= self.threshold
-            if is_weak.any():
+            if link.training and is_weak.any():
                 network.remove_synapses(link, is_weak.expand(link._shape), optimizer=optimizer)
         return before - sum(link.synapse_count for link in links)

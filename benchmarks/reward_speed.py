@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from common import parse_with_brian2, positive, print_pace, run_brian2
-from spiketorch.recipes._reward_protocol import MINUTE, Protocol, Setup
 
 from spiketorch.models import CreditAssignment
+from spiketorch.recipes._reward.protocol import MINUTE, Protocol, Setup
 
 TARGET = 3  # times as fast as Brian2
 

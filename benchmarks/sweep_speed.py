@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from common import positive, print_table, verdict
+
 from spiketorch.recipes._sweeps import PRESETS
 
 LIMIT_SECONDS, LEAST_SPEEDUP = 600, 1.7

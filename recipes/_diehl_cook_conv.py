@@ -15,7 +15,7 @@ from spiketorch.models.convolutional_stdp import SHOW
 from spiketorch.models.diehl_cook import Response
 
 if TYPE_CHECKING:
-    from .diehl_cook import Config
+    from spiketorch.recipes.diehl_cook import Config
 
 PRESENTATIONS = 3000  # by default; a filter meets hundreds of patches in each
 LEARNING_RATE = 1e-3

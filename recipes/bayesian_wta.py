@@ -4,30 +4,25 @@ Stochastic neurons share one inhibition, and a local rule drives their weights t
 probabilities. --experiment picks one of the thesis's seven, or clustering of MNIST.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from spiketorch import experiment as ex
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _wta_bars, _wta_inference, _wta_learning, _wta_mnist
-    from ._wta_config import Config
-else:
-    from spiketorch.recipes import _wta_bars, _wta_inference, _wta_learning, _wta_mnist
-    from spiketorch.recipes._wta_config import Config
+from spiketorch.recipes._wta import bars, inference, learning, mnist
+from spiketorch.recipes._wta.config import Config
 
 EXPERIMENTS = {
-    1: ("rotated bars, window inhibition", _wta_bars.experiment),
-    2: ("straight bars and a prior, window inhibition", _wta_bars.experiment),
-    3: ("rotated bars", _wta_bars.experiment),
-    4: ("straight bars and a prior", _wta_bars.experiment),
-    5: ("inference on a line of pixels", _wta_inference.experiment),
-    6: ("inference on a line of twice the pixels", _wta_inference.experiment),
-    7: ("learning on a line of pixels", _wta_learning.experiment),
+    1: ("rotated bars, window inhibition", bars.experiment),
+    2: ("straight bars and a prior, window inhibition", bars.experiment),
+    3: ("rotated bars", bars.experiment),
+    4: ("straight bars and a prior", bars.experiment),
+    5: ("inference on a line of pixels", inference.experiment),
+    6: ("inference on a line of twice the pixels", inference.experiment),
+    7: ("learning on a line of pixels", learning.experiment),
 }
 
 
 def predictor(saved: ex.Saved) -> ex.Predictor:
-    return _wta_mnist.predictor(saved.config(Config), saved)
+    return mnist.predictor(saved.config(Config), saved)
 
 
 def main(config: Config) -> dict[str, Any]:
@@ -36,7 +31,7 @@ def main(config: Config) -> dict[str, Any]:
     with ex.Run("bayesian-wta", config) as run:
         if data is not None:
             print(f"bayesian-wta on {data.name}, scored on {config.score_on} images")
-            report = _wta_mnist.experiment(config, run, data)
+            report = mnist.experiment(config, run, data)
         else:
             title, experiment = EXPERIMENTS[int(config.experiment)]
             print(f"bayesian-wta, experiment {config.experiment}: {title}", flush=True)

@@ -8,15 +8,12 @@ operations per sample, and for the STDP networks three readouts, before and afte
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _ei_classifier, diehl_cook, perceptron, surrogate
-else:
-    from spiketorch.recipes import _ei_classifier, diehl_cook, perceptron, surrogate
+from spiketorch.recipes import diehl_cook, perceptron, surrogate
+from spiketorch.recipes._ei import classifier
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +59,8 @@ def run_diehl_cook(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
 
 
 def run_ei_balance(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
-    own = _ei_classifier.Config(**unsupervised(config, data))
-    return _ei_classifier.train_and_score(own, data, board)
+    own = classifier.Config(**unsupervised(config, data))
+    return classifier.train_and_score(own, data, board)
 
 
 def run_perceptron(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
@@ -87,7 +84,7 @@ MODELS: dict[str, Callable[[Config, Splits, ex.Board], ex.Outcome]] = {
 PREDICTORS = {
     "surrogate": surrogate.predictor,
     "perceptron": perceptron.predictor,
-    "ei-balance": _ei_classifier.predictor,
+    "ei-balance": classifier.predictor,
     "diehl-cook": diehl_cook.predictor,
 }
 

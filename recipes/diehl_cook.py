@@ -8,7 +8,7 @@ import copy
 import math
 import time
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -19,11 +19,7 @@ from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import DiehlCook
 from spiketorch.models.diehl_cook import SHOW, Response
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _diehl_cook_conv as conv
-else:
-    from spiketorch.recipes import _diehl_cook_conv as conv
+from spiketorch.recipes import _diehl_cook_conv as conv
 
 RULES = {
     "triplet": st.TripletSTDP,

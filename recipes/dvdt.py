@@ -7,26 +7,13 @@ learns before it ever fires. A boost or a slow gated current lets a third input 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 
 from spiketorch import experiment as ex
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _dvdt_cells as cells
-    from . import _dvdt_lif as lif
-    from . import _dvdt_phi as phi
-    from . import _dvdt_single as single
-    from . import _dvdt_window as window
-    from ._dvdt_report import Report
-else:
-    from spiketorch.recipes import _dvdt_cells as cells
-    from spiketorch.recipes import _dvdt_lif as lif
-    from spiketorch.recipes import _dvdt_phi as phi
-    from spiketorch.recipes import _dvdt_single as single
-    from spiketorch.recipes import _dvdt_window as window
-    from spiketorch.recipes._dvdt_report import Report
+from spiketorch.recipes._dvdt import cells, lif, phi, single, window
+from spiketorch.recipes._dvdt.report import Report
 
 Protocol = Literal[
     "neurons",

@@ -8,20 +8,12 @@ import math
 import warnings
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from spiketorch import experiment as ex
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _ei_acceptance as suite
-    from . import _ei_analysis as analysis
-    from . import _ei_classifier, _ei_figures, _ei_report
-    from ._ei_training import HOLD, Setup, Task, build, make_task, train
-else:
-    from spiketorch.recipes import _ei_acceptance as suite
-    from spiketorch.recipes import _ei_analysis as analysis
-    from spiketorch.recipes import _ei_classifier, _ei_figures, _ei_report
-    from spiketorch.recipes._ei_training import HOLD, Setup, Task, build, make_task, train
+from spiketorch.recipes._ei import acceptance as suite
+from spiketorch.recipes._ei import analysis, classifier, figures, report
+from spiketorch.recipes._ei.training import HOLD, Setup, Task, build, make_task, train
 
 DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
     ("simple", "a"): {"neurons": 10, "duration": 1.2e7, "alpha_plus": 0.05, "lr_exc": 1e-4},
@@ -156,14 +148,14 @@ def sweep(config: Config, setup: Setup, task: Task, patches: int) -> list[dict[s
 
 
 def classify(config: Config) -> dict[str, Any]:
-    settings = settings_for(config, _ei_classifier.Config)
+    settings = settings_for(config, classifier.Config)
     if config.duration:
         settings["train_samples"] = math.ceil(config.duration / HOLD)
-    return _ei_classifier.main(_ei_classifier.Config(**settings))
+    return classifier.main(classifier.Config(**settings))
 
 
 def predictor(saved: ex.Saved) -> ex.Predictor:
-    return _ei_classifier.predictor(saved)
+    return classifier.predictor(saved)
 
 
 def accept(config: Config) -> dict[str, Any]:
@@ -202,11 +194,11 @@ def main(config: Config) -> dict[str, Any]:
         checks = [suite.isolated_rate(build(setup, task, config.device))]
         checks += suite.covered(setup, metrics) + suite.stability(metrics)
         noise = config.noise_duration or setup.duration
-        metrics |= _ei_report.draw(run, net, setup, task, training, rates, noise)
+        metrics |= report.draw(run, net, setup, task, training, rates, noise)
 
         sizes = sweep(config, setup, task, patches)
         own = {"neurons": setup.neurons, "time_s": setup.duration / 1000, **metrics}
-        run.figure("sparseness", _ei_figures.sparseness([*sizes, own]))
+        run.figure("sparseness", figures.sparseness([*sizes, own]))
         run.board().scalars({f"result/{k}": v for k, v in metrics.items()}, round(setup.duration))
         results = {**metrics, "neurons": setup.neurons, "sweep": sizes, "history": training.history}
         return run.finish(results, backend=training.backend, checks=checks)

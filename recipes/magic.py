@@ -9,32 +9,21 @@ import json
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import torch
 
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Scaling, Splits
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _magic_figures
-    from ._magic_scoring import (
-        MODELS,
-        Scored,
-        positive_classes,
-        train_and_score,
-        untrained_accuracy,
-    )
-else:
-    from spiketorch.recipes import _magic_figures
-    from spiketorch.recipes._magic_scoring import (
-        MODELS,
-        Scored,
-        positive_classes,
-        train_and_score,
-        untrained_accuracy,
-    )
+from spiketorch.recipes._magic import figures
+from spiketorch.recipes._magic.scoring import (
+    MODELS,
+    Scored,
+    positive_classes,
+    train_and_score,
+    untrained_accuracy,
+)
 
 Model = Literal["mitchell", "perceptron", "diehl-cook", "surrogate"]
 
@@ -139,8 +128,8 @@ def one_seed(config: Config, run: ex.Run | None) -> dict[str, Scored]:
         names = [name for name in PREFERRED if name in states]
         run.checkpoint(states, classifies=table, models=names)
         for name, scored in models.items():
-            _magic_figures.draw_model(run, name, scored, data, table.features)
-        run.figure("roc", _magic_figures.roc({name: s.curves for name, s in models.items()}))
+            figures.draw_model(run, name, scored, data, table.features)
+        run.figure("roc", figures.roc({name: s.curves for name, s in models.items()}))
     return models
 
 

@@ -7,7 +7,7 @@ and how often a network loses every path from input to output; draws and animate
 
 import time
 from dataclasses import astuple, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import torch
 
@@ -15,13 +15,7 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
 from spiketorch.models import Mitchell
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _neurogenesis_checks as checks
-    from . import _neurogenesis_figures as figures
-else:
-    from spiketorch.recipes import _neurogenesis_checks as checks
-    from spiketorch.recipes import _neurogenesis_figures as figures
+from spiketorch.recipes._neurogenesis import checks, figures
 
 PUBLISHED = {"tau_n": 100.0, "n_d": 0.05, "s_n": 1.0, "s_d": 1.5, "s_max": 4}
 FRAMES = 50

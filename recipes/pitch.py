@@ -7,7 +7,7 @@ lack the fundamental. One layer is trained for each kind of slope, beside an unt
 import math
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,11 +16,7 @@ from torch.nn.functional import normalize, one_hot
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import CompetitiveLayer
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _pitch_figures as figures
-else:
-    from spiketorch.recipes import _pitch_figures as figures
+from spiketorch.recipes import _pitch_figures as figures
 
 PITCHES = torch.arange(200, 601, 20)  # Hz
 HARMONICS = torch.arange(1, 11)

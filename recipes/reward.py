@@ -4,18 +4,15 @@ Three-factor STDP in a random network of 1,000 neurons, after Pineda García (20
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from spiketorch import experiment as ex
-
-if TYPE_CHECKING:
-    from . import _reward_checks, _reward_figures, _reward_protocol
-else:
-    from spiketorch.recipes import _reward_checks, _reward_figures, _reward_protocol
+from spiketorch.recipes._reward import checks as reward_checks
+from spiketorch.recipes._reward import figures, protocol
 
 
 @dataclass(frozen=True, kw_only=True)
-class Config(_reward_protocol.Setup):
+class Config(protocol.Setup):
     checks: bool = True
     """Also run the acceptance checks, which take six simulations of 15 minutes."""
 
@@ -23,11 +20,11 @@ class Config(_reward_protocol.Setup):
 def main(config: Config) -> dict[str, Any]:
     with ex.Run("reward", config) as run:
         print(f"reward: {config.groups} groups, {config.duration / 60_000:g} simulated minutes")
-        trained = _reward_protocol.train(config, run.board())
+        trained = protocol.train(config, run.board())
         run.checkpoint({"model": trained.net.state_dict()})
-        run.figure("learning", _reward_figures.learning(trained))
-        run.figure("responses", _reward_figures.responses(trained))
-        checks = _reward_checks.run_all(config) if config.checks else []
+        run.figure("learning", figures.learning(trained))
+        run.figure("responses", figures.responses(trained))
+        checks = reward_checks.run_all(config) if config.checks else []
         return run.finish(trained.metrics, backend=trained.backend, checks=checks)
 
 

@@ -6,31 +6,25 @@ and learning. The checks compare them, and the other rules, with what the equati
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import spiketorch as st
 from spiketorch import experiment as ex
-
-if TYPE_CHECKING:  # a type checker knows this folder as `recipes`, not by its installed name
-    from . import _srm_checks as acceptance
-    from . import _srm_figures as figures
-    from ._srm_bench import DT, F64, PRESENTATION, TAU, Bench, train, trains, weights_of
-else:
-    from spiketorch.recipes import _srm_checks as acceptance
-    from spiketorch.recipes import _srm_figures as figures
-    from spiketorch.recipes._srm_bench import (
-        DT,
-        F64,
-        PRESENTATION,
-        TAU,
-        Bench,
-        train,
-        trains,
-        weights_of,
-    )
+from spiketorch.recipes._srm import checks as acceptance
+from spiketorch.recipes._srm import figures
+from spiketorch.recipes._srm.bench import (
+    DT,
+    F64,
+    PRESENTATION,
+    TAU,
+    Bench,
+    train,
+    trains,
+    weights_of,
+)
 
 Shown = dict[str, Tensor]
 

@@ -68,7 +68,7 @@ class Config(ex.ImageConfig):
 
 
 def predictor(saved: ex.Saved) -> ex.Predictor:
-    digits = importlib.import_module("spiketorch.recipes._vision_digits")
+    digits = importlib.import_module("spiketorch.recipes._vision.digits")
     return digits.predictor(saved.config(Config), saved)
 
 

@@ -11,7 +11,6 @@ import torch
 pytest.importorskip("triton")
 
 from circuits import pair
-from spiketorch.recipes import diehl_cook
 from spiketorch_kernels.gpu import scan
 from spiketorch_kernels.gpu.network import kernel, keys
 from spiketorch_kernels.gpu.network.simulation import Memory, Program, Simulation
@@ -24,6 +23,7 @@ from spiketorch.models import DiehlCook
 from spiketorch.network.fused import Compiled, FusedState
 from spiketorch.network.recording import make_probes
 from spiketorch.network.request import Request
+from spiketorch.recipes import diehl_cook
 
 
 def test_the_device_picks_the_engine(monkeypatch):

@@ -3,18 +3,15 @@ from dataclasses import replace
 
 import pytest
 import torch
-from spiketorch.recipes import _wta_bars as bars
-from spiketorch.recipes import _wta_line as line
-from spiketorch.recipes import _wta_mechanisms as mechanisms
-from spiketorch.recipes import _wta_mnist as mnist
-from spiketorch.recipes import _wta_training as shared
-from spiketorch.recipes._wta_config import DEFAULTS, Config
 from torch.testing import assert_close
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split
+from spiketorch.recipes._wta import bars, line, mechanisms, mnist
+from spiketorch.recipes._wta import training as shared
+from spiketorch.recipes._wta.config import DEFAULTS, Config
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")  # as a fall-back would give
 

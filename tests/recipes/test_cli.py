@@ -6,10 +6,10 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
-from spiketorch.recipes import compare, delays, diehl_cook, perceptron, surrogate
 
 from spiketorch import cli
 from spiketorch import experiment as ex
+from spiketorch.recipes import compare, delays, diehl_cook, perceptron, surrogate
 
 
 def test_help_lists_the_recipes_without_importing_torch():

@@ -1,10 +1,10 @@
 import pytest
 import torch
-from spiketorch.recipes import diehl_cook
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch.models import ConvolutionalSTDP
+from spiketorch.recipes import diehl_cook
 
 
 def bars(count):

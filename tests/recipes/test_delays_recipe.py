@@ -2,10 +2,10 @@ import json
 from dataclasses import replace
 
 import torch
-from spiketorch.recipes import delays
 
 from spiketorch import cli
 from spiketorch import experiment as ex
+from spiketorch.recipes import delays
 
 SMALL = delays.Config(train_samples=100, test_samples=200, neurons=8, threads=1)
 

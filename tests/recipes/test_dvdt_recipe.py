@@ -6,19 +6,15 @@ import math
 import pytest
 import torch
 from scipy.integrate import solve_ivp
-from spiketorch.recipes import _dvdt_cells as cells
-from spiketorch.recipes import _dvdt_lesson as lesson
-from spiketorch.recipes import _dvdt_phi as phi
-from spiketorch.recipes import _dvdt_single as single
-from spiketorch.recipes import _dvdt_window as window
-from spiketorch.recipes import dvdt
-from spiketorch.recipes._dvdt_report import Report
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import DvdtCircuit, SlowCurrentCircuit
+from spiketorch.recipes import dvdt
+from spiketorch.recipes._dvdt import cells, lesson, phi, single, window
+from spiketorch.recipes._dvdt.report import Report
 
 SEEDS = range(3)
 NOT_REPRODUCED = "single-cell: greatest mean change without phi, standard errors"

@@ -6,16 +6,14 @@ from pathlib import Path
 
 import pytest
 import torch
-from spiketorch.recipes import _ei_acceptance as acceptance
-from spiketorch.recipes import _ei_analysis as analysis
-from spiketorch.recipes import _ei_classifier, ei_balance
-from spiketorch.recipes import _ei_training as training
-from spiketorch.recipes.ei_balance import Config
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import BalancedCircuitA, BalancedCircuitB
+from spiketorch.recipes import ei_balance
+from spiketorch.recipes._ei import acceptance, analysis, classifier, training
+from spiketorch.recipes.ei_balance import Config
 
 FIGURES = {
     *("receptive-fields", "receptive-fields-forming", "currents", "rate-histograms", "sparseness"),
@@ -110,10 +108,10 @@ def test_spikes_are_counted_in_the_window_before_each_spike():
 
 
 def test_mnist_hands_its_flags_to_the_classifier(monkeypatch):
-    monkeypatch.setattr(_ei_classifier, "main", lambda config: config)
+    monkeypatch.setattr(classifier, "main", lambda config: config)
     shared = {"dataset": "fashion-mnist", "neurons": 7, "test_samples": 9, "seed": 3}
     handed = ei_balance.main(Config(task="mnist", duration=1000.0, **shared))
-    assert handed == _ei_classifier.Config(train_samples=20, **shared)
+    assert handed == classifier.Config(train_samples=20, **shared)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,14 @@ import pytest
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
-from spiketorch.recipes import _magic_figures, _magic_gradient, _magic_scoring, magic
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split
+from spiketorch.recipes import magic
+from spiketorch.recipes._magic import figures, gradient, scoring
 
 # Mathtext would raise on the first; the others mean something to HTML, legends and spreadsheets.
 CLASSES = (r"$\bad$", "<b>x</b>", "=1+1")
@@ -25,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:clouds.csv")
 @pytest.fixture(scope="module", autouse=True)
 def _short_training():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_magic_gradient, "FEWEST_PRESENTATIONS", 4000)
+        patch.setattr(gradient, "FEWEST_PRESENTATIONS", 4000)
         yield
 
 
@@ -93,9 +94,9 @@ def test_figures_show_names_as_they_are_written():
     curve = ex.Roc(np.array([0.0, 1.0]), np.array([0.0, 1.0]))
     for figure, expected in [
         (ex.plots.confusion(torch.ones(7, 8, dtype=torch.int64), names), names[:-1]),
-        (_magic_figures.input_weights(torch.rand(4, 7), names), names[:-1]),
-        (_magic_figures.roc({"a": dict.fromkeys(names, curve)}), names[:-1]),
-        (_magic_figures.roc({"a": {names[0]: curve}}), names[:1]),
+        (figures.input_weights(torch.rand(4, 7), names), names[:-1]),
+        (figures.roc({"a": dict.fromkeys(names, curve)}), names[:-1]),
+        (figures.roc({"a": {names[0]: curve}}), names[:1]),
     ]:
         FigureCanvasAgg(figure).draw()
         plain = [text.get_text() for text in figure.findobj(Text) if not text.get_parse_math()]
@@ -107,19 +108,19 @@ def answer_of(classifier, rows):
     return classifier.answer(rows)[:3]
 
 
-@pytest.mark.parametrize("name", _magic_scoring.MODELS)
+@pytest.mark.parametrize("name", scoring.MODELS)
 def test_test_rows_never_shape_a_model_and_its_checkpoint_restores_it(config, folder, name):
     data = config.load_data(scaling=None)
     other = Split(100 * data.test.inputs + 7, data.test.labels[torch.randperm(18)])
     assert not other.labels.equal(data.test.labels)
-    scored = _magic_scoring.train_and_score(name, config, replace(data, test=other), ex.Board())
+    scored = scoring.train_and_score(name, config, replace(data, test=other), ex.Board())
     saved, state = ex.load_checkpoint(folder)["state"][name], scored.classifier.state()
     assert saved["scaler"]["scaling"] == state["scaler"]["scaling"]
     for own in (saved, state):
         own["scaler"] = {key: value for key, value in own["scaler"].items() if key != "scaling"}
     assert_close(state, saved, rtol=0, atol=0)
 
-    restored = _magic_scoring.MODELS[name](config, **saved["sizes"])
+    restored = scoring.MODELS[name](config, **saved["sizes"])
     restored.load(ex.load_checkpoint(folder)["state"][name])
     rows = data.test.inputs
     assert_close(answer_of(restored, rows), answer_of(scored.classifier, rows), rtol=0, atol=0)

@@ -5,13 +5,13 @@ from pathlib import Path
 import pytest
 import torch
 from PIL import Image
-from spiketorch.recipes import _neurogenesis_checks as checks
-from spiketorch.recipes import neurogenesis
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import Mitchell
+from spiketorch.recipes import neurogenesis
+from spiketorch.recipes._neurogenesis import checks
 
 
 def failed(found):

@@ -3,11 +3,11 @@ import math
 
 import pytest
 import torch
-from spiketorch.recipes import pitch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from spiketorch import cli
 from spiketorch import experiment as ex
+from spiketorch.recipes import pitch
 
 
 @pytest.fixture(autouse=True)

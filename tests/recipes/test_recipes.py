@@ -3,17 +3,18 @@ from dataclasses import replace
 
 import pytest
 import torch
-from spiketorch.recipes import _ei_classifier, compare, diehl_cook, perceptron
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split, load
+from spiketorch.recipes import compare, diehl_cook, perceptron
+from spiketorch.recipes._ei import classifier
 
 SMALL = {
     diehl_cook: diehl_cook.Config(neurons=20, train_samples=60, baselines=True),
-    _ei_classifier: _ei_classifier.Config(neurons=40, train_samples=600),
+    classifier: classifier.Config(neurons=40, train_samples=600),
     perceptron: perceptron.Config(train_samples=3000),
 }
 
@@ -56,7 +57,7 @@ def test_logging_changes_no_result_and_the_seed_does(recipe, data, tmp_path):
     assert not torch.equal(logged.fields, other.fields)
 
 
-@pytest.mark.parametrize("recipe", [diehl_cook, _ei_classifier])
+@pytest.mark.parametrize("recipe", [diehl_cook, classifier])
 def test_baselines_change_no_result_and_see_no_training(recipe, data):
     config = SMALL[recipe]
     full = recipe.train_and_score(config, data, ex.Board())
@@ -86,12 +87,12 @@ def arrivals(net, out):
 
 def test_operations_of_the_stdp_networks_are_their_arrivals(data):
     images = data.test.inputs[:5]
-    net = _ei_classifier.build(SMALL[_ei_classifier]).eval()
+    net = classifier.build(SMALL[classifier]).eval()
     torch.manual_seed(0)
-    counted = _ei_classifier.respond(net, images, 200.0, "").operations
+    counted = classifier.respond(net, images, 200.0, "").operations
     torch.manual_seed(0)
     record = [f"{name}.count" for name in net.populations]
-    out = net.run(200.0, {"inputs": _ei_classifier.encode(net, images)}, record=record)
+    out = net.run(200.0, {"inputs": classifier.encode(net, images)}, record=record)
     assert counted == pytest.approx(arrivals(net, out))
 
     net = diehl_cook.build(SMALL[diehl_cook]).eval()
@@ -104,23 +105,21 @@ def test_operations_of_the_stdp_networks_are_their_arrivals(data):
 
 
 def test_the_balanced_circuit_gets_7800_hz_from_any_image_that_can_carry_it(data):
-    net = _ei_classifier.build(SMALL[_ei_classifier])
+    net = classifier.build(SMALL[classifier])
     images = torch.cat([data.test.inputs[:2], torch.zeros(1, 784), torch.eye(784)[:1]])
-    assert _ei_classifier.encode(net, images).sum(1).tolist() == pytest.approx(
-        [7800, 7800, 0, 1000]
-    )
+    assert classifier.encode(net, images).sum(1).tolist() == pytest.approx([7800, 7800, 0, 1000])
 
 
 def test_the_balanced_classifier_saves_a_model_that_classifies_again(tmp_path, data):
-    config = _ei_classifier.Config(neurons=100, train_samples=1000, test_samples=200, out=tmp_path)
-    result = _ei_classifier.main(replace(config, tensorboard=False))
+    config = classifier.Config(neurons=100, train_samples=1000, test_samples=200, out=tmp_path)
+    result = classifier.main(replace(config, tensorboard=False))
     assert (result["recipe"], result["backend"]) == ("ei-balance", "cpu")
     assert [check["passed"] for check in result["checks"]] == [True]
 
     saved = ex.load_checkpoint(tmp_path)
-    net = _ei_classifier.build(_ei_classifier.Config(**saved["config"])).eval()
+    net = classifier.build(classifier.Config(**saved["config"])).eval()
     net.load_state_dict(saved["state"]["model"])
-    counts = _ei_classifier.respond(net, data.test.inputs, config.window, "").counts
+    counts = classifier.respond(net, data.test.inputs, config.window, "").counts
     readout = ex.Linear(saved["state"]["linear_weight"], saved["state"]["linear_bias"])
     assert ex.accuracy(readout.predict(counts), data.test.labels) > 0.5
 

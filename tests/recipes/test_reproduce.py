@@ -7,7 +7,9 @@ import sys
 from statistics import mean
 
 import pytest
-from spiketorch.recipes import _ei_classifier, diehl_cook, perceptron
+
+from spiketorch.recipes import diehl_cook, perceptron
+from spiketorch.recipes._ei import classifier
 
 pytestmark = pytest.mark.slow
 
@@ -53,7 +55,7 @@ def test_every_variant_learns(tmp_path, settings):
 
 def test_the_balanced_circuit_with_a_linear_readout(tmp_path):
     # Its checks hold it above the same readout of the untrained circuit.
-    assert accuracy(_ei_classifier, tmp_path) >= 0.9
+    assert accuracy(classifier, tmp_path) >= 0.9
 
 
 def test_perceptron(tmp_path):

@@ -1,6 +1,7 @@
 """The stated results of the recipes that learn by surrogate gradients."""
 
 import pytest
+
 from spiketorch.recipes import delays, surrogate
 
 pytestmark = pytest.mark.slow

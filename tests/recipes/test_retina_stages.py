@@ -4,15 +4,12 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from spiketorch.recipes import _vision_ball as ball
-from spiketorch.recipes import _vision_connectors as connectors
-from spiketorch.recipes import _vision_maps as maps
-from spiketorch.recipes import _vision_motion as motion
-from spiketorch.recipes import vision
 
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import TwoTransmitterMotion
+from spiketorch.recipes import vision
+from spiketorch.recipes._vision import ball, connectors, maps, motion
 
 FIGURES = {
     "retina": ["gains", "digits", "photographs"],

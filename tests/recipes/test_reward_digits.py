@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import pytest
 import torch
-from spiketorch.recipes import _vision_digits as digits
-from spiketorch.recipes import _vision_digits_teaching as teaching
-from spiketorch.recipes import vision
 from torch.nn.functional import conv2d
 from torch.testing import assert_close
 
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import GaborMaps, Retina, RewardClassifier, RewardPatches
+from spiketorch.recipes import vision
+from spiketorch.recipes._vision import digits
+from spiketorch.recipes._vision import digits_teaching as teaching
 
 TUNED = digits.PRESETS["tuned"].classifier
 LINK = "features->output"

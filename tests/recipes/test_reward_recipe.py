@@ -1,15 +1,16 @@
 import pytest
 import torch
-from spiketorch.recipes import _reward_protocol, reward
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import CreditAssignment
+from spiketorch.recipes import reward
+from spiketorch.recipes._reward import protocol as reward_protocol
 
 
 def test_stimuli_are_spaced_and_each_of_the_first_group_earns_one_late_reward():
-    protocol = _reward_protocol.Protocol.draw(reward.Config(duration=600_000.0, groups=10))
+    protocol = reward_protocol.Protocol.draw(reward.Config(duration=600_000.0, groups=10))
     assert len(protocol.stimuli) == 3000
     assert 110 <= protocol.stimuli.diff().min() < 115
     wait = protocol.rewards - protocol.stimuli[protocol.groups == 0]

@@ -4,12 +4,12 @@ import json
 
 import pytest
 import torch
-from spiketorch.recipes import brunel, vogels_abbott
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import Brunel, VogelsAbbott
+from spiketorch.recipes import brunel, vogels_abbott
 
 
 def passed(result):

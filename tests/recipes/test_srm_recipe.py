@@ -2,13 +2,13 @@ import json
 
 import pytest
 import torch
-from spiketorch.recipes import _srm_checks as acceptance
-from spiketorch.recipes import srm
-from spiketorch.recipes._srm_bench import DT, F64, Bench, fire, psp_sum
 
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
+from spiketorch.recipes import srm
+from spiketorch.recipes._srm import checks as acceptance
+from spiketorch.recipes._srm.bench import DT, F64, Bench, fire, psp_sum
 
 GROUPS = {
     "direct_sum": lambda bench: acceptance.direct_sum(bench, duration=25.0),

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-from spiketorch.recipes import surrogate
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
@@ -15,6 +14,7 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split, load
 from spiketorch.models import SpikingConvNet, SpikingMLP
+from spiketorch.recipes import surrogate
 
 SMALL = surrogate.Config(neurons=32, train_samples=640, batch_size=32)
 

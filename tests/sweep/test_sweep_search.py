@@ -6,7 +6,6 @@ import math
 import statistics
 
 import pytest
-from spiketorch.recipes._sweeps import PRESETS
 from sweep_tools import GRID, TOY, sweep
 
 from spiketorch import cli
@@ -16,6 +15,7 @@ from spiketorch.experiment.sweep._recipe import Recipe, Source
 from spiketorch.experiment.sweep._sampler import Sampler
 from spiketorch.experiment.sweep._space import Axis, parse_axis
 from spiketorch.experiment.sweep._study import Study, Trial, claim
+from spiketorch.recipes._sweeps import PRESETS
 
 
 @pytest.fixture(autouse=True)

@@ -3,9 +3,10 @@ import json
 import pytest
 import torch
 from PIL import Image
-from spiketorch.recipes import _vision_input, vision
 
 from spiketorch import cli
+from spiketorch.recipes import vision
+from spiketorch.recipes._vision import input
 
 
 def run(folder, *flags):
@@ -43,7 +44,7 @@ def test_a_mistake_gets_a_message_and_leaves_nothing(flags, message, tmp_path, c
 
 def test_each_kind_of_input_becomes_video(tmp_path):
     def frames(**flags):
-        return torch.cat([*_vision_input.video(vision.Config(**flags), "synthetic")])
+        return torch.cat([*input.video(vision.Config(**flags), "synthetic")])
 
     first, second = Image.effect_noise((9, 6), 50), Image.new("L", (9, 6))
     first.save(tmp_path / "still.png")

@@ -1,0 +1,116 @@
+"""Showing the two diagonals of a 5×5 array to a circuit, for the recipe `dvdt`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+import spiketorch as st
+from spiketorch.models import DvdtCircuit, SlowCurrentCircuit
+
+from .report import Report
+
+CELLS, PIXELS = 5, 25
+DIAGONALS = torch.tensor([[0, 6, 12, 18, 24], [4, 8, 12, 16, 20]])
+UNSHARED = DIAGONALS[:, [0, 1, 3, 4]]  # without the centre
+OFF_DIAGONAL = ~torch.isin(torch.arange(PIXELS), DIAGONALS)
+PERIOD, ONSET = 50, 10  # A diagonal fires once in each period, this many ms into it.
+NOISE_HZ = 1.0
+OWN = torch.tensor([0, 0, 1, 1])  # the diagonal that each cell is taught; the last has none
+
+
+@dataclass(frozen=True)
+class Layer:
+    """What one layer did. Times are in ms."""
+
+    history: Tensor
+    """Its weights [times, cells, pixels], at the start and then `every` ms."""
+    every: float
+    w_max: float
+    events: Tensor
+    """Its spikes, as rows of step, sample and cell."""
+    first: int
+    """The diagonal that it saw first."""
+
+    @property
+    def first_spike_s(self) -> float | None:
+        return int(self.events[0, 0]) / 1000 if len(self.events) else None
+
+    def weights_at(self, time: float) -> Tensor:
+        return self.history[round(time / self.every)]
+
+    def answers(self, start: float, stop: float = math.inf) -> Tensor:
+        """Spike counts [cells, 2], by the diagonal in whose period each spike fell."""
+        step, _, cell = self.events.T
+        diagonal = (step // PERIOD + self.first) % 2
+        counted = (step >= start) & (step < stop)
+        return (2 * cell + diagonal)[counted].bincount(minlength=2 * CELLS).view(CELLS, 2)
+
+    def traces(self) -> dict[str, Tensor]:
+        """The mean weights [times, cells] from each diagonal, and from the other pixels."""
+        first, second = self.history[..., UNSHARED].mean(-1).unbind(-1)
+        return {"first": first, "second": second, "off": self.history[..., OFF_DIAGONAL].mean(-1)}
+
+
+def stimulus(duration: float, *, first: int = 0, lag: float = 0.0) -> st.SpikeTimes:
+    """The diagonals in turn, each `lag` ms later than `ONSET`, over Poisson noise."""
+    periods = torch.arange(math.ceil(duration / PERIOD))
+    times = (periods * PERIOD + ONSET).repeat_interleave(DIAGONALS.shape[1]).double() + lag
+    strays = int(torch.poisson(torch.tensor(PIXELS * NOISE_HZ * duration / 1000)))
+    return st.SpikeTimes(
+        torch.cat([times, duration * torch.rand(strays, dtype=torch.float64)]),
+        torch.cat([DIAGONALS[(periods + first) % 2].flatten(), torch.randint(PIXELS, (strays,))]),
+    )
+
+
+def teach(
+    report: Report,
+    name: str | None,
+    net: DvdtCircuit | SlowCurrentCircuit,
+    duration: float,
+    *,
+    student_lag: float = 0.0,
+    others: Mapping[str, st.SpikeTimes] | None = None,
+) -> dict[str, Layer]:
+    """Show the diagonals to each layer of `net`; students see the one that their teachers do not.
+
+    With a `name`, the learned state and the weights' course are entered in the report.
+    """
+    layers = [layer for layer in ("cells", "students") if layer in net.populations]
+    links = {layer: f"{layer}_input->{layer}" for layer in layers}
+    starts = {layer: net.projections[link].weight.cpu().clone() for layer, link in links.items()}
+    with torch.random.fork_rng(devices=[]):  # A run and its controls then get the same noise.
+        inputs = {
+            f"{layer}_input": stimulus(duration, first=index, lag=index * student_lag)
+            for index, layer in enumerate(layers)
+        }
+    record = [f"{link}.weight" for link in links.values()] + [f"{x}.events" for x in layers]
+    every = 500.0 if duration <= 60_000 else 1000.0
+    out = report.simulate(
+        net, duration, {**inputs, **(others or {})}, record, every=every, name=name
+    )
+    found = {}
+    for index, (layer, link) in enumerate(links.items()):
+        history = torch.cat([starts[layer][None], out[f"{link}.weight"]])
+        found[layer] = Layer(history, every, net.W_MAX, out[f"{layer}.events"], index)
+    if name is not None:
+        report.states[name] = {k: _on_cpu(v) for k, v in net.state_dict().items()}
+        for layer, seen in found.items():
+            for part, trace in seen.traces().items():
+                for index, mean in list(enumerate(trace.mean(1).tolist()))[
+                    :: 1 + len(trace) // 100
+                ]:
+                    point = report.curves[name].setdefault(round(index * every), {})
+                    point[f"weights/{layer}_{part}"] = mean
+    return found
+
+
+def selectivity(answers: Tensor) -> float:
+    """The mean of |a − b|/(a + b) over the cells' counts [cells, 2]; 0 for a silent cell."""
+    return float((answers.diff().abs().flatten() / answers.sum(1).clamp(min=1)).mean())
+
+
+def _on_cpu(value: object) -> object:
+    return value.cpu().clone() if isinstance(value, Tensor) else value

@@ -1,0 +1,263 @@
+"""The stage digits: reward teaches a classifier on the Gabor maps, and patches on the retina."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Generator, Tensor
+
+import spiketorch as st
+from spiketorch import experiment as ex
+from spiketorch.models import GaborMaps, RewardClassifier, RewardPatches
+from spiketorch.recipes._vision import digits_figures as figures
+from spiketorch.recipes._vision import digits_teaching as teaching
+
+if TYPE_CHECKING:
+    from spiketorch.recipes.vision import Config
+
+SIDE, FRAME_MS, TRAIN_IMAGES = 32, 10, 3000
+_BATCH = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preset:
+    threshold: float
+    """The event camera's, in grey levels."""
+    front_end: dict[str, Any]
+    """Arguments of `GaborMaps`."""
+    classifier: teaching.Lesson
+    patches: teaching.Lesson
+    regions: int
+
+
+# Its neurons integrate over most of an exposure, so that their counts grade the evidence.
+_TUNED = teaching.Lesson(
+    teacher="attentive",
+    exposure=200.0,
+    passes=2,
+    rest=20.0,
+    reward_at=(1.0, 1.0),
+    margin=0.25,
+    enough=12.0,
+    neurons=4,
+    cell=replace(teaching.SET_A, tau_m=100.0, tau_s=5.0, refractory=1.0),
+    w_max=0.3,
+    initial=0.1,
+    reward=0.04,
+    inhibition=0.0,
+    a_minus=0.0,
+    tau_m=5.0,
+)
+PRESETS = {
+    "tuned": Preset(
+        threshold=110,
+        front_end={"gains": (10.0, 4.0), "retina_gain": 8.0},
+        classifier=_TUNED,
+        patches=replace(_TUNED, passes=1, w_max=0.6, reward=0.1),
+        regions=1,
+    ),
+    "published": Preset(
+        threshold=12,
+        front_end={"gains": (3.0, 3.0), "retina_gain": 4.8},
+        classifier=teaching.Lesson(
+            teacher="blind", exposure=200.0, passes=3, w_max=2.0, reward=0.21
+        ),
+        patches=teaching.Lesson(
+            teacher="reward-only",
+            exposure=500.0,
+            passes=1,
+            rest=500.0,
+            reward_at=(0.5, 0.9),
+            noise=5.0,
+            w_max=0.7,
+            a_plus=0.1,
+            a_minus=0.12,
+            tau_y=20.0,
+        ),
+        regions=1,
+    ),
+}
+
+
+def look(
+    front: GaborMaps, preset: Preset, splits: list[Tensor], device: str
+) -> dict[str, teaching.Cached]:
+    """The spikes of `gabor` and of `relay`, each for as long as its learner sees a digit."""
+    spans = {"gabor": preset.classifier.exposure, "relay": preset.patches.exposure}
+    camera = st.encode.EventCamera(1000 / FRAME_MS, threshold=preset.threshold / 255)
+    found: dict[str, list[Tensor]] = {name: [] for name in spans}
+    with ex.progress("front end", sum(map(len, splits))) as bar:
+        for batch in (batch for images in splits for batch in images.split(_BATCH)):
+            frames = round(max(spans.values()) / FRAME_MS)
+            video = st.encode.jitter(batch.view(-1, 28, 28).to(device) / 255, frames, pad=2)
+            events, duration = camera.spike_times(video)
+            out = front.run(duration, {"events": events}, record=[f"{n}.events" for n in spans])
+            for name, span in spans.items():
+                spikes = out[f"{name}.events"].cpu()
+                spikes = spikes[spikes[:, 0] < span]
+                spikes = spikes[spikes[:, 1].argsort(stable=True)]
+                lengths = spikes[:, 1].bincount(minlength=len(batch)).tolist()
+                found[name] += spikes[:, [0, 2]].short().split(lengths)
+            bar.update(len(batch))
+    return {name: teaching.Cached(found[name], front.populations[name].size) for name in spans}
+
+
+def likeness(change: Tensor, inputs: Tensor) -> Tensor:
+    """How each class's weight change correlates with each class's mean input, [classes, classes].
+
+    Both are [classes, features], and lose their mean over the classes. No change gives 0.
+    """
+    centred = torch.cat([change - change.mean(0), inputs - inputs.mean(0)])
+    return centred.corrcoef()[: len(change), len(change) :].nan_to_num()
+
+
+def matched(correlations: Tensor) -> int:
+    """The classes whose own input correlates better than every other."""
+    return int(((correlations >= correlations.diag()[:, None]).sum(1) == 1).sum())
+
+
+@dataclass(frozen=True)
+class Course:
+    """One learner's data: the front end's spikes for `data.train`, and then for `data.test`."""
+
+    config: "Config"
+    data: st.data.Splits
+    cached: teaching.Cached
+
+    def teach(
+        self,
+        title: str,
+        net: teaching.Learner,
+        lesson: teaching.Lesson,
+        labels: Tensor,
+        board: ex.Board,
+    ) -> tuple[dict[str, Any], teaching.Answers]:
+        config = self.config
+        metrics = teaching.teach(
+            title,
+            net.to(config.device),
+            lesson,
+            self.cached,
+            labels,
+            presentations=config.train_samples or math.ceil(lesson.passes * len(labels)),
+            seed=config.seed,
+            board=board,
+        )
+        scored = len(labels) + torch.arange(len(self.data.test))
+        draws = Generator().manual_seed(config.seed)
+        answers = teaching.answer(net, lesson, self.cached, scored, draws)
+        return metrics | {
+            "accuracy": ex.accuracy(answers.by_count(), self.data.test.labels),
+            "accuracy_first_spike": ex.accuracy(answers.by_first_spike(), self.data.test.labels),
+            "silent_share": float((answers.votes.sum(1) == 0).float().mean()),
+            "spikes_per_sample": float(answers.votes.sum(1).mean()),
+        }, answers
+
+    def study(
+        self,
+        name: str,
+        net: teaching.Learner,
+        lesson: teaching.Lesson,
+        grids: tuple[st.Grid, ...],
+        run: ex.Run,
+    ) -> tuple[dict[str, Any], str]:
+        """Teach, score and draw `net`. Returns its metrics, and the backend that ran."""
+        data, before = self.data, net.class_weights().cpu()
+        metrics, answers = self.teach(name, net, lesson, data.train.labels, run.board(name))
+        change, seen = net.class_weights().cpu() - before, before.sum(0) > 0
+        inputs = self.cached.class_means(data.train.labels, len(data.classes))
+        correlations = likeness(change[:, seen], inputs[:, seen])
+        metrics |= {
+            "classes_matched": matched(correlations),
+            "input_spikes_per_sample": float(inputs.sum(1).mean()),
+        }
+        results = {f"result/{k}": v for k, v in metrics.items() if isinstance(v, float)}
+        run.board(name).scalars(results, metrics["train_samples"])
+        counts = ex.confusion(answers.by_count(), data.test.labels, len(data.classes))
+        drawn = {
+            "confusion": ex.plots.confusion(counts, data.classes),
+            "weights": figures.changes(change, inputs * seen, grids, data.classes),
+            "likeness": figures.likeness(correlations, data.classes),
+            "weights-over-training": ex.plots.weights_over_training(
+                metrics["weights_over_training"]
+            ),
+        }
+        for title, figure in drawn.items():
+            run.figure(title, figure, name)
+        return metrics, answers.backend
+
+
+def controls(course: Course, lesson: teaching.Lesson) -> dict[str, float]:
+    """The classifier's accuracy with shuffled labels, and with no reward."""
+    data, seed = course.data, course.config.seed
+    labels, lesson = data.train.labels, replace(lesson, passes=1)
+    shuffled = labels[torch.randperm(len(labels), generator=Generator().manual_seed(seed))]
+    found = {}
+    for name, changed, told in (
+        ("shuffled_labels", lesson, shuffled),
+        ("no_reward", replace(lesson, reward=0.0, passes=0.1), labels),
+    ):
+        net = RewardClassifier(course.cached.size, **changed.options(len(data.classes), seed))
+        metrics, _ = course.teach(name.replace("_", " "), net, changed, told, ex.Board())
+        found[f"accuracy_{name}"] = metrics["accuracy"]
+    return found
+
+
+def checks(classifier: dict[str, Any], patches: dict[str, Any], preset: str) -> list[ex.Check]:
+    accuracy = classifier["accuracy"]
+    found = [
+        ex.Check.at_least("accuracy", accuracy, 0.3),
+        ex.Check.at_most("accuracy, shuffled labels", classifier["accuracy_shuffled_labels"], 0.15),
+        ex.Check.at_most("accuracy, no reward", classifier["accuracy_no_reward"], 0.15),
+        ex.Check.at_least("classes that learned their own input", classifier["classes_matched"], 7),
+        ex.Check.at_least("patches: classes that learned theirs", patches["classes_matched"], 7),
+    ]
+    if preset == "tuned":
+        found.append(ex.Check.above("accuracy, against the published best", accuracy, 0.41))
+    return found
+
+
+def learners(
+    front: GaborMaps, preset: Preset, classes: int, seed: int
+) -> tuple[RewardClassifier, RewardPatches]:
+    features = front.populations["gabor"].size
+    classifier = RewardClassifier(features, **preset.classifier.options(classes, seed))
+    options = preset.patches.options(classes, seed)
+    return classifier, RewardPatches(front.relay_grids, regions=preset.regions, **options)
+
+
+def predictor(config: "Config", saved: ex.Saved) -> ex.Predictor:
+    preset = PRESETS[config.preset]
+    front = GaborMaps(SIDE, SIDE, **preset.front_end)
+    classifier, patches = learners(front, preset, len(saved.classes), config.seed)
+    net: teaching.Learner = patches if saved.model == "patches" else classifier
+    lesson, source = (preset.patches, "relay") if net is patches else (preset.classifier, "gabor")
+    net.load_state_dict(saved.state)
+
+    def predict(images: Tensor) -> Tensor:
+        cached, digits = look(front, preset, [images], "cpu")[source], torch.arange(len(images))
+        return teaching.answer(net, lesson, cached, digits, torch.default_generator).by_count()
+
+    return predict
+
+
+def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
+    if config.input is not None or config.source is not None:
+        raise ValueError("--stage digits learns from --dataset, so it takes no --input or --source")
+    preset, data = PRESETS[config.preset], config.load_data()
+    if config.train_samples is None:
+        data = replace(data, train=data.train[:TRAIN_IMAGES])
+    front = GaborMaps(SIDE, SIDE, **preset.front_end).to(config.device)
+    cached = look(front, preset, [data.train.inputs, data.test.inputs], config.device)
+    run.figure("front-end", figures.front_end(front, data.train.inputs[:10], cached))
+
+    whole, local = (Course(config, data, cached[name]) for name in ("gabor", "relay"))
+    classifier, patches = learners(front, preset, len(data.classes), config.seed)
+    first, backend = whole.study("classifier", classifier, preset.classifier, front.grids, run)
+    second, _ = local.study("patches", patches, preset.patches, front.relay_grids, run)
+    states = {"classifier": classifier.state_dict(), "patches": patches.state_dict()}
+    run.checkpoint(states, classifies=data, models=list(states))
+    first |= controls(whole, preset.classifier)
+    metrics = {"classifier": first, "patches": second}
+    return run.finish(metrics, backend=backend, checks=checks(first, second, config.preset))

@@ -10,9 +10,8 @@ from torch import Tensor
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
-from spiketorch.models import ConvolutionalSTDP
-from spiketorch.models.convolutional_stdp import SHOW
-from spiketorch.models.diehl_cook import Response
+from spiketorch.models import ConvolutionalSTDP, Response
+from spiketorch.recipes import _scoring as scoring
 
 if TYPE_CHECKING:
     from spiketorch.recipes.diehl_cook import Config
@@ -33,7 +32,9 @@ def fields(net: ConvolutionalSTDP) -> Tensor:
     return (net.filters[:, 0] - net.filters[:, 1]).flatten(1)
 
 
-def train(net: ConvolutionalSTDP, config: "Config", split: Split, board: ex.Board) -> Any:
+def train(
+    net: ConvolutionalSTDP, config: "Config", split: Split, board: ex.Board
+) -> dict[str, Any]:
     """Show the images, never their labels, and return the training's metrics."""
     training = ex.Training(
         f"diehl-cook conv, {len(split):,} images",
@@ -56,11 +57,10 @@ def respond(net: ConvolutionalSTDP, images: Tensor, title: str) -> Response:
     parts = []
     with ex.progress(title, len(images)) as bar:
         for batch in images.split(IMAGES_A_RUN):
-            counts, spikes, operations, backend = net.eval().present(net.encode(batch))
-            parts.append((net.pool(counts), spikes, operations))
+            response = net.eval().present(net.encode(batch))
+            parts.append(response._replace(counts=net.pool(response.counts)))
             bar.update(len(batch))
-    counts, spikes, operations = (torch.cat(part).cpu() for part in zip(*parts, strict=True))
-    return Response(counts, spikes, operations, backend)
+    return Response.join(parts).cpu()
 
 
 def fit_readout(net: ConvolutionalSTDP, split: Split, title: str) -> ex.Linear:
@@ -76,34 +76,25 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
     readout = fit_readout(net, named, "fitting the readout")
 
     start = time.perf_counter()
-    counts, spikes, operations, backend = respond(net, data.test.inputs, "scoring")
-    predictions = readout.predict(counts)
-    seconds = time.perf_counter() - start
-    accuracy = ex.accuracy(predictions, data.test.labels)
-    metrics = {
-        "accuracy": accuracy,
-        "accuracy_linear": accuracy,
-        "spikes_per_sample": float(spikes.mean()),
-        "operations_per_sample": float(operations.mean()),
-        "test_ms_per_sample": 1000 * seconds / len(data.test),
-        "test_samples": len(data.test),
-        **trained,
-    }
+    response = respond(net, data.test.inputs, "scoring")
+    predictions, labels = readout.predict(response.counts), data.test.labels
+    metrics = scoring.response_metrics(response, predictions, labels, time.perf_counter() - start)
+    accuracy = metrics["accuracy"]
+    metrics |= {"accuracy_linear": accuracy, **trained}
     state = {
         "model": net.state_dict(),
         "linear_weight": readout.weight,
         "linear_bias": readout.bias,
     }
-    outcome = ex.Outcome(metrics, state, predictions, fields(net).cpu(), backend, dt=net.dt)
-    record = {name: f"{name}.spikes" for name in net.populations}
-    out = net.run(SHOW, {"pixels": net.encode(data.test.inputs[:1])}, record=record.values())
-    outcome.rasters = {name: out[key][:, 0] for name, key in record.items()}
+    drawn = fields(net).cpu()
+    outcome = ex.Outcome(metrics, state, predictions, drawn, response.backend, dt=net.dt)
+    outcome.rasters = scoring.rasters(net, net.SHOW, {"pixels": net.encode(data.test.inputs[:1])})
     if data.name == "mnist" and len(named) >= 50_000:
         outcome.checks.append(ex.Check.at_least("accuracy on MNIST", accuracy, MNIST_TARGET))
     if config.control:
         readout = fit_readout(untrained, named, "untrained filters")
         guesses = readout.predict(respond(untrained, data.test.inputs, "untrained filters").counts)
-        metrics["accuracy_linear_untrained"] = ex.accuracy(guesses, data.test.labels)
+        metrics["accuracy_linear_untrained"] = ex.accuracy(guesses, labels)
         gain = accuracy - metrics["accuracy_linear_untrained"]
         outcome.checks.append(ex.Check.above("accuracy gained over untrained filters", gain, 0))
     return outcome
@@ -113,3 +104,16 @@ def predictor(config: "Config", state: dict[str, Any]) -> ex.Predictor:
     net, readout = build(config), ex.Linear(state["linear_weight"], state["linear_bias"])
     net.load_state_dict(state["model"])
     return lambda images: readout.predict(respond(net, images, "predicting").counts)
+
+
+def main(config: "Config") -> dict[str, Any]:
+    data = config.load_data()
+    with ex.Run("diehl-cook", config) as run:
+        print(
+            f"diehl-cook on {data.name}: {config.filters} convolutional filters, "
+            f"scored on {config.score_on} images"
+        )
+        outcome = train_and_score(config, data, run.board())
+        run.checkpoint(outcome.state, classifies=data)
+        run.draw(outcome, data)
+        return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)

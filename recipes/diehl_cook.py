@@ -17,9 +17,9 @@ from torch.nn.functional import pad
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
-from spiketorch.models import DiehlCook
-from spiketorch.models.diehl_cook import SHOW, Response
+from spiketorch.models import DiehlCook, Response
 from spiketorch.recipes import _diehl_cook_conv as conv
+from spiketorch.recipes import _scoring as scoring
 
 RULES = {
     "triplet": st.TripletSTDP,
@@ -191,16 +191,7 @@ def respond(net: DiehlCook, images: Tensor, title: str) -> Response:
         for batch in images.split(500):
             responses.append(net.present(net.encode(batch)))
             bar.update(len(batch))
-    *tensors, backends = zip(*responses, strict=True)
-    counts, spikes, operations = (torch.cat(parts).cpu() for parts in tensors)
-    return Response(counts, spikes, operations, backends[0])
-
-
-def rasters(net: DiehlCook, image: Tensor) -> dict[str, Tensor]:
-    """Every population's spikes [steps, neurons] for `image` [1, pixels]."""
-    names = list(net.populations)
-    out = net.run(SHOW, {"pixels": net.encode(image)}, record=[f"{name}.spikes" for name in names])
-    return {name: out[f"{name}.spikes"][:, 0] for name in names}
+    return Response.join(responses).cpu()
 
 
 def likeness(weight: Tensor, neuron_labels: Tensor, split: Split) -> float:
@@ -231,18 +222,11 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     vote, likelihood = ex.Vote.fit(seen, named.labels), ex.Likelihood.fit(seen, named.labels)
 
     start = time.perf_counter()
-    counts, spikes, operations, backend = respond(net, data.test.inputs, "scoring")
+    response = respond(net, data.test.inputs, "scoring")
+    counts, labels = response.counts, data.test.labels
     predictions = vote.predict(counts)
-    seconds = time.perf_counter() - start
-    metrics = {
-        "accuracy": ex.accuracy(predictions, data.test.labels),
-        "accuracy_likelihood": ex.accuracy(likelihood.predict(counts), data.test.labels),
-        "spikes_per_sample": float(spikes.mean()),
-        "operations_per_sample": float(operations.mean()),
-        "test_ms_per_sample": 1000 * seconds / len(data.test),
-        "test_samples": len(data.test),
-        **trained,
-    }
+    metrics = scoring.response_metrics(response, predictions, labels, time.perf_counter() - start)
+    metrics |= {"accuracy_likelihood": ex.accuracy(likelihood.predict(counts), labels), **trained}
     state = {
         "model": net.state_dict(),
         "settings": preset(config),
@@ -250,9 +234,10 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         "log_probability": likelihood.log_probability,
     }
     weight = net.input_weight.cpu()
-    outcome = ex.Outcome(metrics, state, predictions, weight, backend, dt=net.dt)
+    outcome = ex.Outcome(metrics, state, predictions, weight, response.backend, dt=net.dt)
     # A weak image would leave the raster empty, since it is shown only once.
-    outcome.rasters = rasters(net, data.test.inputs[int(counts.sum(1).argmax())][None])
+    strongest = data.test.inputs[int(counts.sum(1).argmax())][None]
+    outcome.rasters = scoring.rasters(net, net.SHOW, {"pixels": net.encode(strongest)})
     broken = int((~weight.isfinite() | (weight < 0)).sum())
     outcome.checks.append(ex.Check.at_most("weights that are negative or not finite", broken, 0))
     if trained["train_samples"] >= CHECKED_FROM:
@@ -261,7 +246,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     if untrained is not None:  # last, so that its random numbers change nothing above
         readouts = ex.Readouts(vote, likelihood, ex.Linear.fit(seen, named.labels))
         state |= readouts.state()
-        metrics |= readouts.accuracies(counts, data.test.labels)
+        metrics |= readouts.accuracies(counts, labels)
         metrics |= score_untrained(untrained.eval(), named, data.test)
     return outcome
 
@@ -286,22 +271,9 @@ def predictor(saved: ex.Saved) -> ex.Predictor:
     return lambda images: vote.predict(net.present(net.encode(images)).counts)
 
 
-def main_conv(config: Config) -> dict[str, Any]:
-    data = config.load_data()
-    with ex.Run("diehl-cook", config) as run:
-        print(
-            f"diehl-cook on {data.name}: {config.filters} convolutional filters, "
-            f"scored on {config.score_on} images"
-        )
-        outcome = conv.train_and_score(config, data, run.board())
-        run.checkpoint(outcome.state, classifies=data)
-        run.draw(outcome, data)
-        return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)
-
-
 def main(config: Config) -> dict[str, Any]:
     if config.architecture == "conv":
-        return main_conv(config)
+        return conv.main(config)
     data = config.load_data()
     config = resolve(config, len(data.train))
     with ex.Run("diehl-cook", config) as run:

@@ -14,6 +14,7 @@ from torch.nn.functional import cross_entropy
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
 from spiketorch.models import Perceptron
+from spiketorch.recipes import _scoring as scoring
 
 PASSES = 30
 
@@ -67,14 +68,14 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     with torch.no_grad():
         predictions = model(images).argmax(1).cpu()
     seconds = time.perf_counter() - start
-    metrics = {
-        "accuracy": ex.accuracy(predictions, data.test.labels),
-        "spikes_per_sample": float(sum(sizes[1:])),  # Mitchell counts each unit once
-        "operations_per_sample": ex.synaptic_operations(model, images),
-        "test_ms_per_sample": 1000 * seconds / len(data.test),
-        "test_samples": len(data.test),
-        **training.metrics(),
-    }
+    metrics = scoring.metrics(
+        predictions,
+        data.test.labels,
+        seconds,
+        spikes=float(sum(sizes[1:])),  # Mitchell counts each unit once
+        operations=ex.synaptic_operations(model, images),
+    )
+    metrics |= training.metrics()
     state = {"model": model.state_dict()}
     outcome = ex.Outcome(metrics, state, predictions, weights[0].detach(), backend="torch")
     if data.name == "mnist" and len(data.train) >= 50_000 and presentations >= 10 * 50_000:

@@ -18,6 +18,7 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import SpikingConvNet, SpikingMLP
+from spiketorch.recipes import _scoring as scoring
 
 PASSES = {"mlp": 20, "conv": 6}
 MNIST_TARGETS = {"mlp": 0.98, "conv": 0.99}
@@ -138,14 +139,9 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     start = time.perf_counter()
     predictions, spikes = classify(model, images)
     seconds = time.perf_counter() - start
-    metrics = {
-        "accuracy": ex.accuracy(predictions, data.test.labels),
-        "spikes_per_sample": spikes,
-        "operations_per_sample": ex.synaptic_operations(model, images / 255),
-        "test_ms_per_sample": 1000 * seconds / len(data.test),
-        "test_samples": len(data.test),
-        **trained,
-    }
+    labels, operations = data.test.labels, ex.synaptic_operations(model, images / 255)
+    metrics = scoring.metrics(predictions, labels, seconds, spikes=spikes, operations=operations)
+    metrics |= trained
     if ex.world_size() > 1:
         metrics["processes"] = ex.world_size()
     backends = {str(m.last_backend) for m in model.modules() if isinstance(m, st.Neuron)}

@@ -8,7 +8,6 @@ from torch.nn.functional import avg_pool2d, normalize
 
 import spiketorch as st
 from spiketorch import experiment as ex
-from spiketorch.models.ei_balance import BIAS
 
 from .training import (
     HOLD,
@@ -141,7 +140,7 @@ def currents(net: Circuit, task: Task, stimuli: int) -> tuple[Tensor, Tensor]:
         name: (LEAK * out[f"{name}.g"] * (link.synapse.reversal - out["cells.v"]))[:, 0].cpu()
         for name, link in links.items()
     }
-    return flows.pop("inputs->cells") + LEAK * BIAS, torch.stack(list(flows.values())).sum(0)
+    return flows.pop("inputs->cells") + LEAK * net.BIAS, torch.stack(list(flows.values())).sum(0)
 
 
 def reconstruct(net: Circuit, task: Photographs) -> tuple[Tensor, Tensor, float | None]:

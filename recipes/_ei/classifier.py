@@ -7,7 +7,7 @@ import copy
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ from torch import Tensor
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
-from spiketorch.models import BalancedCircuitA
+from spiketorch.models import BalancedCircuitA, Response
+from spiketorch.recipes import _scoring as scoring
 
 TOTAL_RATE = 7800.0  # Hz, of all of an image's pixels together
 HOLD = 50.0  # ms of input for a training image
@@ -53,16 +54,6 @@ class Config(ex.ImageConfig):
         self.require_positive("lr_exc", "lr_inh", or_zero=True)
         if self.dt > 1:
             raise ValueError(f"--dt must be at most the delay of 1 ms, got {self.dt}")
-
-
-class Response(NamedTuple):
-    """What images evoked in the frozen network."""
-
-    counts: Tensor
-    """Spikes [n, neurons]."""
-    operations: float
-    """Synaptic operations for all the images together."""
-    backend: str
 
 
 def resolve(config: Config, images: int) -> Config:
@@ -129,16 +120,17 @@ def train(net: BalancedCircuitA, config: Config, split: Split, board: ex.Board) 
 def respond(net: BalancedCircuitA, images: Tensor, window: float, title: str) -> Response:
     """Show each image to the frozen network, from rest, for `window` ms."""
     record = [f"{name}.count" for name in net.populations]
-    counts, operations = [], 0.0
+    responses = []
     with ex.progress(title, len(images)) as bar:
         for batch in images.split(IMAGES_A_RUN):
             out = net.run(window, {"inputs": encode(net, batch)}, record=record)
-            counts.append(cells := out["cells.count"].cpu())
+            cells = out["cells.count"]
+            spikes = cells.sum(1)
             # Every spike reaches every cell, but for the one that fired it.
-            spikes = sum(float(count.sum()) for count in out.values())
-            operations += spikes * cells.shape[1] - float(cells.sum())
+            operations = torch.cat(list(out.values()), 1).sum(1) * cells.shape[1] - spikes
+            responses.append(Response(cells, spikes, operations, out.backend).cpu())
             bar.update(len(batch))
-    return Response(torch.cat(counts), operations, out.backend)
+    return Response.join(responses)
 
 
 def fit_readouts(net: BalancedCircuitA, config: Config, split: Split) -> ex.Readouts:
@@ -146,13 +138,6 @@ def fit_readouts(net: BalancedCircuitA, config: Config, split: Split) -> ex.Read
     seen = split[: config.label_samples]
     counts = respond(net, seen.inputs, config.window, "fitting readouts").counts
     return ex.Readouts.fit(counts, seen.labels)
-
-
-def rasters(net: BalancedCircuitA, image: Tensor, window: float) -> dict[str, Tensor]:
-    """Every population's spikes [steps, neurons] for `image` [1, pixels]."""
-    record = {name: f"{name}.spikes" for name in net.populations}
-    out = net.run(window, {"inputs": encode(net, image)}, record=record.values())
-    return {name: out[key][:, 0] for name, key in record.items()}
 
 
 def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
@@ -164,23 +149,16 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     readouts = fit_readouts(net, config, data.train)
 
     start = time.perf_counter()
-    counts, operations, backend = respond(net, data.test.inputs, config.window, "scoring")
-    predictions = readouts.linear.predict(counts)
-    seconds = time.perf_counter() - start
-    metrics = {
-        "accuracy": ex.accuracy(predictions, data.test.labels),
-        **readouts.accuracies(counts, data.test.labels),
-        "spikes_per_sample": float(counts.sum(1).mean()),
-        "operations_per_sample": operations / len(data.test),
-        "test_ms_per_sample": 1000 * seconds / len(data.test),
-        "test_samples": len(data.test),
-        **trained,
-    }
+    response = respond(net, data.test.inputs, config.window, "scoring")
+    predictions, labels = readouts.linear.predict(response.counts), data.test.labels
+    metrics = scoring.response_metrics(response, predictions, labels, time.perf_counter() - start)
+    metrics |= readouts.accuracies(response.counts, labels) | trained
     state = {"model": net.state_dict(), **readouts.state()}
     lit = data.train.inputs.count_nonzero(0) >= LIT_SHARE * len(data.train)
     fields = net.input_weight.cpu() * lit
-    outcome = ex.Outcome(metrics, state, predictions, fields, backend, dt=net.dt)
-    outcome.rasters = rasters(net, data.test.inputs[:1], config.window)
+    outcome = ex.Outcome(metrics, state, predictions, fields, response.backend, dt=net.dt)
+    first = {"inputs": encode(net, data.test.inputs[:1])}
+    outcome.rasters = scoring.rasters(net, config.window, first)
     if data.name == "mnist" and len(data.train) >= 50_000:
         outcome.checks.append(
             ex.Check.at_least("accuracy on MNIST", metrics["accuracy"], MNIST_TARGET)
@@ -188,7 +166,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     if config.baselines:
         readouts = fit_readouts(untrained, config, data.train)
         counts = respond(untrained, data.test.inputs, config.window, "scoring untrained").counts
-        metrics |= readouts.accuracies(counts, data.test.labels, "_untrained")
+        metrics |= readouts.accuracies(counts, labels, "_untrained")
         gain = metrics["accuracy"] - metrics["accuracy_linear_untrained"]
         outcome.checks.append(ex.Check.above("accuracy gained over the untrained network", gain, 0))
     return outcome

@@ -11,7 +11,7 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Scaler, Split
 from spiketorch.models import DiehlCook, Mitchell
-from spiketorch.models.diehl_cook import SHOW
+from spiketorch.recipes import _scoring as scoring
 from spiketorch.recipes import diehl_cook
 from spiketorch.recipes._magic.classifier import ROWS_AT_ONCE, Answer, Classifier
 
@@ -32,10 +32,10 @@ class Voting(Classifier):
         self.vote = ex.Vote(state["neuron_labels"])
 
     def rasters(self, row: Tensor) -> dict[str, Tensor]:
-        source, *_ = names = list(self.net.populations)
+        source, *_ = self.net.populations
         rates = self.net.encode(self.scaler(row))
-        out = self.net.run(SHOW, {source: rates}, record=[f"{name}.spikes" for name in names])
-        return {"inputs" if name == source else name: out[f"{name}.spikes"][:, 0] for name in names}
+        spikes = scoring.rasters(self.net, self.net.SHOW, {source: rates})
+        return {"inputs": spikes.pop(source), **spikes}
 
     def warm_up(self) -> None:
         rates = self.net.encode(torch.ones(2, self.features))

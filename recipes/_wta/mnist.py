@@ -13,6 +13,7 @@ from torch import Tensor
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import BayesianWTA
+from spiketorch.recipes import _scoring as scoring
 from spiketorch.recipes._wta import training as shared
 
 if TYPE_CHECKING:
@@ -61,13 +62,11 @@ def experiment(config: "Config", run: ex.Run, data: Splits) -> shared.Report:
     start = time.perf_counter()
     counts, backend = respond(net, test.inputs, rate)
     predictions = readouts.vote.predict(counts)
+    seconds, spikes = time.perf_counter() - start, float(counts.sum(1).mean())
     metrics = {
-        "accuracy": ex.accuracy(predictions, test.labels),
-        "test_ms_per_sample": 1000 * (time.perf_counter() - start) / len(test),
+        **scoring.metrics(predictions, test.labels, seconds, spikes=spikes),
         **readouts.accuracies(counts, test.labels),
-        "spikes_per_sample": float(counts.sum(1).mean()),
         "winning_neurons": len(counts.argmax(1).unique()),
-        "test_samples": len(test),
         **trained,
     }
     # Untrained cells are all alike, so can only guess. Cells with random weights differ.

@@ -16,6 +16,7 @@ from spiketorch.models.motion import DelayLineMotion, TwoTransmitterMotion
 from spiketorch.models.orientation import OrientationMaps
 from spiketorch.models.perceptron import Perceptron
 from spiketorch.models.product_cell import ProductCell
+from spiketorch.models.response import Response
 from spiketorch.models.retina import Retina, RetinaScale
 from spiketorch.models.reward_digits import RewardClassifier, RewardPatches
 from spiketorch.models.vogels_abbott import VogelsAbbott
@@ -37,6 +38,7 @@ __all__ = [
     "OrientationMaps",
     "Perceptron",
     "ProductCell",
+    "Response",
     "Retina",
     "RetinaScale",
     "RewardClassifier",

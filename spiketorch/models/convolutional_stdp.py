@@ -9,10 +9,9 @@ from torch.nn.functional import avg_pool2d, conv2d
 import spiketorch as st
 from spiketorch._dynamics import Updates
 from spiketorch.models._pixels import grey_levels
-from spiketorch.models.diehl_cook import Response
+from spiketorch.models.response import Response
 
-SHOW = 100.0  # ms of input for one image
-REST = 40.0  # ms of silence after it in training: two time constants of the trace
+REST = 40.0  # ms of silence after an image in training: two time constants of the trace
 _CENTRE, _SURROUND, _REACH = 0.7, 2.0, 3  # pixels
 _HZ_A_CONTRAST, _LEAST_CONTRAST = 300.0, 0.03
 _POOL, _POOL_STRIDE = 6, 3
@@ -48,6 +47,9 @@ class ConvolutionalSTDP(st.Network):
     Attributes:
         map_shape: (filters, rows, columns).
     """
+
+    SHOW = 100.0
+    """The ms of input for one image."""
 
     def __init__(
         self,
@@ -110,10 +112,11 @@ class ConvolutionalSTDP(st.Network):
         """
         rest = REST if self.training else 0.0
         turns = rates[:, None] if self.training else rates[None]
-        stimuli = st.Schedule(turns, hold=SHOW, rest=rest)
+        stimuli = st.Schedule(turns, hold=self.SHOW, rest=rest)
         record = ["pixels.binned", "maps.binned"]
+        period = self.SHOW + rest
         with nullcontext() if self.training else st.carry(self):  # whatever the caller carries
-            out = self.run(stimuli.duration, {"pixels": stimuli}, record=record, every=SHOW + rest)
+            out = self.run(stimuli.duration, {"pixels": stimuli}, record=record, every=period)
         pixels, counts = (out[name].flatten(0, 1) for name in record)
         spikes = counts.sum(1)
         operations = pixels @ self._synapses_from_pixels() + spikes * (len(self.filters) - 1)

@@ -2,34 +2,20 @@
 
 import math
 from contextlib import nullcontext
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 import spiketorch as st
 from spiketorch.models._pixels import grey_levels
+from spiketorch.models.response import Response
 
-SHOW = 350.0  # ms of input for one image
-REST = 150.0  # ms of silence after it
+REST = 150.0  # ms of silence after an image
 TOP_RATE = 255 / 4  # Hz, for a white pixel
 BOOST = 32.0  # Hz added to the top rate at each repeat
 MIN_SPIKES = 5
 MAX_REPEATS = 10
 WEIGHT_TOTAL = 78.0
-
-
-class Response(NamedTuple):
-    """What a batch of images evoked."""
-
-    counts: Tensor
-    """Excitatory spikes [..., neurons] in each image's last showing."""
-    spikes: Tensor
-    """Excitatory and inhibitory spikes [...] over all its showings."""
-    operations: Tensor
-    """Arrivals of a spike at a synapse [...] over all its showings."""
-    backend: str
-    """The backend that ran."""
 
 
 class DiehlCook(st.Network):
@@ -62,6 +48,9 @@ class DiehlCook(st.Network):
             own spikes to `run`.
         dt: the time step, in ms.
     """
+
+    SHOW = 350.0
+    """The ms of input for one image."""
 
     def __init__(
         self,
@@ -110,7 +99,9 @@ class DiehlCook(st.Network):
             synapse=st.Conductance(tau=1.0, reversal=0.0),
             rule=rule,
             normalize=st.Normalize(
-                weight_length or WEIGHT_TOTAL, every=SHOW + REST, order=2 if weight_length else 1
+                weight_length or WEIGHT_TOTAL,
+                every=self.SHOW + REST,
+                order=2 if weight_length else 1,
             ),
         )
         self.connect(
@@ -175,8 +166,8 @@ class DiehlCook(st.Network):
 
     def _show(self, turns: Tensor) -> Response:
         rest = REST if self.training else 0.0
-        stimuli = st.Schedule(turns, hold=SHOW, rest=rest)
-        period = (round(SHOW / self.dt) + round(rest / self.dt)) * self.dt
+        stimuli = st.Schedule(turns, hold=self.SHOW, rest=rest)
+        period = (round(self.SHOW / self.dt) + round(rest / self.dt)) * self.dt
         # Outside training every image starts from rest, even if the caller carries state.
         with nullcontext() if self.training else st.carry(self):
             out = self.run(

@@ -15,7 +15,6 @@ import spiketorch as st
 from spiketorch._dynamics import Reduction
 
 REST = -60.0  # mV
-BIAS = 12.0  # mV: 120 pA through the leak
 DELAY = 1.0  # ms
 TAU_SYNAPSE = 10.0  # ms
 BACKGROUND_RATE = 100.0  # Hz
@@ -34,6 +33,9 @@ class _Options(TypedDict, total=False):
 
 class _BalancedCircuit(st.Network):
     """Inputs that excite `cells`, and a background that inhibits them."""
+
+    BIAS = 12.0
+    """What the constant 120 pA add to the resting voltage, in mV."""
 
     def __init__(
         self,
@@ -82,7 +84,8 @@ class _BalancedCircuit(st.Network):
 
     def _add_cells(self, name: str, size: int, target_rate: float) -> None:
         # A constant current is the same as a higher resting voltage.
-        neuron = st.LIF(tau=20.0, rest=REST + BIAS, reset=REST, threshold=-50.0, refractory=2.0)
+        rest = REST + self.BIAS
+        neuron = st.LIF(tau=20.0, rest=rest, reset=REST, threshold=-50.0, refractory=2.0)
         self.add(name, neuron, size=size, initial={"v": REST})
         self._target_rates[name] = target_rate
         if "background" in self.populations:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 import spiketorch as st
 from spiketorch._dynamics import Updates
-from spiketorch.models.diehl_cook import MIN_SPIKES, REST, SHOW, TOP_RATE, Response
+from spiketorch.models.diehl_cook import MIN_SPIKES, REST, TOP_RATE, DiehlCook
+from spiketorch.models.response import Response
 from spiketorch.network.connectors.base import whole_number
 
 BOOST = 1.3  # the factor on the rates at each repeat
@@ -57,6 +58,9 @@ class Mitchell(st.Network):
         e_exc: the thesis gives 55; its code has 0.
         max_repeats: how often `present` may show a row again.
     """
+
+    SHOW = DiehlCook.SHOW
+    """The ms of input for one row."""
 
     def __init__(
         self,
@@ -142,10 +146,7 @@ class Mitchell(st.Network):
         if not self.training:
             return self._present(rates, run)
         with st.carry(self) if self._slot is None else nullcontext():
-            responses = [self._present(rows, run) for rows in rates.split(block)]
-        *columns, backends = zip(*responses, strict=True)
-        counts, spikes, operations = map(torch.cat, columns)
-        return Response(counts, spikes, operations, backends[0])
+            return Response.join(self._present(rows, run) for rows in rates.split(block))
 
     def has_path(self) -> bool:
         """Whether unpruned synapses lead from any input to any output."""
@@ -192,12 +193,12 @@ class Mitchell(st.Network):
         kind = "binned" if self.training else "count"
         record = [f"{name}.{kind}" for name in self.populations]
         if self.training:
-            period = (round(SHOW / self.dt) + round(REST / self.dt)) * self.dt
-            stimuli = st.Schedule(rates, hold=SHOW, rest=REST)
+            period = (round(self.SHOW / self.dt) + round(REST / self.dt)) * self.dt
+            stimuli = st.Schedule(rates, hold=self.SHOW, rest=REST)
             out = run(len(rates) * period, {"inputs": stimuli}, record=record, every=period)
         else:
             with st.carry(self):  # From rest, even if the caller carries state.
-                out = run(SHOW, {"inputs": rates}, record=record)
+                out = run(self.SHOW, {"inputs": rates}, record=record)
         fired = {name: out[f"{name}.{kind}"].flatten(0, -2) for name in self.populations}
         spikes = fired["hidden"].sum(1) + fired["outputs"].sum(1)
         operations = torch.stack([fired[pre] @ fan_out for pre, fan_out in fan_outs]).sum(0)

@@ -23,7 +23,6 @@ from spiketorch.models import DiehlCook
 from spiketorch.network.fused import Compiled, FusedState
 from spiketorch.network.recording import make_probes
 from spiketorch.network.request import Request
-from spiketorch.recipes import diehl_cook
 
 
 def test_the_device_picks_the_engine(monkeypatch):
@@ -140,9 +139,8 @@ def test_the_engine_makes_nothing_on_the_default_device(monkeypatch, name):
 def test_the_diehl_cook_recipe_runs_on_triton(monkeypatch, tmp_path):
     if DEVICE == "cpu":
         # Short showings in wide blocks, for the interpreter's sake.
-        for name, value in {"SHOW": 15.0, "REST": 2.0, "MAX_REPEATS": 1}.items():
+        for name, value in {"DiehlCook.SHOW": 15.0, "REST": 2.0, "MAX_REPEATS": 1}.items():
             monkeypatch.setattr(f"spiketorch.models.diehl_cook.{name}", value)
-        monkeypatch.setattr(diehl_cook, "SHOW", 15.0)
         monkeypatch.setattr("spiketorch.models.diehl_cook.TOP_RATE", 400.0)
         monkeypatch.setattr(kernel, "BLOCK", 1024)
     flags = f"--neurons 4 --train-samples 2 --test-samples 2 --backend triton --device {DEVICE}"

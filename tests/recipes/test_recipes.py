@@ -89,7 +89,7 @@ def test_operations_of_the_stdp_networks_are_their_arrivals(data):
     images = data.test.inputs[:5]
     net = classifier.build(SMALL[classifier]).eval()
     torch.manual_seed(0)
-    counted = classifier.respond(net, images, 200.0, "").operations
+    counted = classifier.respond(net, images, 200.0, "").operations.sum().item()
     torch.manual_seed(0)
     record = [f"{name}.count" for name in net.populations]
     out = net.run(200.0, {"inputs": classifier.encode(net, images)}, record=record)

@@ -73,7 +73,7 @@ def predictor(saved: ex.Saved) -> ex.Predictor:
 
 
 def main(config: Config) -> dict[str, Any]:
-    stage = importlib.import_module(f"spiketorch.recipes._vision_{config.stage.replace('-', '_')}")
+    stage = importlib.import_module(f"spiketorch.recipes._vision.{config.stage.replace('-', '_')}")
     with ex.Run("vision", config) as run:
         print(f"vision: stage {config.stage}", flush=True)
         return stage.run_stage(config, run)

@@ -214,7 +214,12 @@ def test_a_layer_trains_in_chunks_with_gradients_for_its_time_constants(kind, pr
         for x in torch.rand(2, 6, 3, SIZE, dtype=dtype):
             optimiser.zero_grad()
             with torch.autocast("cpu", torch.bfloat16, enabled=precision == "autocast"):
-                loss = layer.record(10 * linear(x).abs())["v"].square().mean()
+                # A cell that fires in every step stays at its reset, so one sample is faint.
+                loss = (
+                    layer.record(10 * linear(x).abs() * torch.tensor([[1], [1], [1e-3]]))["v"]
+                    .square()
+                    .mean()
+                )
             loss.backward()
             optimiser.step()
             state.detach()

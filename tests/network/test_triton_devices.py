@@ -102,7 +102,7 @@ def test_a_run_keeps_to_the_device_and_reads_nothing_back(monkeypatch, training)
     monkeypatch.setattr(FusedState, "_check_for_nan", lambda _: None)  # Once, as the run ends.
     net = DiehlCook(10).train(training).to("meta")
     plan = net._plans.current(net)
-    state = FusedState(plan, Compiled(plan, "triton"), plan.resting_state(2))
+    state = FusedState(plan, Compiled(plan, "triton"), plan.resting_state(2), {})
     feeds = {"pixels": Feed(torch.empty(1, 2, 784, device="meta"), 20, 30)}
     probes = make_probes(plan, ["exc.binned", "exc.theta", "pixels->exc.weight"], 30, 2, 10)
     out = state.run(Request(30, 2, feeds, probes, 10, CountingGenerator(0), None, lambda _: None))

@@ -8,6 +8,7 @@ import statistics
 import pytest
 from sweep_tools import GRID, TOY, sweep
 
+import spiketorch_command
 from spiketorch import cli
 from spiketorch.experiment.sweep import _command, _flags, _process, _report
 from spiketorch.experiment.sweep._figures import cells, heat_maps
@@ -138,7 +139,7 @@ def test_a_value_that_is_wrong_only_beside_another_is_accepted(toy):
 
 def test_validation_is_forced_wherever_a_recipe_has_test_data():
     with_test_data = {"ei-balance": ["--task", "mnist"], "bayesian-wta": ["--experiment", "mnist"]}
-    for name in cli._recipes():
+    for name in spiketorch_command.recipes():
         recipe, flags = built_in(name), with_test_data.get(name, [])
         assert getattr(recipe.config(flags, {}), "score_on", "validation") == "validation"
         assert search_of(recipe, "--over seed=0,1").trials == 2

@@ -18,6 +18,7 @@ _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:([.,])[0-9]*)?|([.,])[0-9]+)(?:[eE][-+]?[
 _AMBIGUOUS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,' ’])[0-9]{3}(?:\1[0-9]{3})*(?:([.,])[0-9]*)?")
 _CURRENCY = re.compile(r" ?[$€£¥] ?")
+_WHOLE = re.compile(r"([-+]?[0-9]+)[.,]00?")
 _LONGEST_NUMBER = 400  # characters
 
 Reading = tuple[float, float]
@@ -33,6 +34,11 @@ def clean(cell: str) -> str:
 def key(cell: str) -> str:
     """What two spellings of one name share."""
     return clean(cell).casefold()
+
+
+def category_key(cell: str) -> str:
+    """As `key`, and 1.0 is 1: pandas writes codes that way once their column has a gap."""
+    return match[1] if (match := _WHOLE.fullmatch(name := key(cell))) else name
 
 
 def is_missing(cell: str, among_numbers: bool = False) -> bool:

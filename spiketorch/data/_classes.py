@@ -3,7 +3,7 @@
 from collections import Counter
 from statistics import median
 
-from spiketorch.data._cells import clean, is_missing, key, listed, quoted, read_number
+from spiketorch.data._cells import category_key, clean, is_missing, listed, quoted, read_number
 from spiketorch.data._features import spellings
 from spiketorch.data._layout import Cells
 
@@ -25,14 +25,16 @@ def read_classes(cells: Cells, notes: list[str]) -> tuple[tuple[str, ...], list[
             f"or {_OTHER_TARGET}."
         )
     numbers = {value: _number(value) for value in counts}
-    if numeric := None not in numbers.values():
+    # 1.1 beside 1.10 are codes, such as versions.
+    fractions = {clean(value).replace(",", "."): n for value, n in numbers.items() if n and n % 1}
+    if numeric := None not in numbers.values() and len({*fractions.values()}) == len(fractions):
         # So that 1 and 1.0 are one class, and 10 follows 9.
         names = {value: repr(number).removesuffix(".0") for value, number in numbers.items()}
         classes = sorted(set(names.values()), key=float)
         merged = []
     else:
         ways = spellings(cells.values)
-        names = {value: next(iter(ways[key(value)])) for value in counts}
+        names = {value: next(iter(ways[category_key(value)])) for value in counts}
         classes = [next(iter(way)) for way in ways.values()]
         merged = [" = ".join(map(quoted, way)) for way in ways.values() if len(way) > 1]
 
@@ -58,7 +60,9 @@ def read_classes(cells: Cells, notes: list[str]) -> tuple[tuple[str, ...], list[
                 f"or delete the row if it holds totals or units.{cells.header_hint(value)}"
             )
     if merged:
-        notes.append(f"classes that differ only in letter case are one: {listed(merged)}")
+        notes.append(
+            f"classes that differ only in letter case or a final .0 are one: {listed(merged)}"
+        )
     order = {name: index for index, name in enumerate(classes)}
     return tuple(classes), [order[names[value]] for value in cells.values]
 

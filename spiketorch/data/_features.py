@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from spiketorch.data._cells import clean, is_missing, key, listed, quoted, read_number
+from spiketorch.data._cells import category_key, clean, is_missing, listed, quoted, read_number
 from spiketorch.data._grid import require_small
 from spiketorch.data._layout import Cells
 
@@ -40,7 +40,7 @@ def spellings(values: Iterable[str]) -> dict[str, Counter[str]]:
     """How often each name, by its key, is spelled in each way. The likeliest way comes first."""
     found: dict[str, Counter[str]] = defaultdict(Counter)
     for value, count in Counter(values).items():
-        found[key(value)][clean(value)] += count
+        found[category_key(value)][clean(value)] += count
     return {
         name: Counter(dict(sorted(ways.items(), key=lambda way: way[::-1], reverse=True)))
         for name, ways in sorted(found.items())
@@ -53,7 +53,7 @@ def read_features(
     numeric: Collection[int],
     categorical: Collection[int],
     decimal: Decimal | None,
-    usually_point: bool,
+    separator: str | None,
     notes: list[str],
 ) -> tuple[list[Column], np.ndarray, dict[str, str], Decimal | None]:
     """The columns used, their features [rows, features], why others are not, and the decimal mark.
@@ -61,7 +61,6 @@ def read_features(
     Args:
         numeric, categorical: the positions of columns whose kind the user has stated.
         decimal: the mark that the user has stated.
-        usually_point: whether 1.234 is a fraction if no other number settles it.
     """
     readings = {
         cells.position: pairs
@@ -72,11 +71,11 @@ def read_features(
     marks = {mark for pairs in readings.values() for mark in _marks(pairs)}
     if decimal is None and len(marks) == 1:
         (decimal,) = marks
-    elif decimal is None and not marks and usually_point:
-        has_commas = any((np.abs(p[:, 0]) > np.abs(p[:, 1])).any() for p in readings.values())
-        decimal = None if has_commas else "point"
+    elif decimal is None and not marks and _is_surely_point(readings.values(), separator):
+        decimal = "point"
 
     columns, blocks, left_out, size = [], [], {}, 0
+    has_header = any(cells.titled for cells in table)
     gaps: list[str] = []
     grouped: list[str] = []
     for cells in table:
@@ -88,7 +87,7 @@ def read_features(
             for index in (np.abs(values) > np.abs(pairs).min(1)).nonzero()[0][:1]:
                 value = cells.values[index]
                 grouped.append(f"{quoted(value)} in {cells.place(value)} is {values[index]:g}")
-            reason = _useless_number(cells, values, stated)
+            reason = _useless_number(cells, values, stated, has_header)
         else:
             ways = spellings(cells.values)
             categories = {k: next(iter(way)) for k, way in ways.items() if not is_missing(k)}
@@ -153,6 +152,16 @@ def _marks(pairs: np.ndarray) -> set[Decimal]:
     return {mark for mark, rows in shown.items() if rows.any()}
 
 
+def _is_surely_point(columns: Iterable[np.ndarray], separator: str | None) -> bool:
+    """Whether 1.234 is a fraction, where no other number settles it."""
+    for point, comma in (np.abs(pairs.T) for pairs in columns):
+        # Beside a bare 393, 1.350 may well be a thousand and more.
+        is_mixed = (point < comma).any() and (point == comma).any()
+        if (point > comma).any() or (is_mixed and separator != ","):
+            return False
+    return separator != ";"
+
+
 def _values(cells: Cells, pairs: np.ndarray, decimal: Decimal | None) -> np.ndarray:
     point, comma = pairs[:, 0], pairs[:, 1]
     doubtful = np.abs(point - comma) > 0
@@ -173,14 +182,16 @@ def _values(cells: Cells, pairs: np.ndarray, decimal: Decimal | None) -> np.ndar
     return np.where(np.isnan(first), second, first)
 
 
-def _useless_number(cells: Cells, values: np.ndarray, stated: bool) -> str | None:
+def _useless_number(cells: Cells, values: np.ndarray, stated: bool, has_header: bool) -> str | None:
     known = values[~np.isnan(values)]
     distinct = np.unique(known)
     if len(distinct) < 2:
         return "constant" if len(distinct) else "empty"
     if not stated and (known == known.round()).all():
         counts_rows = len(distinct) == len(values) == np.ptp(known) + 1 >= _LEAST_IDS
-        if counts_rows or (_ID_NAME.fullmatch(cells.name) and 2 * len(distinct) > len(known)):
+        is_index = has_header and cells.position == 1 and not cells.titled  # as pandas and R write
+        is_named = is_index or _ID_NAME.fullmatch(cells.name)
+        if counts_rows or (is_named and 2 * len(distinct) > len(known)):
             return "identifiers (--numeric keeps them)"
     return None
 
@@ -198,5 +209,5 @@ def _useless_text(categories: int, kinds: int, rows: int, stated: bool) -> str |
 
 def _indicators(cells: Cells, keys: list[str]) -> np.ndarray:
     order = {name: index for index, name in enumerate(keys)}
-    codes = {value: order.get(key(value), -1) for value in set(cells.values)}
+    codes = {value: order.get(category_key(value), -1) for value in set(cells.values)}
     return (np.array([codes[v] for v in cells.values])[:, None] == np.arange(len(keys))) * 1.0

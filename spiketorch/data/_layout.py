@@ -149,12 +149,27 @@ class _Shape:
             # Rows of group names or of units repeat themselves, or leave gaps. Of equals, the
             # upper is a title with separators in it, unless the lower has a class of the data.
             lower = [index for index in candidates[1:] if not any(self._recurring(index))]
-            header = max([*lower[::-1], candidates[0]], key=lambda n: len({*self.rows[n]} - {""}))
+            header = max([*lower[::-1], candidates[0]], key=self._distinct_names)
             return header, header + 1
+        if first and (aligned := self._aligned(self.rows[first - 1], self.rows[first:])):
+            self.rows[first - 1] = aligned
+            return first - 1, first
         start = next((index for index in range(first) if not self._is_title(index)), first)
         if start < len(self.rows) and self._has_numbers_as_names(start):
             return start, start + 1
         return None, start
+
+    def _distinct_names(self, index: int) -> int:
+        return len({cell for cell in self.rows[index] if not is_missing(cell, among_numbers=True)})
+
+    def _aligned(self, row: list[str], data: list[list[str]]) -> list[str] | None:
+        """A header without NumPy's leading #, or with the cell that R omits above row names."""
+        if not all(row) or any(map(read_number, row)):
+            return None
+        if len(row) == self.width + 1 and row[0] == "#":
+            return row[1:]
+        names = {other[0] for other in data if other[0].isdecimal() or not read_number(other[0])}
+        return ["", *row] if 1 < len(row) == self.width - 1 and len(names) == len(data) else None
 
     def _is_full(self, row: list[str]) -> bool:
         return sum(map(bool, row)) > max(self.used / 2, 1)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch.data._cells import clean, is_missing, key, listed, quoted, read_number
+from spiketorch.data._cells import category_key, clean, is_missing, key, listed, quoted, read_number
 from spiketorch.data._errors import DataError
 from spiketorch.data._features import LARGEST, Column, Decimal
 from spiketorch.data._grid import Grid, read_bytes
@@ -49,8 +49,11 @@ def read_new_rows(
         grid = read_grid(read_bytes(path), encoding, sheet, notes)
         if not grid.rows:
             raise ValueError("it is empty")
-        header = _header(grid, columns, header_row)
-        start = 0 if header is None else header + 1
+        top = 0 if header_row is not None else _title_rows(grid, columns)
+        header = _header(grid, columns, header_row, top)
+        start = top if header is None else header + 1
+        if top and header is None:
+            notes.append(f"the rows above row {grid.numbers[top]} are a title, and left out")
         titles = [] if header is None else grid.rows[header]
         if header:
             notes.append(f"the header is row {grid.numbers[header]}; rows above it are left out")
@@ -67,6 +70,11 @@ def read_new_rows(
             places, width = _by_name(titles, columns), len(titles)
         else:
             places, width = _by_order([*rows.values(), titles], columns, table, notes)
+            if header is not None and header_row is None:
+                notes.append(
+                    f"row {grid.numbers[header]} was read as a header; "
+                    "if it is data, give --header-row 0"
+                )
     except (OSError, ValueError) as error:
         raise DataError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
     for note in notes:
@@ -96,7 +104,17 @@ def _names(titles: list[str]) -> list[str]:
     ]
 
 
-def _header(grid: Grid, columns: list[Column], header_row: int | None) -> int | None:
+def _title_rows(grid: Grid, columns: list[Column]) -> int:
+    """How many rows at the top hold one cell of words that the model does not know."""
+    known = {key(text) for column in columns for text in (column.name, *column.categories)}
+    for index, row in enumerate(grid.rows if len(columns) > 1 else []):
+        first, *others = row
+        if any(others) or read_number(first) or is_missing(first, True) or key(first) in known:
+            return index
+    return 0
+
+
+def _header(grid: Grid, columns: list[Column], header_row: int | None, top: int) -> int | None:
     if header_row is not None:
         if header_row and header_row not in grid.numbers:
             raise ValueError(f"--header-row {header_row} is blank or not in the file; 0 means none")
@@ -107,12 +125,12 @@ def _header(grid: Grid, columns: list[Column], header_row: int | None) -> int | 
     found = [len(words.intersection(_names(row))) for row in grid.rows[:_TOP_ROWS]]
     if 2 * max(found) > len(words):
         return found.index(max(found))
-    first = grid.rows[0]
-    if found[0] or (names and names <= set(_names(first))):
-        return 0
+    first = grid.rows[top]
+    if words.intersection(_names(first)) or (names and names <= set(_names(first))):
+        return top
     # Other names than the table's: words alone, above columns of numbers.
     is_words = not any(read_number(cell) or is_missing(cell, True) for cell in first)
-    return 0 if is_words and not all(column.categories for column in columns) else None
+    return top if is_words and not all(column.categories for column in columns) else None
 
 
 def _by_name(titles: list[str], columns: list[Column]) -> list[int]:
@@ -170,11 +188,11 @@ class _Reader:
 
     def __init__(self, column: Column, place: int, decimal: Decimal | None) -> None:
         self.place, self._name, self._decimal = place, quoted(column.name), decimal
-        self._categories = [key(category) for category in column.categories]
+        self._categories = [category_key(category) for category in column.categories]
 
     def __call__(self, cell: str, notes: list[str]) -> list[float]:
         if self._categories:
-            name = key(cell)
+            name = category_key(cell)
             if name not in self._categories:
                 what = "is missing" if is_missing(cell) else f"has the new value {quoted(cell)}"
                 notes.append(f"{self._name} {what}: no category is set")

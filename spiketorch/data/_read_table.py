@@ -81,8 +81,7 @@ def read_table(
             numeric=numbers,
             categorical=texts,
             decimal=decimal,
-            # Where spreadsheets separate by semicolons, 1.234 may well be a thousand and more.
-            usually_point=grid.separator != ";",
+            separator=grid.separator,
             notes=notes,
         )
     except (OSError, ValueError) as error:

@@ -36,12 +36,18 @@ def read(tmp_path):
         "7,1.5,,sky blue,3,,",
         "7;1,5;sky blue;3",
         "1.500,sky blue,3",
+        "Birds of May\n1.5,sky blue,3",
     ],
 )
 def test_one_row_in_any_layout_gives_the_same_features(text, read):
     (row,) = read(text)
     assert (row.features.tolist(), row.note) == (ROW, "")
     assert row.number == len(text.splitlines())
+
+
+def test_a_first_row_of_unknown_words_is_announced_as_the_header(read):
+    with pytest.warns(UserWarning, match="row 1 was read as a header.*--header-row 0"):
+        assert len(read("heavy,red,many\n1.5,sky blue,3", header="")) == 1
 
 
 def test_a_workbook_is_read(read):

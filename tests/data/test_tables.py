@@ -153,6 +153,26 @@ def test_numbers_as_classes_are_merged_and_ordered_by_value(read):
     assert table.labels.tolist() == [2, 1, 0] * 6
 
 
+def test_classes_such_as_versions_stay_apart(read):
+    labels = ["1.1", "1.10", "1.2"] * 6
+    table = read(text([*row[:3], label] for row, label in zip(ROWS, labels, strict=True)))
+    assert table.classes == ("1.1", "1.10", "1.2")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text([HEADER, *([f"bird-{n}", *row] for n, row in enumerate(ROWS))], "\t"),
+        text([["#", *HEADER], *([*row[:3], n % 3] for n, row in enumerate(ROWS))], " "),
+    ],
+    ids=["R's write.table", "NumPy's savetxt"],
+)
+def test_an_unusual_header_gives_its_names(read, content):
+    table = read(content)
+    assert table.features == tuple(HEADER[:3])
+    assert_close(table.inputs, INPUTS)
+
+
 def test_numbers_as_column_names_are_a_header(read):
     for header in ([0, 1, 2, 3], [400, 410, 420, "label"]):
         assert_is_the_table(read(text([header, *ROWS])))
@@ -176,7 +196,7 @@ def test_a_sheet_is_chosen_by_size_or_name(read):
 
 @pytest.mark.parametrize(
     ("cell", "separator", "point", "comma"),
-    [("1,250", "\t", 1250, 1.25), ("1.250", ";", 1.25, 1250)],
+    [("1,250", "\t", 1250, 1.25), ("1.250", ";", 1.25, 1250), ("1.250", "\t", 1.25, 1250)],
 )
 def test_a_doubtful_decimal_mark_is_asked_for(read, cell, separator, point, comma):
     rows = [["x", "y", "class"], *([n % 4, cell if n == 3 else 7, "ab"[n % 2]] for n in range(12))]
@@ -206,6 +226,7 @@ REFUSED = {
     "blank rows are counted": ("\r\n\r\n" + changed(6, 2, "x"), "row 8, column 2"),
     "in a workbook": (workbook(a=[HEADER, [], *ROWS, [1, "x", 2, "Gentoo"]]), "row 21, column 2"),
     "units": (text([HEADER, ["cm", "g", "", ""], *ROWS]), "row 2, column 4 .*units"),
+    "units and dashes": (text([HEADER, ["cm", "g", "n", "-"], *ROWS]), "row 2, column 4 .*units"),
     "totals": (text([HEADER, *ROWS, [9, 9, 9, "total"]]), "row 20, column 4 .*totals"),
     "bare decimal commas": (commas(text([HEADER, *ROWS])), "row 1, column 5 is absent"),
     "an open quotation mark": (changed(5, 4, '"Gentoo'), "row 5, column 4 opens a quotation"),
@@ -308,6 +329,17 @@ def test_a_useless_column_is_left_out_and_announced(read, name, values, reason):
         table = read(with_column(name, values))
     assert_is_the_table(table)
     assert table.describe()["columns_left_out"][name].startswith(reason)
+
+
+def test_the_index_of_a_filtered_data_frame_is_left_out(read):
+    with pytest.warns(UserWarning, match="left out as identifiers"):
+        assert_is_the_table(read(with_column("", range(0, 54, 3))))
+
+
+def test_a_category_is_the_same_with_a_final_zero(read):
+    table = read(with_column("site", ["1", "2", "1.0", "2.0", "1", "2"] * 3), categorical=["site"])
+    assert table.features[:3] == ("site = 1", "site = 2", "Länge")
+    assert table.inputs[:, 0].tolist() == [1, 0] * 9
 
 
 def test_text_gives_a_feature_for_each_category(read):

@@ -17,6 +17,7 @@ from spiketorch._time import check_duration
 from spiketorch.neurons.resetting import ResetMode
 from spiketorch.nir import _files, _from_layers, _from_nir, _peers
 from spiketorch.nir._convention import SNNTORCH_STEP, Convention, Dialect
+from spiketorch.nir._errors import Unfit, naming
 from spiketorch.nir._operations import Shape
 from spiketorch.nir._to_layers import to_module
 from spiketorch.nir._to_nir import to_graph
@@ -45,6 +46,7 @@ def export(
     if not isinstance(model, nn.Module):
         raise TypeError(f"export takes an nn.Module, not {type(model).__name__}")
     _check_dialect(dialect)
+    _refuse_hooks(model)
     circuit, dt = _from_layers.to_circuit(model, None if shape is None else _shapes(shape))
     is_double = any(getattr(module, "_is_double", False) for module in model.modules()) or any(
         tensor.dtype == torch.float64 for tensor in (*model.parameters(), *model.buffers())
@@ -110,6 +112,17 @@ def load(
     for ports in (circuit.inputs, circuit.outputs):
         ports.sort(key=lambda name: order.index(name) if name in order else len(order))
     return to_module(circuit, convention.dt, dtype or convention.dtype)
+
+
+def _refuse_hooks(model: nn.Module) -> None:
+    """A hook may change what a module computes, or be all that keeps its weights current."""
+    for path, module in model.named_modules():
+        if module._forward_hooks or module._forward_pre_hooks:
+            with naming("export", path, module):
+                raise Unfit(
+                    "it has a forward hook; remove that first, as prune.remove and "
+                    "remove_weight_norm of torch.nn.utils do"
+                )
 
 
 def _check_dialect(dialect: object) -> None:

@@ -20,7 +20,30 @@ _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 _ARITHMETIC |= {"truediv": operator.truediv, "div": operator.truediv}
 
 
+class _Value(fx.Proxy):
+    """After `+=`, every name of a tensor sees the sum; torch's proxy would make a new one."""
+
+    def _become(self, result: Any) -> _Value:
+        self.node = result.node
+        return self
+
+    def __iadd__(self, other: Any) -> _Value:
+        return self._become(operator.add(self, other))
+
+    def __isub__(self, other: Any) -> _Value:
+        return self._become(operator.sub(self, other))
+
+    def __imul__(self, other: Any) -> _Value:
+        return self._become(operator.mul(self, other))
+
+    def __itruediv__(self, other: Any) -> _Value:
+        return self._become(operator.truediv(self, other))
+
+
 class _OneLevel(fx.Tracer):
+    def proxy(self, node: fx.Node) -> fx.Proxy:
+        return _Value(node, self)
+
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
         return True
 

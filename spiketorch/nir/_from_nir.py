@@ -18,6 +18,7 @@ from spiketorch.nir._convention import Convention
 from spiketorch.nir._errors import NIRError, Unfit, naming
 
 _NEURONS = (nir.I, nir.IF, nir.LI, nir.LIF, nir.CubaLI, nir.CubaLIF)
+_LEAST_BETA = 0.001
 # A gain this near to 1 is a 1 that was stored as a product of float32 numbers.
 _ROUNDING = 3e-7
 
@@ -179,6 +180,8 @@ def _translate(node: Any, convention: Convention, subtracts: bool) -> Iterator[o
         yield ops.Delay((delay / convention.step).round())
     elif isinstance(node, nir.Input | nir.Output | nir.ir.graph.Identity):
         yield ops.Operation()
+    elif node is None:
+        raise Unfit("its exporter wrote no node for that module; export the model without it")
     else:
         raise Unfit("this spiketorch does not know that kind of node")
 
@@ -221,6 +224,9 @@ def _neuron(node: Any, convention: Convention, subtracts: bool) -> Iterator[ops.
         cell.subtracts = subtracts
         if subtracts and convention.dialect == "snntorch":
             # It subtracts a step later, after the decay.
-            cell.reset = cell.threshold - threshold * torch.exp(convention.dt / cell.tau)
+            undecayed = torch.exp(convention.dt / cell.tau)
+            if (undecayed > 1 / _LEAST_BETA).any():
+                raise Unfit(f"with a beta under {_LEAST_BETA}, its late subtraction would be lost")
+            cell.reset = cell.threshold - threshold * undecayed
     yield ops.gain(torch.where((scale - 1).abs() < _ROUNDING, 1.0, scale))
     yield cell

@@ -19,8 +19,24 @@ _READ = {"snntorch": (*_BOTH, nir.Conv1d, nir.AvgPool2d), "norse": (*_BOTH, nir.
 def check(graph: Any, dialect: Dialect) -> None:
     for name, node in graph.nodes.items():
         with naming("export", name, node):
-            if gap := _gap(node, dialect):
+            if gap := _gap(node, dialect) or (dialect == "norse" and _branches(graph, name)):
                 raise Unfit(f"the importer of {dialect} cannot read {gap}")
+
+
+def _branches(graph: Any, name: str) -> str | None:
+    """Norse runs the nodes in one line and returns the last, whatever the edges say."""
+    ahead = _reached(graph, name)
+    sources = [source for source, target in graph.edges if target == name and source not in ahead]
+    targets = [target for source, target in graph.edges if source == name]
+    onward = [target for target in targets if name not in _reached(graph, target)]
+    return "branches that part or meet" if len(sources) > 1 or len(onward) > 1 else None
+
+
+def _reached(graph: Any, start: str) -> set[str]:
+    found = {start}
+    while new := {target for source, target in graph.edges if source in found} - found:
+        found |= new
+    return found
 
 
 def _gap(node: Any, dialect: Dialect) -> str | None:

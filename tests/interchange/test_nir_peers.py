@@ -196,3 +196,25 @@ def test_with_no_dialect_only_the_discretisation_differs(kind, peer, tmp_path):
 def test_what_a_peer_would_misread_is_refused(peer, layer, message):
     with pytest.raises(st.nir.NIRError, match=f"'1'.*importer of {peer}.*{message}"):
         st.nir.export(nn.Sequential(weights(), layer), dialect=peer)
+
+
+def test_branches_are_refused_for_norse():
+    class Skip(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second, self.cell = weights(), weights(), st.LIF()
+
+        def forward(self, x):
+            return self.cell(self.first(x) + self.second(x))
+
+    with pytest.raises(st.nir.NIRError, match=r"importer of norse.*branches"):
+        st.nir.export(Skip(), SIZE, dialect="norse")
+
+
+def test_a_subtraction_that_the_leak_would_hide_is_refused(tmp_path):
+    def make():
+        cell = snn.Leaky(beta=each(1e-4), threshold=each(1.0), init_hidden=True)
+        return nn.Sequential(weights(), cell)
+
+    with pytest.raises(st.nir.NIRError, match=r"beta under 0\.001"):
+        from_snntorch(make, spikes(SIZE), tmp_path, reset_mode="subtract")

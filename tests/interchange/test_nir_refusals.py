@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 import spiketorch as st
 
@@ -46,6 +47,7 @@ class Mine(st.LIF):
         (st.SpikeCount(), "layers before it"),
         (st.encode.Poisson(10.0), "layers after it"),
         (nn.ReLU(), "no node"),
+        (prune.l1_unstructured(nn.Linear(4, 4), "weight", 0.5), "forward hook"),
         (nn.Dropout(), r"\.eval\(\)"),
         (nn.Flatten(), "time or batch"),
         (nn.Conv1d(4, 4, 1), "st.OverTime"),

@@ -56,6 +56,14 @@ class Residual(nn.Module):
         return self.cell(y + s + s, 0.3 - y / 2, -(s * self.mask).flatten(2) + 0.2)
 
 
+class InPlace(Residual):
+    def forward(self, x):
+        s = self.first(x)
+        y = alias = self.inner(s)
+        y += s
+        return self.cell(y, alias, s)
+
+
 def images(*modules):
     return nn.Sequential(st.OverTime(*modules), st.LIF(), nn.Flatten(2), st.LI())
 
@@ -85,6 +93,7 @@ MODELS = {
     "batch norm": lambda: after_weights(st.OverTime(nn.BatchNorm1d(4)), st.LIF()),
     "lone batch norm": lambda: after_weights(st.LIF(), st.OverTime(nn.BatchNorm1d(4))),
     "branches": Residual,
+    "a sum in place": InPlace,
 }
 SHAPED = {
     "conv": (lambda: images(nn.Conv2d(2, 3, 3, 2, 1), nn.AvgPool2d(2), nn.BatchNorm2d(3)), 2),

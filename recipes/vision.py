@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from spiketorch import experiment as ex
 
-# The stage some-name is `run_stage(config, run)` in _vision_some_name.py.
+# The stage some-name is `run_stage(config, run)` in _vision/some_name.py.
 Stage = Literal[
     "dvs",
     "rank-order",
@@ -20,6 +20,7 @@ Stage = Literal[
     "motion",
     "digits",
 ]
+_VIDEO_FLAGS = "size", "frames", "frame_rate", "threshold", "retention", "adaptive"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,10 @@ class Config(ex.ImageConfig):
         self.require_positive("size", "frames", "frame_rate", "threshold", "duration")
         if self.input is not None and self.source is not None:
             raise ValueError("--input and --source both name a video; give one of them")
+        for name in _VIDEO_FLAGS if self.stage == "digits" else ():
+            if getattr(self, name) != getattr(Config, name):
+                flag = name.replace("_", "-")
+                raise ValueError(f"--stage digits has its own camera and no video; drop --{flag}")
         if self.frame_rate > 1000:
             raise ValueError(f"--frame-rate must be at most 1000, got {self.frame_rate:g}")
         if not 0 <= self.retention <= 1:

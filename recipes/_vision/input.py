@@ -69,12 +69,12 @@ def one_by_one(chunks: Iterator[Tensor]) -> Iterator[Tensor]:
 def _frames(config: "Config", source: str) -> Iterator[Tensor]:
     size = config.size or (SIDE, SIDE)
     if config.input is not None:
-        frames = iter(st.data.Video(config.input, config.frame_rate, size=config.size))
-        start = list(itertools.islice(frames, 2))
+        # At the highest rate, since a low one may sample an animation only once.
+        start = list(itertools.islice(st.data.Video(config.input, 1000.0, size=config.size), 2))
         if len(start) == 1:
             yield from _jittered(config, start[0][None], config.frames or 20)
         else:
-            yield from itertools.chain(start, frames)
+            yield from st.data.Video(config.input, config.frame_rate, size=config.size)
     elif source == "mnist":
         padded = torch.nn.functional.pad(digits(config, 10), [2] * 4)
         yield from _jittered(config, resized(padded, config.size), 10)

@@ -85,7 +85,9 @@ class EventBins:
         Neurons are numbered as in the raster's `flatten(2)`.
         """
         (step, sample, neuron), steps, batch = self._binned(events)
-        return SpikeTimes(step.double() * self.dt, neuron, sample, batch=batch), steps * self.dt
+        spikes = SpikeTimes(step.double() * self.dt, neuron, sample, batch=batch)
+        spikes._layout = tuple(self.sensor_size[::-1])
+        return spikes, steps * self.dt
 
     def collate(self, samples: Sequence[tuple[np.ndarray, Any]]) -> tuple[Tensor, Any]:
         """A DataLoader's `collate_fn` for (events, label) pairs: the raster, and the labels."""
@@ -167,5 +169,7 @@ class EventBins:
         # Whole numbers are subtracted as such: float64 cannot hold nanoseconds since 1970.
         exact = t.dtype.kind != "f" and isinstance(start, Integral)
         elapsed = t.astype(np.int64) - int(start) if exact else t.astype(np.float64) - float(start)
-        # The factor keeps an event on a step's edge from rounding into the step before.
-        return np.floor(elapsed / (self.dt * _PER_MS[self.time_unit]) * (1 + 1e-14))
+        step = self.dt * _PER_MS[self.time_unit]
+        # These two keep an event on a step's edge from rounding into the step before.
+        rounding = np.minimum(2 * np.spacing(np.abs(t)), step / 10) if t.dtype.kind == "f" else 0
+        return np.floor((elapsed + rounding) / step * (1 + 1e-14))

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from spiketorch.data._errors import DataError
-from spiketorch.data._photographs import _decode, _grey
+from spiketorch.data._photographs import _ORIENTATION, _grey, decode_upright
 from spiketorch.encode._checks import positive
 from spiketorch.encode._frames import check_size, whole
 
@@ -48,6 +49,8 @@ class Video:
         self.size = check_size(_size_of(self._files[0]) if size is None else size)
         for file in self._files:
             self._check_size(file, _size_of(file))
+            if reason := _lost_frames(file, self._is_folder):
+                warnings.warn(f"{file}: {reason}", stacklevel=2)
 
     def __iter__(self) -> Iterator[Tensor]:
         for file in self._files:
@@ -111,14 +114,34 @@ def _size_of(file: Path) -> tuple[int, ...]:
     with _reading(file):
         try:
             with Image.open(file) as image:
-                return image.height, image.width
+                # Pillow gives a TIFF's size upright already.
+                has_exif = "exif" in image.info and image.format != "TIFF" and not _plays(image)
+                is_turned = has_exif and image.getexif().get(_ORIENTATION) in (5, 6, 7, 8)
+                return image.size if is_turned else image.size[::-1]
         except UnidentifiedImageError:  # perhaps a deep TIFF
-            return _decode(file).shape[:2]
+            return decode_upright(file).shape[:2]
+
+
+def _plays(image: Any) -> bool:
+    return image.format in ("GIF", "PNG", "WEBP") and getattr(image, "is_animated", False)
+
+
+def _lost_frames(file: Path, is_in_folder: bool) -> str | None:
+    """Why the file may have held frames that are not read."""
+    from PIL import Image, UnidentifiedImageError
+
+    with _reading(file), suppress(UnidentifiedImageError), Image.open(file) as image:
+        has_pages = image.format == "TIFF" and getattr(image, "is_animated", False)
+        if has_pages or (is_in_folder and _plays(image)):
+            return "only the first of its pictures is read; save each as a file of its own"
+        if image.format == "GIF" and not file.read_bytes().rstrip(b"\0\r\n").endswith(b"\0;"):
+            return "it has no end mark, so it may be cut short; copy it again"
+    return None
 
 
 def _still(file: Path) -> Tensor:
     with _reading(file):
-        picture = _grey(_decode(file))
+        picture = _grey(decode_upright(file))
         if not ((picture >= 0) & (picture <= 1 + 1e-6)).all():
             raise ValueError("it has pixels that are NaN or outside 0 to 1")
         return picture
@@ -129,7 +152,7 @@ def _pictures(file: Path, frame_rate: float) -> Iterator[tuple[Tensor, int]]:
     from PIL import Image, UnidentifiedImageError
 
     with _reading(file), suppress(UnidentifiedImageError), Image.open(file) as image:
-        if image.format in ("GIF", "PNG", "WEBP") and getattr(image, "is_animated", False):
+        if _plays(image):
             elapsed, shown = 0.0, 0
             for pixels in _composited(image):
                 elapsed += image.info.get("duration") or _UNSTATED_MS

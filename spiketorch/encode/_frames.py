@@ -44,6 +44,7 @@ class Camera(Encoder):
         edges = self._edges(frames)
         step, sample, neuron = self._events(frames, edges)
         spikes = SpikeTimes(step.double() * self.dt, neuron, sample, batch=frames.shape[1])
+        spikes._layout = self._shape(frames)
         return spikes, int(edges[-1]) * self.dt
 
     def _encode(self, x: Tensor) -> Tensor:

@@ -7,9 +7,9 @@ layer lie in one population, and all of their kernels in one projection.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -115,6 +115,19 @@ class EventNetwork(st.Network):
                 "st.encode.EventCamera makes them from frames"
             )
         return super().forward(x.flatten(2))
+
+    def run(
+        self, duration: float, inputs: Mapping[str, Any] | None = None, **options: Any
+    ) -> st.Recording:
+        """As `Network.run`. The spike times of a sensor of another size are refused."""
+        events = inputs.get("events") if isinstance(inputs, Mapping) else None
+        shape = (CHANNELS, *self.image_shape)
+        if isinstance(events, st.SpikeTimes) and events._layout not in (None, shape):
+            raise ValueError(
+                f"{type(self).__name__} takes events of {list(shape)}, but these come from a "
+                f"sensor of {list(events._layout or ())}; build it for their height and width"
+            )
+        return super().run(duration, inputs, **options)
 
     def maps(self, output: Tensor) -> list[Tensor]:
         """Spikes or counts [..., cells], as one view [..., channels, rows, columns] of each map."""

@@ -27,6 +27,9 @@ class SpikeTimes:
             signed reward; all 1 if None.
     """
 
+    _layout: tuple[int, ...] | None = None
+    """How a sensor that made them numbered its neurons."""
+
     def __init__(
         self,
         times: Any,

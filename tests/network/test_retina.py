@@ -37,6 +37,14 @@ def test_the_scales_tile_the_output():
     assert retina.slices == (slice(0, 1922), slice(1922, 2122), slice(2122, 2154))
 
 
+def test_spike_times_of_a_sensor_of_another_size_are_refused():
+    spikes, duration = st.encode.EventCamera().spike_times(torch.rand(2, 1, 8, 10))
+    out = Retina(8, 10).run(duration, {"events": spikes}, record=["events.spikes"])
+    assert out["events.spikes"].any()
+    with pytest.raises(ValueError, match=r"sensor of \[2, 8, 10\]"):
+        Retina(10, 8).run(duration, {"events": spikes})
+
+
 def test_bipolars_pool_each_channel_through_a_gaussian():
     retina = Retina(16, 19, gain=2.0)
     x = torch.zeros(4, 1, 2, 16, 19)

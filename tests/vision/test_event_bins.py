@@ -126,6 +126,13 @@ def test_an_event_out_of_range_is_named_or_dropped(bad):
     assert EventBins(SENSOR, time_unit="us", drop_outside=True)(events).sum() == 1
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_seconds_on_the_edges_of_steps_give_one_event_a_step(dtype):
+    seconds = (np.arange(2000) / 1000 + 3).astype(dtype)
+    raster = EventBins(SENSOR, time_unit="s", start=3.0)(listed(seconds))
+    assert raster.flatten(1).sum(1).tolist() == [1] * 2000
+
+
 def test_bad_input_is_refused():
     for call, message in [
         (lambda: BINS(np.zeros((5, 4))), "structured array"),

@@ -97,6 +97,26 @@ def test_frames_of_differing_size_are_refused_at_once_or_resized(tmp_path):
     assert frames.max() <= 1
 
 
+def test_a_photograph_is_turned_upright(tmp_path):
+    pixels, exif = np.arange(6, dtype=np.uint8).reshape(2, 3) * 2, Image.Exif()
+    exif[0x0112] = 6  # to be turned clockwise
+    Image.fromarray(pixels).save(tmp_path / "a.png", exif=exif)
+    video = Video(tmp_path)
+    assert video.size == (3, 2)
+    assert (next(iter(video)) * 255).round().tolist() == np.rot90(pixels, -1).tolist()
+
+
+def test_pictures_that_may_be_lost_are_announced(tmp_path):
+    frames = [Image.new("L", (3, 1), level) for level in (0, 99)]
+    frames[0].save(tmp_path / "pages.tif", save_all=True, append_images=frames[1:])
+    with pytest.warns(UserWarning, match="only the first of its pictures"):
+        assert len([*Video(tmp_path / "pages.tif")]) == 1
+    path = write_gif(tmp_path / "a.gif", *((0, [n] * 3, 10, KEEP) for n in range(2)))
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.warns(UserWarning, match="cut short"):
+        Video(path)
+
+
 def test_what_is_no_video_is_refused(tmp_path):
     (tmp_path / "film.mp4").write_bytes(b"\0\0\0\x18ftypmp42")
     for path, message in [("", "no frames"), ("absent", "does not exist"), ("film.mp4", "convert")]:

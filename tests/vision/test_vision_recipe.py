@@ -30,6 +30,7 @@ def test_dvs_passes_its_checks_and_draws(tmp_path):
         ("--threshold 300", "--threshold"),
         ("--budget 5", "--budget"),
         ("--size 0 4", "--size"),
+        ("--stage digits --threshold 20", "own camera"),
     ],
 )
 def test_a_mistake_gets_a_message_and_leaves_nothing(flags, message, tmp_path, capsys):
@@ -50,7 +51,9 @@ def test_each_kind_of_input_becomes_video(tmp_path):
     first.save(tmp_path / "still.png")
     first.save(tmp_path / "film.gif", append_images=[second], duration=[200, 50])
     assert frames(input=tmp_path / "film.gif").shape == (25, 1, 6, 9)
-    assert frames(input=tmp_path, size=(4, 5)).shape == (2, 1, 4, 5)
+    assert len(frames(input=tmp_path / "film.gif", frame_rate=2.0)) == 1  # not a still
+    with pytest.warns(UserWarning, match="only the first"):
+        assert frames(input=tmp_path, size=(4, 5)).shape == (2, 1, 4, 5)
     for video in (frames(input=tmp_path / "still.png"), frames(frames=20, size=(6, 9))):
         assert video.shape == (20, 1, 6, 9)
         assert video.diff(dim=0).any()

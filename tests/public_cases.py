@@ -37,6 +37,14 @@ def small_network(neuron=None, source=None, **link):
     return net
 
 
+def hasty_brunel(kind):
+    """With spikes that are fired and arrive within the few steps of a call."""
+    net = kind(1000, stdp=True)
+    net.populations["exc"].neuron.threshold = 1.0
+    net.projections["exc->exc"].delay = 0.2
+    return net
+
+
 GRID = st.Grid(2, 2)
 ARGUMENTS = {
     st.Conductance: given(reversal=5.0),
@@ -75,7 +83,7 @@ ARGUMENTS = {
     models.BalancedCircuitA: given(4, inputs=SIZE, dt=0.5),
     models.BalancedCircuitB: given(4, inputs=SIZE, dt=0.5),
     models.BayesianWTA: given(SIZE, 3, prior_neurons=3, cutoff=3.0),
-    models.Brunel: given(1000, stdp=True),
+    models.Brunel: hasty_brunel,
     models.CompetitiveLayer: given(SIZE, 5, winners=2),
     models.ConvolutionalSTDP: given(2, shape=(4, 4), kernel_size=3),
     models.CreditAssignment: given(125, groups=2),

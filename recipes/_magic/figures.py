@@ -20,6 +20,7 @@ def draw_model(
     """Save one model's figures, and log its final numbers. No tag holds a name from the table."""
     metrics, classifier = scored.metrics, scored.classifier
     numbers = {f"result/{key}": value for key, value in metrics.items() if isinstance(value, float)}
+    numbers.pop("result/utilisation_threshold", None)  # a setting, not a result
     run.board(name).scalars(numbers, metrics["train_samples"])
     matrix = ex.confusion(scored.answer.predictions, data.test.labels, len(data.classes))
     run.figure("confusion", ex.plots.confusion(matrix, data.classes), name)

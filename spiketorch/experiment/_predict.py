@@ -124,7 +124,7 @@ def _load(run: Path) -> dict[str, Any]:
     raise ValueError(
         f"{run} holds no classifier of images or table rows: {which} "
         f"{'trained something else' if recipe else 'saved no model'}. "
-        "Use a run that reports an accuracy on such data, as compare and magic do."
+        "Use a run of compare, of magic, or of a recipe that classifies images."
     )
 
 

@@ -69,7 +69,7 @@ class SoftmaxWTA(_Competing):
 class WindowedWTA(_Competing):
     """The population fires at Σ exp(u) Hz, and each spike silences all of it for a window.
 
-    The spike goes to the neuron with the largest u; ties are drawn at random.
+    The spike goes to the neuron with the largest u; ties, to 1 part in 10⁵, are drawn at random.
 
     Args:
         window: the shortest interval between two of the population's spikes, in ms.

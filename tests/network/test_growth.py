@@ -221,6 +221,15 @@ class TestOnReference:
         net.remove_synapses(link, link.weight == 2)
         assert link.weight.tolist() == [0, 3, 5]
 
+    def test_booleans_of_any_kind_are_a_mask(self):
+        net = pair(forgetful(), weight=torch.arange(6.0).view(2, 3), sources=3, targets=2)
+        link = net.projections["in->out"]
+        with pytest.raises(ValueError, match="bool or int64"):
+            net.remove_neurons("in", torch.tensor([0, 1, 0], dtype=torch.uint8))
+        assert net.remove_neurons("in", [False, False, True]).tolist() == [0, 1]
+        net.remove_synapses(link, (link.weight == 3).numpy())
+        assert sorted(link.weight.tolist()) == [0, 1, 4]
+
     def test_a_convolution_allows_neurons_beside_it(self):
         net = st.Network().double()
         net.add("in", st.Input(), size=9)

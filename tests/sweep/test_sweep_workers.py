@@ -96,7 +96,12 @@ def test_a_killed_sweep_leaves_no_worker_and_resumes(sent, tmp_path, capsys):
     assert len(kept) == FREE_STARTS
 
     (tmp_path / "hold").unlink()
+    deleted = min({*range(12)} - {trial["number"] for trial in kept})
+    stale = out / f"tensorboard/trial-{deleted:05}/events.out.tfevents.sweep"
+    stale.parent.mkdir()
+    stale.write_bytes(b"")
     assert sweep(TOY, "--out", out, "--resume", "--workers", 1) == 0
+    assert stale.read_bytes()
     assert trials(out)[:FREE_STARTS] == kept
     assert results(out) == expected()
     starts = Counter((x, n) for x, n, _ in lines(tmp_path / "starts"))

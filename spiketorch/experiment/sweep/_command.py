@@ -129,6 +129,7 @@ def _finish(study: Study, pool: Pool, source: Source) -> None:
     print(f"{search.recipe}: {search.method} search of {search.trials:,} sets{kept}{scored}")
     print(f"Trials are kept in {study.folder}", flush=True)
     try:
+        _report.forget_unrecorded(study)
         for trial in study.trials.values():
             _report.log_to_tensorboard(study, trial)
         run_trials(study, pool, partial(_report.log_to_tensorboard, study))

@@ -7,6 +7,7 @@ import shlex
 import time
 from collections import Counter
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from spiketorch.data._atomic import write_atomically
@@ -18,9 +19,21 @@ from spiketorch.experiment.sweep._study import JOURNAL, Study, Trial
 _BEST_SHOWN = 10
 
 
+def _events_file(study: Study, name: str) -> Path:
+    return study.folder / "tensorboard" / name / "events.out.tfevents.sweep"
+
+
+def forget_unrecorded(study: Study) -> None:
+    """A trial whose line was deleted runs again, and must not keep its old events."""
+    kept = {f"trial-{number:05}" for number in study.trials}
+    for folder in study.folder.glob("tensorboard/trial-*"):
+        if folder.name not in kept:
+            _events_file(study, folder.name).unlink(missing_ok=True)
+
+
 def log_to_tensorboard(study: Study, trial: Trial) -> None:
     """One run for each trial, as the HParams dashboard wants. One that exists is left alone."""
-    path = study.folder / "tensorboard" / f"trial-{trial.number:05}" / "events.out.tfevents.sweep"
+    path = _events_file(study, f"trial-{trial.number:05}")
     if trial.value is None or not study.search.fixed.get("tensorboard", True) or path.exists():
         return
     from tensorboard.compat.proto.event_pb2 import Event

@@ -154,8 +154,8 @@ class Growing(HasConstants):
         link = self._part("projection", projection)
         synapses.require_own_weights(link)
         listing = synapses.listing(link)
-        if isinstance(which, Tensor) and which.dtype == torch.bool and which.shape == link._shape:
-            which = which.cpu().flatten()[listing.origin]
+        if _is_mask(which) and (mask := as_tensor(which)).shape == link._shape:
+            which = mask.cpu().flatten()[listing.origin]
         removed = _mask(f"the synapses of {link.name!r}", which, link.synapse_count)
         if removed.any():
             with self._editing(optimizer) as edit:
@@ -216,8 +216,16 @@ def _indices(what: str, which: Indices, size: int) -> Tensor:
     return indices
 
 
+def _is_mask(which: Any) -> bool:
+    if isinstance(which, list | tuple):
+        return bool(which) and all(isinstance(each, bool) or _is_mask(each) for each in which)
+    return "bool" in str(getattr(which, "dtype", ""))
+
+
 def _mask(what: str, which: Indices, size: int) -> Tensor:
-    if "bool" not in str(getattr(which, "dtype", "")):
+    if "uint8" in str(getattr(which, "dtype", "")):
+        raise ValueError(f"uint8 may be a mask or indices of {what}; convert it to bool or int64")
+    if not _is_mask(which):
         return torch.zeros(size, dtype=torch.bool).index_fill(0, _indices(what, which, size), True)
     mask = as_tensor(which).cpu()
     if mask.shape != (size,):

@@ -32,9 +32,12 @@ def test_diehl_cook_after_one_pass(tmp_path, preset, neurons, target):
     assert mean(scores) >= target
 
 
-def test_diehl_cook_at_1600_neurons(tmp_path):
-    settings = {"preset": "tuned", "neurons": 1600, "train_samples": 180_000}
-    assert accuracy(diehl_cook, tmp_path, **settings) >= 0.925
+@pytest.mark.parametrize(
+    ("neurons", "presentations", "target"), [(1600, 180_000, 0.925), (6400, 300_000, 0.95)]
+)
+def test_diehl_cook_at_the_larger_sizes(tmp_path, neurons, presentations, target):
+    settings = {"preset": "tuned", "neurons": neurons, "train_samples": presentations}
+    assert accuracy(diehl_cook, tmp_path, **settings) > target
 
 
 @pytest.mark.parametrize(

@@ -89,12 +89,12 @@ class Run:
         """Save `figure` as `name`.png and show it in TensorBoard."""
         from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-        canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
-        canvas.print_png(buffer)
+        buffer = io.BytesIO()
+        FigureCanvasAgg(figure).print_png(buffer)
         with writing(self.folder / model):
             (self.folder / model).mkdir(exist_ok=True)
         write_atomically(self.folder / model / f"{name}.png", buffer.getvalue())
-        self.board(model).image(f"figures/{name}", np.asarray(canvas.buffer_rgba())[..., :3], 0)
+        self.board(model).image(f"figures/{name}", buffer.getvalue(), 0)
 
     def animation(
         self, name: str, frames: "Iterable[np.ndarray | Figure]", frame_ms: float = 100.0

@@ -4,13 +4,13 @@ import csv
 import io
 import json
 import shlex
-import time
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from spiketorch.data._atomic import write_atomically
+from spiketorch.experiment._event_record import event_record
 from spiketorch.experiment._plain_text import inert
 from spiketorch.experiment._run import FORMAT
 from spiketorch.experiment.sweep._figures import heat_maps, text_of
@@ -36,10 +36,8 @@ def log_to_tensorboard(study: Study, trial: Trial) -> None:
     path = _events_file(study, f"trial-{trial.number:05}")
     if trial.value is None or not study.search.fixed.get("tensorboard", True) or path.exists():
         return
-    from tensorboard.compat.proto.event_pb2 import Event
     from tensorboard.compat.proto.summary_pb2 import Summary
     from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-    from tensorboard.summary.writer.record_writer import RecordWriter
 
     # A column has one type, so a list that mixes numbers and None is text.
     axes = study.search.axes
@@ -50,16 +48,14 @@ def log_to_tensorboard(study: Study, trial: Trial) -> None:
         for name, value in trial.metrics.items()
         if value is not None
     ]
-    buffer = io.BytesIO()
-    for content in (
-        {"file_version": "brain.Event:2"},
-        {"summary": Summary.FromString(settings)},
-        {"summary": Summary(value=scalars)},
-    ):
-        RecordWriter(buffer).write(Event(wall_time=time.time(), **content).SerializeToString())
+    records = [
+        event_record(file_version="brain.Event:2"),
+        event_record(summary=Summary.FromString(settings)),
+        event_record(summary=Summary(value=scalars)),
+    ]
     path.parent.mkdir(parents=True, exist_ok=True)
     # TensorBoard would read a draft whose name holds "tfevents".
-    write_atomically(path.with_name("draft"), buffer.getvalue())
+    write_atomically(path.with_name("draft"), b"".join(records))
     path.with_name("draft").replace(path)
 
 

@@ -231,5 +231,6 @@ def test_a_short_raster_is_not_taller_than_wide(tmp_path):
     x = 2.0 * (torch.rand(4, 1, 64) < 0.5)
     ex.log_spikes(tmp_path, nn.Sequential(st.LIF()), x)
     (event,) = EventAccumulator(str(tmp_path)).Reload().Images("raster/0")
-    pixels = torch.tensor(np.asarray(Image.open(io.BytesIO(event.encoded_image_string))))[..., 0]
+    png = Image.open(io.BytesIO(event.encoded_image_string)).convert("L")
+    pixels = torch.tensor(np.asarray(png))
     assert torch.equal(pixels == 0, (x[:, 0].T > 0).repeat_interleave(16, dim=1))

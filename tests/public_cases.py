@@ -123,6 +123,11 @@ def public(*bases):
     return [each for each in classes if issubclass(each, bases)]
 
 
+# Stimuli, homeostasis and modulators need a network.
+LAYERS = [k for k in public(st.Neuron, st.Synapse) if not issubclass(k, Stimulus)]
+LAYERS = [kind for kind in LAYERS if kind not in (st.HomeostaticLIF, st.Modulator)]
+
+
 def make(kind):
     return ARGUMENTS.get(kind, given())(kind)
 

@@ -13,11 +13,11 @@ import math
 import pytest
 import torch
 from public_cases import (
+    LAYERS,
     SIZE,
     STEPS,
     Connector,
     SparseConnector,
-    Stimulus,
     build,
     call,
     make,
@@ -31,9 +31,6 @@ from torch.testing import assert_close
 import spiketorch as st
 from spiketorch import encode, models
 
-# Stimuli, homeostasis and modulators need a network.
-LAYERS = [k for k in public(st.Neuron, st.Synapse) if not issubclass(k, Stimulus)]
-LAYERS = [kind for kind in LAYERS if kind not in (st.HomeostaticLIF, st.Modulator)]
 CASES = [(kind, False) for kind in public(nn.Module, Connector, SparseConnector)]
 CASES += [(kind, True) for kind in LAYERS]
 

@@ -1,9 +1,19 @@
-"""Durations in ms as whole steps."""
+"""The one rule by which times in ms become whole steps."""
 
 from __future__ import annotations
 
 import math
 from numbers import Real
+from typing import overload
+
+import torch
+from spiketorch_kernels.ticks import TICKS
+from torch import Tensor
+
+# A quotient this near a tie is one: 0.35/0.1 is 3.4999… in float64 and in float32.
+_RELATIVE_SLACK = 2.0**-21
+_MOST_SLACK = 2.0**-7
+_MOST_TICKS = 2**62
 
 
 def check_duration(name: str, value: object, *, may_be_zero: bool = False) -> float:
@@ -16,11 +26,44 @@ def check_duration(name: str, value: object, *, may_be_zero: bool = False) -> fl
     return ms
 
 
+@overload
+def whole_steps(time: Tensor, dt: Tensor | float) -> Tensor: ...
+@overload
+def whole_steps(time: float, dt: float) -> int: ...
+def whole_steps(time: Tensor | float, dt: Tensor | float) -> Tensor | int:
+    """`time` in steps of `dt`: the nearest whole number, and at a tie the later one.
+
+    The library rounds every time by this rule. Two numbers give an `int`. A tensor gives whole
+    floats, with no gradient.
+    """
+    if isinstance(time, (float, Real)) and isinstance(dt, (float, Real)):
+        count = float(time) / float(dt)
+        return math.floor(count + (0.5 + min(abs(count) * _RELATIVE_SLACK, _MOST_SLACK)))
+    if isinstance(time, Tensor):
+        time = time.to(torch.promote_types(time.dtype, torch.float32))
+    steps = torch.detach(time / dt)  # type: ignore[arg-type]
+    below = steps.floor()
+    slack = (steps.abs() * _RELATIVE_SLACK).clamp(max=_MOST_SLACK)
+    return torch.where(steps - below >= 0.5 - slack, below + 1, below)
+
+
 def to_steps(name: str, value: object, dt: float, *, may_be_zero: bool = False) -> int:
-    """The nearest whole number of steps."""
-    steps = round(check_duration(name, value, may_be_zero=may_be_zero) / dt)
+    """`whole_steps` of a duration that a user gave."""
+    ms = check_duration(name, value, may_be_zero=may_be_zero)
+    if ms / dt >= 2**62:
+        raise ValueError(f"{name} of {value} ms is too many steps of {dt} ms; make it shorter")
+    steps = whole_steps(ms, dt)
     if steps == 0 and not may_be_zero:
         raise ValueError(f"{name} of {value} ms is under one step of {dt} ms; make it at least dt")
-    if steps >= 2**62:
-        raise ValueError(f"{name} of {value} ms is too many steps of {dt} ms; make it shorter")
     return steps
+
+
+def to_ticks(name: str, value: object, dt: float) -> int:
+    """A period that keeps its fraction of a step, so that repeating it adds up no error.
+
+    It is at least one step. `spiketorch_kernels.ticks` says where each repeat begins.
+    """
+    steps, exact = to_steps(name, value, dt), check_duration(name, value) / dt
+    if exact < 1 or abs(exact - steps) <= min(exact * _RELATIVE_SLACK, _MOST_SLACK):
+        return min(steps * TICKS, _MOST_TICKS)
+    return min(round(exact * TICKS), _MOST_TICKS)

@@ -6,7 +6,9 @@ from spiketorch_kernels import hoist
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-__all__ = ["exprel", "relax"]
+from spiketorch._time import whole_steps
+
+__all__ = ["exprel", "relax", "whole_steps"]
 
 
 def exprel(x: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from spiketorch._memory import require_memory
 from spiketorch._time import check_duration, to_steps
 from spiketorch.encode._frames import whole
-from spiketorch.network.memory import require_memory
 from spiketorch.network.spike_times import SpikeTimes
 
 _PER_MS = {"s": 1e-3, "ms": 1.0, "us": 1e3, "ns": 1e6}

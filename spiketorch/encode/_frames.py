@@ -9,11 +9,11 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from spiketorch._memory import require_memory
 from spiketorch._time import check_duration
 from spiketorch.encode._checks import positive, unit_interval
 from spiketorch.encode.transforms import Encoder
 from spiketorch.layers.carry import Slot, batch_mismatch, refuse_recomputation
-from spiketorch.network.memory import require_memory
 from spiketorch.network.spike_times import SpikeTimes
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor
+from spiketorch._memory import require_synapse_memory
 from spiketorch._time import check_duration
 from spiketorch.network.connectors.listed import index_tensor, require_in_range
-from spiketorch.network.memory import require_synapse_memory
 
 
 def distance_delays(

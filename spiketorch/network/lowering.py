@@ -11,9 +11,9 @@ from spiketorch_kernels.trace import Symbol, UntraceableError, tracing
 from torch import Tensor
 
 from spiketorch._dynamics import Dynamics, State
+from spiketorch._memory import require_synapse_memory
 from spiketorch._tracing import ZERO, D, blaming, nodes, real_node, symbolic, variables
 from spiketorch.network.injection import step_stages
-from spiketorch.network.memory import require_synapse_memory
 from spiketorch.network.plan import Link, Plan
 from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.neurons.base import Neuron

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from spiketorch._constants import Constant, HasConstants, as_float_tensor, broadcasts
 from spiketorch._dynamics import Dynamics, Updates
+from spiketorch._memory import require_memory
 from spiketorch._time import to_steps
 from spiketorch.network.injection import Injection
-from spiketorch.network.memory import require_memory
 from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.network.projection import Projection
 from spiketorch.neurons.base import Neuron

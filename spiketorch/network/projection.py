@@ -10,9 +10,9 @@ from spiketorch_kernels.network import Layout, Synapses
 from torch import Tensor, nn
 
 from spiketorch._constants import Constant, HasConstants, as_float_tensor
+from spiketorch._memory import require_memory, require_synapse_memory
 from spiketorch.network.connectors.base import Connector, Edges
 from spiketorch.network.connectors.stored import StoredSynapses
-from spiketorch.network.memory import require_memory, require_synapse_memory
 from spiketorch.network.population import Slice, per_neuron_constants
 from spiketorch.network.wiring import Wiring
 from spiketorch.plasticity.base import Rule

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from spiketorch.network.memory import require_memory
+from spiketorch._memory import require_memory
 from spiketorch.network.plan import Plan
 from spiketorch.network.trains import SpikeTrains
 

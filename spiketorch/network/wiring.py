@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from spiketorch._constants import Constant, as_float_tensor
+from spiketorch._memory import require_synapse_memory
 from spiketorch.network.connectors.base import Connector, Ends, SparseConnector
 from spiketorch.network.connectors.listed import EdgeList, is_sparse_matrix, matrix_entries
 from spiketorch.network.connectors.regular import AllButSelf, Dense
 from spiketorch.network.connectors.stored import StoredSynapses
-from spiketorch.network.memory import require_synapse_memory
 from spiketorch.network.population import Slice
 
 

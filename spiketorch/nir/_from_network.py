@@ -6,8 +6,8 @@ import math
 
 import torch
 
+from spiketorch._memory import require_memory
 from spiketorch.network.connectors.regular import OneToOne
-from spiketorch.network.memory import require_memory
 from spiketorch.network.network import Network
 from spiketorch.network.projection import Projection, by_source
 from spiketorch.neurons.sources import Input, Source

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from spiketorch._memory import require_synapse_memory
 from spiketorch.network.connectors.base import (
     Ends,
     Rows,
@@ -14,7 +15,6 @@ from spiketorch.network.connectors.base import (
     checked_probability,
     whole_number,
 )
-from spiketorch.network.memory import require_synapse_memory
 
 _DRAWS_AT_ONCE = 1 << 21
 

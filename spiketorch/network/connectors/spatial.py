@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from spiketorch._memory import require_synapse_memory
 from spiketorch.network.connectors.base import (
     Ends,
     Pair,
@@ -16,7 +17,6 @@ from spiketorch.network.connectors.base import (
     whole_number,
     whole_pair,
 )
-from spiketorch.network.memory import require_synapse_memory
 
 _PAIRS_AT_ONCE = 1 << 21
 

@@ -12,12 +12,12 @@ from torch.distributions import Distribution
 from torch.optim import Optimizer
 
 from spiketorch._constants import Constant, HasConstants, as_float_tensor, as_tensor, broadcasts
+from spiketorch._memory import require_memory
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.connectors.listed import index_tensor, require_in_range
 from spiketorch.network.growth import neurons, saving, synapses
 from spiketorch.network.growth.edit import Edit
 from spiketorch.network.growth.state import moved_state
-from spiketorch.network.memory import require_memory
 from spiketorch.network.plan import BATCH
 from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection

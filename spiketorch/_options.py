@@ -1,0 +1,36 @@
+"""Options that are checked whenever they are assigned, and not only when a module is built."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+from torch import nn
+
+Check = Callable[[str, Any], Any]
+"""From an option's name and a value, to the value to keep. It raises if that is invalid."""
+
+
+def one_of(*choices: object) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if value not in choices:
+            *others, last = map(repr, choices)
+            raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")
+        return value
+
+    return check
+
+
+class HasOptions(nn.Module):
+    """A subclass names its own options in `_options`, and inherits those of its bases."""
+
+    _options: ClassVar[Mapping[str, Check]] = {}
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        tables = [vars(base).get("_options", {}) for base in reversed(cls.__mro__)]
+        cls._options = {name: check for table in tables for name, check in table.items()}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        check = self._options.get(name)
+        super().__setattr__(name, value if check is None else check(name, value))

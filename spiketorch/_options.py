@@ -22,15 +22,15 @@ def one_of(*choices: object) -> Check:
 
 
 class HasOptions(nn.Module):
-    """A subclass names its own options in `_options`, and inherits those of its bases."""
+    """A subclass names its own options in `_option_checks`, and inherits those of its bases."""
 
-    _options: ClassVar[Mapping[str, Check]] = {}
+    _option_checks: ClassVar[Mapping[str, Check]] = {}
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        tables = [vars(base).get("_options", {}) for base in reversed(cls.__mro__)]
-        cls._options = {name: check for table in tables for name, check in table.items()}
+        tables = [vars(base).get("_option_checks", {}) for base in reversed(cls.__mro__)]
+        cls._option_checks = {name: check for table in tables for name, check in table.items()}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        check = self._options.get(name)
+        check = type(self)._option_checks.get(name)
         super().__setattr__(name, value if check is None else check(name, value))

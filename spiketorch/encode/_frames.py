@@ -10,17 +10,15 @@ import torch
 from torch import Tensor
 
 from spiketorch._memory import require_memory
+from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
 from spiketorch._time import check_duration
 from spiketorch.encode._checks import positive, unit_interval
 from spiketorch.encode.transforms import Encoder
-from spiketorch.layers.carry import Slot, batch_mismatch, refuse_recomputation
 from spiketorch.network.spike_times import SpikeTimes
 
 
-class Camera(Encoder):
+class Camera(Encoder, Stateful):
     """Sends how frames [frames, batch, height, width] differ from a reference that it carries."""
-
-    _slot: Slot | None = None
 
     def __init__(self, frame_rate: float, dt: float, retention: float) -> None:
         super().__init__()

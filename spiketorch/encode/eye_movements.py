@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from spiketorch._slots import Stateful
 from spiketorch.encode._checks import checked, positive
 from spiketorch.encode._frames import Camera, check_continues, check_frames, check_size, whole
 from spiketorch.encode.transforms import Encoder
-from spiketorch.layers.carry import Slot, carry
+from spiketorch.layers.carry import carry
 
 
 def jitter(
@@ -58,7 +59,7 @@ class Gaze(NamedTuple):
     """Whether a saccade came just before each view, [frames, batch]."""
 
 
-class Saccades(Encoder):
+class Saccades(Encoder, Stateful):
     """Moves a camera over scenes [frames, batch, rows, columns], and returns the camera's spikes.
 
     The gaze starts in the middle, and trembles as in `jitter` within one pixel of where it rests.
@@ -71,8 +72,6 @@ class Saccades(Encoder):
         camera: an `EventCamera` or a `RankOrderCamera`.
         size: the view's (height, width), at most the scene's.
     """
-
-    _slot: Slot | None = None
 
     def __init__(
         self,

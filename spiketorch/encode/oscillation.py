@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Tensor
 
+from spiketorch._slots import Stateful, refuse_recomputation
 from spiketorch.encode._checks import check_cutoff, count_steps, unit_interval
 from spiketorch.encode._frames import check_rate, period_edges
 from spiketorch.encode.functions import _widened
 from spiketorch.encode.transforms import _Lasting
-from spiketorch.layers.carry import Slot, refuse_recomputation
 
 
 def phase(
@@ -26,10 +26,8 @@ def phase(
     return _phase(x, range(steps), dt, frequency, check_cutoff(cutoff))
 
 
-class Phase(_Lasting):
+class Phase(_Lasting, Stateful):
     """`phase` as a module: [...] to [T, ...]. Its oscillation continues inside `st.carry`."""
-
-    _slot: Slot | None = None
 
     def __init__(
         self, duration: float, dt: float = 1.0, *, frequency: float = 40.0, cutoff: float = 0.0

@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
 from spiketorch.encode import functions
 from spiketorch.encode._checks import (
     check_cutoff,
@@ -18,7 +19,6 @@ from spiketorch.encode._checks import (
     positive,
     unit_interval,
 )
-from spiketorch.layers.carry import Slot, batch_mismatch, refuse_recomputation
 
 
 class Encoder(nn.Module):
@@ -90,10 +90,8 @@ class Direct(_Lasting):
         return functions.direct(x, self.duration, self.dt)
 
 
-class Delta(Encoder):
+class Delta(Encoder, Stateful):
     """`delta` as a module: [T, ...] to [T, ...]. Its level continues inside `st.carry`."""
-
-    _slot: Slot | None = None
 
     def __init__(self, threshold: float) -> None:
         super().__init__()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from spiketorch._slots import holding
 from spiketorch.layers.recurrent import Recurrent
 from spiketorch.network.network import Network
 from spiketorch.neurons.base import Neuron
@@ -141,8 +142,7 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
                 override(module, "track_running_stats", False)
             else:
                 override(module, "training", False)
-            if hasattr(type(module), "_slot"):
-                override(module, "_slot", None)
+        stack.enter_context(holding(dict.fromkeys(model.modules())))
         gpus = {p.device.index for p in model.parameters() if p.is_cuda}
         stack.enter_context(torch.random.fork_rng(list(gpus), device_type="cuda"))
         if "torch._dynamo" in sys.modules:  # compiled code ignores hooks that were added later

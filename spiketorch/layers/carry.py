@@ -3,64 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from spiketorch._slots import Slot, Stateful, holding
+
 _FORMAT = 1
-
-
-class Live(Protocol):
-    """State in a backend's own form."""
-
-    def export(self) -> dict[str, Tensor]: ...
-
-    def unrounded(self) -> dict[str, Tensor]: ...
-
-
-class Slot:
-    """Where one module keeps its state while it is carried. None means at rest.
-
-    A module is stateful if its class has the attribute `_slot`, which is None outside `carry`.
-    """
-
-    def __init__(self) -> None:
-        self.content: dict[str, Tensor] | Live | None = None
-        self.loaded_unrounded: dict[str, Tensor] = {}
-
-    def tensors(self) -> dict[str, Tensor]:
-        if self.content is None:
-            return {}
-        return self.content if isinstance(self.content, dict) else self.content.export()
-
-    def unrounded(self) -> dict[str, Tensor]:
-        """What the backend needs beside `tensors` to continue bit for bit. Others ignore it."""
-        if self.content is None:
-            return {}
-        return self.loaded_unrounded if isinstance(self.content, dict) else self.content.unrounded()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A copy or a pickle of a module is outside the `carry` block.
-        return type(None), ()
-
-
-def batch_mismatch(carried: object, given: object) -> ValueError:
-    return ValueError(
-        f"the carried state is for batch size {carried}, but this call has batch size {given}; "
-        "call reset() on the carried state first, or leave the st.carry block"
-    )
-
-
-def refuse_recomputation() -> None:
-    """Activation checkpointing would rerun a layer from state that has since moved on."""
-    if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
-        raise RuntimeError(
-            "a layer cannot be checkpointed while its state is carried; "
-            "checkpoint only layers outside st.carry"
-        )
 
 
 class CarriedState:
@@ -84,7 +35,8 @@ class CarriedState:
         """A copy of the state, for any backend, which `torch.load(weights_only=True)` can read."""
         modules = {path: _copied(slot.tensors()) for path, slot in self._slots.items()}
         unrounded = {path: _copied(slot.unrounded()) for path, slot in self._slots.items()}
-        return {"format": _FORMAT, "modules": modules, "unrounded": unrounded}
+        steps = {path: slot.dt for path, slot in self._slots.items() if slot.dt is not None}
+        return {"format": _FORMAT, "modules": modules, "unrounded": unrounded, "dt": steps}
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         """Continue from a copy of what `state_dict` returned."""
@@ -103,6 +55,7 @@ class CarriedState:
         for path, slot in self._slots.items():
             slot.content = _copied(saved["modules"][path]) or None
             slot.loaded_unrounded = _copied(saved.get("unrounded", {}).get(path, {}))
+            slot.dt = saved.get("dt", {}).get(path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self.state_dict(),)
@@ -119,7 +72,7 @@ def _restored(saved: Mapping[str, Any]) -> CarriedState:
 
 
 def _is_stateful(module: nn.Module) -> bool:
-    return hasattr(type(module), "_slot")
+    return isinstance(module, Stateful)
 
 
 def _refuse_repeated_layers(model: nn.Module) -> None:
@@ -140,24 +93,18 @@ def carry(
 ) -> Iterator[CarriedState]:
     """Inside this block, each call of `model` continues from where the last one ended.
 
-    Outside it, every call starts from rest.
+    Outside it, every call starts from rest. The state is the block's own, so other threads, tasks
+    and generators may carry the same model meanwhile.
 
     Args:
         start: state to begin from a copy of, or its `state_dict()`; rest if None.
     """
     _refuse_repeated_layers(model)
     # A wrapper such as DistributedDataParallel changes these paths, as it does in a state_dict.
-    modules: Iterable[tuple[str, Any]] = model.named_modules()
-    stateful = {path: module for path, module in modules if _is_stateful(module)}
+    stateful = {path: module for path, module in model.named_modules() if _is_stateful(module)}
     slots = {path: Slot() for path in stateful}
     state = CarriedState(slots)
     if start is not None:
         state.load_state_dict(start.state_dict() if isinstance(start, CarriedState) else start)
-    outer = [(module, module._slot) for module in stateful.values()]
-    try:
-        for path, module in stateful.items():
-            module._slot = slots[path]
+    with holding({module: slots[path] for path, module in stateful.items()}):
         yield state
-    finally:
-        for module, slot in outer:
-            module._slot = slot

@@ -11,15 +11,13 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, linear
 
 from spiketorch._constants import Constant, HasConstants, broadcasts
+from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
 from spiketorch._time import check_duration
 from spiketorch.layers._input import as_sequence
-from spiketorch.layers.carry import Slot, batch_mismatch, refuse_recomputation
 
 
-class _Delaying(HasConstants):
+class _Delaying(HasConstants, Stateful):
     """Holds the delays, and the input that has not yet been delivered."""
-
-    _slot: Slot | None = None
 
     delay: Constant
     dt: float

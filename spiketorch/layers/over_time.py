@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from spiketorch._slots import Stateful
 from spiketorch.encode.transforms import Encoder, TuningCurves
 from spiketorch.layers._input import as_sequence
 from spiketorch.layers.readout import Readout
@@ -41,7 +42,7 @@ class OverTime(nn.Sequential):
         for module in self.modules():
             timed = isinstance(module, (Neuron, Readout, Encoder, OverTime, nn.RNNBase))
             timed = timed and not isinstance(module, TuningCurves)
-            if module is not self and (timed or hasattr(type(module), "_slot")):
+            if module is not self and (timed or isinstance(module, Stateful)):
                 raise TypeError(
                     f"{type(module).__name__} works along time, which OverTime merges with the "
                     "batch; put it outside, as in nn.Sequential(st.OverTime(conv), st.LIF())"

@@ -13,8 +13,9 @@ from torch.nn.functional import linear
 
 from spiketorch import _backend
 from spiketorch._constants import broadcasts
+from spiketorch._observers import observers
+from spiketorch._slots import batch_mismatch, refuse_recomputation
 from spiketorch.layers import choice, reference
-from spiketorch.layers.carry import batch_mismatch, refuse_recomputation
 from spiketorch.layers.cell import parts, variables
 from spiketorch.neurons.base import HELD, Neuron
 
@@ -75,7 +76,11 @@ def run(
         if matrix is not None:
             last[_SENT] = results[0][-1].to(wide, copy=True) if len(like) else state[_SENT]
         slot.content = last
-    return results if results[0].dtype == like.dtype else [y.to(like.dtype) for y in results]
+    if results[0].dtype != like.dtype:
+        results = [y.to(like.dtype) for y in results]
+    for observe in observers.active:
+        results[0] = observe(neuron, inputs, results[0])
+    return results
 
 
 def _needs_no_conversion(x: Any, neuron: Neuron) -> bool:

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from spiketorch._constants import Constant, as_float_tensor
+from spiketorch._slots import Slot, refuse_recomputation
 from spiketorch._time import to_steps
-from spiketorch.layers.carry import Slot, refuse_recomputation
 from spiketorch.network import runner
 from spiketorch.network.connectors.base import Connector, SparseConnector
 from spiketorch.network.growth.methods import Growing
@@ -49,7 +49,6 @@ class Network(Growing):
 
     dt: float
     _like: Tensor
-    _slot: Slot | None = None
 
     def __init__(
         self, dt: float = 1.0, *, input: str | None = None, output: str | None = None

@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from spiketorch import _backend
 from spiketorch._constants import Constant
-from spiketorch.layers.carry import Slot, batch_mismatch
+from spiketorch._slots import Slot, batch_mismatch
 from spiketorch.network import reference
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.fused import Compiled, FusedState

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from spiketorch._constants import Constant, as_float_tensor, broadcasts
 from spiketorch._dynamics import Dynamics, Reduction, State, Updates
+from spiketorch._slots import Stateful
 from spiketorch.surrogate import ATan, Surrogate
 from spiketorch.synapses.base import Drive, Synapse
 
@@ -29,7 +30,7 @@ class NeuronOptions(TypedDict, total=False):
     detach_reset: bool
 
 
-class Neuron(Dynamics):
+class Neuron(Dynamics, Stateful):
     """Base class of neurons. A subclass declares a variable `v` and defines `integrate`.
 
     One step: `integrate`; `on_jump`; fire where `margin` ≥ 0; apply `on_spike` there.
@@ -54,7 +55,6 @@ class Neuron(Dynamics):
     last_backend: str | None = None
     # Set by `layers.sequence`, which this module may not import.
     _run_as_layer: ClassVar[Callable[..., Sequence[Tensor]]]
-    _slot: Any = None
     _is_double = False
 
     threshold: Tensor

@@ -7,8 +7,9 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
+from spiketorch._slots import Stateful, batch_mismatch
 from spiketorch.layers._input import as_sequence
-from spiketorch.layers.carry import Slot, batch_mismatch, carry
+from spiketorch.layers.carry import carry
 from spiketorch.nir._operations import Shape
 from spiketorch.surrogate import ATan
 
@@ -52,7 +53,7 @@ class Threshold(nn.Module):
         return self.surrogate(x - self.threshold)
 
 
-class Graph(nn.Module):
+class Graph(Stateful):
     """Layers with branches or cycles, over [T, B, ...]. Each receives the sum of its sources.
 
     It takes a tensor for each of `inputs`, and returns a tuple if there are several `outputs`.
@@ -62,8 +63,6 @@ class Graph(nn.Module):
         lags: the names that pass it on one step late.
         stages: the names in running order. A stage of several is a cycle, and runs step by step.
     """
-
-    _slot: Slot | None = None
 
     def __init__(
         self,

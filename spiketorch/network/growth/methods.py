@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 
 from spiketorch._constants import Constant, HasConstants, as_float_tensor, as_tensor, broadcasts
 from spiketorch._memory import require_memory
+from spiketorch._slots import Slot, Stateful
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.connectors.listed import index_tensor, require_in_range
 from spiketorch.network.growth import neurons, saving, synapses
@@ -25,7 +26,7 @@ from spiketorch.network.projection import Projection
 Indices = int | Sequence[int] | Tensor
 
 
-class Growing(HasConstants):
+class Growing(HasConstants, Stateful):
     """Each edit keeps all other weights, delays, constants, learned state and carried state.
 
     An edit that is refused changes nothing. An `nn.Parameter` stays the same object as it
@@ -35,7 +36,6 @@ class Growing(HasConstants):
     populations: Any
     projections: Any
     _plans: Any
-    _slot: Any
     _is_grown = False
 
     def allow_growth(self, *projections: str | Projection) -> None:
@@ -174,7 +174,8 @@ class Growing(HasConstants):
 
     @contextmanager
     def _editing(self, optimizer: Optimizer | None) -> Iterator[Edit]:
-        old, carried = self._plans.current(self), self._slot.tensors() if self._slot else {}
+        old, slot = self._plans.current(self), self._slot or Slot()
+        carried = slot.tensors()
         if carried:
             carried = old.checked_state(carried, int(carried.get(BATCH, 0)))
         edit = Edit(self, optimizer)
@@ -182,7 +183,7 @@ class Growing(HasConstants):
             saving.remember_built(self)
             yield edit
             if carried:
-                self._slot.content = moved_state(carried, old, self._plans.current(self), edit)
+                slot.content = moved_state(carried, old, self._plans.current(self), edit)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -1,0 +1,74 @@
+"""Tells a module that is used in two places from one that a time loop calls again and again.
+
+Both are calls in a row, and the state goes from each to the next. Only the callers differ.
+"""
+
+from __future__ import annotations
+
+import warnings
+from types import FrameType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from spiketorch._slots import Slot, callers
+
+_CALL = nn.Module._call_impl.__code__
+_NOTES = "spiketorch uses"
+
+
+class _Use(NamedTuple):
+    place: tuple[Any, ...]
+    steps: int
+
+
+def note_use(module: nn.Module, slot: Slot, x: Tensor) -> None:
+    """Warn if the model around `module` has already shown it the same stretch of time."""
+    if torch.compiler.is_compiling():
+        return
+    inside: list[FrameType] = []
+    is_first = True
+    for frame in callers():
+        if frame.f_code is _CALL and (call := frame.f_locals)["self"] is not module:
+            # Kept among the locals of the model's call, these notes last just as long as it does.
+            uses = call.setdefault(_NOTES, {}).setdefault(slot, [])
+            if uses and is_first and _is_elsewhere(uses, _Use(_place(inside), len(x)), x, call):
+                warnings.warn(
+                    f"one {type(module).__name__} seems to be used in two places of "
+                    f"{type(call['self']).__name__}. Under st.carry it has one state, which each "
+                    "use would take from the other; make a module for each place",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            is_first = is_first and not uses
+            uses[:] = [*uses[-1:], _Use(_place(inside), len(x))]
+        elif not frame.f_globals.get("__name__", "").startswith(("torch.", "spiketorch.")):
+            inside.append(frame)
+
+
+def _place(frames: list[FrameType]) -> tuple[Any, ...]:
+    """The lines that lead to a call, and the modules that they have in hand."""
+    return tuple(
+        (
+            frame.f_code,
+            frame.f_lasti,
+            *(id(value) for value in frame.f_locals.values() if isinstance(value, nn.Module)),
+        )
+        for frame in frames
+    )
+
+
+def _is_elsewhere(earlier: list[_Use], use: _Use, x: Tensor, call: dict[str, Any]) -> bool:
+    last = earlier[-1]
+    if use.steps != last.steps or not use.steps:
+        return False
+    has_moved = use.place != last.place
+    if has_moved and use == earlier[0]:
+        return True  # A loop that goes to and fro between two places.
+    given = [*call["args"], *call["kwargs"].values()]
+    lengths = [len(each) for each in given if isinstance(each, Tensor) and each.ndim]
+    if lengths[:1] == [use.steps]:
+        return has_moved or use.steps > 1  # The whole input has passed already.
+    # A model that makes its own steps from a batch.
+    return has_moved and use.steps > 1 and lengths[:1] == [*x.shape[1:2]]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import nir
 import torch
@@ -15,9 +15,11 @@ from torch import nn
 
 from spiketorch._time import check_duration
 from spiketorch.neurons.resetting import ResetMode
-from spiketorch.nir import _files, _from_layers, _from_nir, _peers
-from spiketorch.nir._convention import SNNTORCH_STEP, Convention, Dialect
+from spiketorch.nir import _dialects, _files, _from_layers, _from_nir, _peers
+from spiketorch.nir._convention import Convention, Dialect, Importer
+from spiketorch.nir._dialects import Given, Method
 from spiketorch.nir._errors import Unfit, naming
+from spiketorch.nir._nodes import flattened
 from spiketorch.nir._operations import Shape
 from spiketorch.nir._to_layers import to_module
 from spiketorch.nir._to_nir import to_graph
@@ -28,7 +30,7 @@ def export(
     shape: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
     *,
     path: str | os.PathLike[str] | None = None,
-    dialect: Dialect | None = None,
+    dialect: Importer | None = None,
 ) -> nir.NIRGraph:
     """A copy of `model` as a NIR graph, with times in seconds.
 
@@ -45,7 +47,7 @@ def export(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"export takes an nn.Module, not {type(model).__name__}")
-    _check_dialect(dialect)
+    _check_choice("dialect", dialect, (*get_args(Importer), None))
     _refuse_hooks(model)
     circuit, dt = _from_layers.to_circuit(model, None if shape is None else _shapes(shape))
     is_double = any(getattr(module, "_is_double", False) for module in model.modules()) or any(
@@ -53,11 +55,11 @@ def export(
     )
     # Both importers compute in float32.
     dtype = torch.float64 if is_double and not dialect else torch.float32
-    convention = Convention(dt, dtype, dialect)
-    graph = to_graph(circuit, convention)
+    convention = Convention.exported(dt, dtype, dialect)
+    graph = to_graph(circuit, convention, dialect)
     if dialect:
         _peers.check(graph, dialect)
-    _files.sign(graph, convention, circuit)
+    _files.sign(graph, convention, dialect, circuit)
     if path is not None:
         _files.write(Path(path), graph)
     return graph
@@ -68,7 +70,12 @@ def load(
     dt: float | None = None,
     *,
     dialect: Dialect | None = None,
-    reset_mode: ResetMode = "hard",
+    time_unit: float | None = None,
+    method: Method | None = None,
+    whole_input: bool | None = None,
+    fires_at_threshold: bool | None = None,
+    reset_mode: ResetMode | None = None,
+    reset_delay: bool | None = None,
     dtype: torch.dtype | None = None,
 ) -> nn.Module:
     """A NIR graph, or the file of one, as a trainable module over [T, B, ...].
@@ -76,20 +83,40 @@ def load(
     A chain becomes an `nn.Sequential`. A module with several inputs takes a tensor for each of
     its `inputs`, and one with several `outputs` returns a tuple.
 
+    NIR does not record how its equations were stepped. `dialect` sets all of one library's
+    conventions, and each later argument overrides one. What is left as None is inferred from the
+    graph or assumed, and one warning lists the choices that bear on the output. A graph that
+    `export` wrote needs no arguments.
+
     Args:
-        dt: the time step in ms. If None: that of the model that `export` was given; 0.1 for
-            snnTorch's dialect; otherwise 1.
-        dialect: "snntorch" or "norse", for a graph that its exporter wrote, gives that library's
-            own spikes. With None, the graph means what NIR's equations say.
-        reset_mode: "subtract" if the neurons were trained so, which NIR does not record.
+        dt: the time step in ms. If None: the one that the graph records or that its gains imply;
+            failing that, 0.1 for snnTorch and SpikingJelly, and otherwise 1.
+        dialect: the library whose exporter wrote the graph, to get that library's own spikes:
+            "snntorch", "norse", "spikingjelly" or "rockpool". "nir" follows NIR's equations, as
+            does None if no exporter is recognised.
+        time_unit: the length in ms of the graph's unit of time: 1000 for seconds, `dt` for steps.
+        method: "exact" for exponential decay, or "euler" for forward Euler steps.
+        whole_input: whether integrators and synaptic currents gain all of their input in a
+            step, rather than a part that depends on the step's length.
+        fires_at_threshold: whether reaching the threshold is enough for a spike.
+        reset_mode: "subtract" if the neurons were trained so; "hard" if None.
+        reset_delay: for neurons trained in snnTorch, their argument of this name.
         dtype: float32 or float64. If None: that of the exported model, or else torch's default.
 
     Raises:
         NIRError: for a damaged file, or naming the node that is at fault.
     """
-    _check_dialect(dialect)
-    if reset_mode not in ("hard", "subtract"):
-        raise ValueError(f"reset_mode must be 'hard' or 'subtract', not {reset_mode!r}")
+    _check_choice("dialect", dialect, get_args(Dialect))
+    _check_choice("method", method, get_args(Method))
+    _check_choice("reset_mode", reset_mode, get_args(ResetMode))
+    _check_choice("whole_input", whole_input, (True, False))
+    _check_choice("fires_at_threshold", fires_at_threshold, (True, False))
+    _check_choice("reset_delay", reset_delay, (True, False))
+    dt = None if dt is None else check_duration("dt", dt)
+    time_unit = None if time_unit is None else check_duration("time_unit", time_unit)
+    given = Given(
+        dt, dialect, time_unit, method, whole_input, fires_at_threshold, reset_mode, reset_delay
+    )
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
     if isinstance(graph, str | os.PathLike):
@@ -99,16 +126,20 @@ def load(
     if not isinstance(graph, nir.NIRGraph):
         graph = nir.NIRGraph({"node": graph}, [], type_check=False)
 
-    convention, order = _files.signature(graph)
-    if convention is None:
-        usual = 1000 * SNNTORCH_STEP if dialect == "snntorch" else 1.0
+    ours, order = _files.signature(graph)
+    assumed: list[str] = []
+    if ours:
+        convention = _dialects.of_our_graph(*ours, given)
+    else:
         wanted = dtype or torch.get_default_dtype()
-        convention = Convention(usual, wanted, dialect, by_norse=dialect == "norse")
-    elif dialect not in (None, convention.dialect):
-        raise ValueError(f"spiketorch wrote this graph, not {dialect}; leave out dialect")
-    if dt is not None:
-        convention = replace(convention, dt=check_duration("dt", dt))
-    circuit = _from_nir.to_circuit(graph, convention, reset_mode == "subtract")
+        convention, assumed = _dialects.of_foreign_graph(flattened(graph)[0], wanted, given)
+    circuit = _from_nir.to_circuit(graph, convention)
+    if assumed:
+        warnings.warn(
+            "this NIR graph does not record how it was run, so st.nir.load used these settings; "
+            "pass the right ones to confirm or correct them:\n  " + "\n  ".join(assumed),
+            stacklevel=2,
+        )
     for ports in (circuit.inputs, circuit.outputs):
         ports.sort(key=lambda name: order.index(name) if name in order else len(order))
     return to_module(circuit, convention.dt, dtype or convention.dtype)
@@ -125,9 +156,10 @@ def _refuse_hooks(model: nn.Module) -> None:
                 )
 
 
-def _check_dialect(dialect: object) -> None:
-    if dialect not in (None, "snntorch", "norse"):
-        raise ValueError(f"dialect must be 'snntorch', 'norse' or None, not {dialect!r}")
+def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if value is not None and value not in choices:
+        *others, last = map(repr, choices)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")
 
 
 def _shapes(given: Any) -> list[Shape]:

@@ -13,7 +13,7 @@ import torch
 from spiketorch._time import check_duration
 from spiketorch.data._atomic import write_atomically
 from spiketorch.nir._circuit import Circuit
-from spiketorch.nir._convention import Convention
+from spiketorch.nir._convention import Convention, Importer
 from spiketorch.nir._errors import NIRError
 
 _FORMAT = 1
@@ -39,20 +39,20 @@ def read(path: Path) -> Any:
         ) from error
 
 
-def sign(graph: Any, convention: Convention, circuit: Circuit) -> None:
+def sign(graph: Any, convention: Convention, importer: Importer | None, circuit: Circuit) -> None:
     """Record what NIR has no place for, so that loading needs no arguments."""
     note = {
         "format": _FORMAT,
         "dt": convention.dt,
-        "dialect": convention.dialect,
+        "dialect": importer,
         "float64": convention.dtype == torch.float64,
         "ports": [*circuit.inputs, *circuit.outputs],
     }
     graph.metadata[_KEY] = json.dumps(note)
 
 
-def signature(graph: Any) -> tuple[Convention | None, list[str]]:
-    """How `export` wrote this graph, if it did, and the order of its inputs and outputs."""
+def signature(graph: Any) -> tuple[tuple[float, torch.dtype, Importer | None] | None, list[str]]:
+    """The dt, dtype and dialect of a graph that `export` wrote, and the order of its ports."""
     if _KEY not in graph.metadata:
         return None, []
     try:
@@ -60,7 +60,7 @@ def signature(graph: Any) -> tuple[Convention | None, list[str]]:
         if note["format"] == _FORMAT:
             dtype = torch.float64 if note["float64"] else torch.float32
             dt = check_duration("dt", note["dt"])
-            return Convention(dt, dtype, note["dialect"]), list(note["ports"])
+            return (dt, dtype, note["dialect"]), list(note["ports"])
     except (KeyError, TypeError, ValueError):
         raise NIRError(f"the graph's metadata[{_KEY!r}] is damaged; export it again") from None
     raise NIRError(

@@ -3,37 +3,29 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import nir
 import numpy as np
-import torch
-from torch import Tensor
 
 from spiketorch.nir import _operations as ops
 from spiketorch.nir._circuit import Circuit
 from spiketorch.nir._convention import Convention
 from spiketorch.nir._errors import NIRError, Unfit, naming
-
-_NEURONS = (nir.I, nir.IF, nir.LI, nir.LIF, nir.CubaLI, nir.CubaLIF)
-_LEAST_BETA = 0.001
-# A gain this near to 1 is a 1 that was stored as a product of float32 numbers.
-_ROUNDING = 3e-7
+from spiketorch.nir._from_nir_neurons import to_cell
+from spiketorch.nir._nodes import NEURONS, field, flattened, resets_after_input
 
 
-def to_circuit(graph: Any, convention: Convention, subtracts: bool) -> Circuit:
-    nodes: dict[str, Any] = {}
-    edges: list[tuple[str, str]] = []
-    _flatten(graph, "", nodes, edges)
+def to_circuit(graph: Any, convention: Convention) -> Circuit:
+    nodes, edges = flattened(graph)
     circuit = Circuit()
     entry: dict[str, str] = {}
     exit_: dict[str, str] = {}
     origin: dict[str, tuple[str, Any]] = {}
     for name, node in sorted(nodes.items()):
         with naming("load", name, node):
-            chain = list(_translate(node, convention, subtracts))
+            chain = list(_translate(name, nodes, convention))
         last: list[str] = []
         for operation in chain:
             label = name if operation is chain[-1] else f"{name}.gain"
@@ -68,36 +60,6 @@ def to_circuit(graph: Any, convention: Convention, subtracts: bool) -> Circuit:
     return circuit
 
 
-def _flatten(graph: Any, prefix: str, nodes: dict[str, Any], edges: list[tuple[str, str]]) -> None:
-    for name, node in graph.nodes.items():
-        if isinstance(node, nir.NIRGraph):
-            _flatten(node, f"{prefix}{name}.", nodes, edges)
-        elif prefix + name in nodes:
-            raise NIRError(f"two nodes of nested graphs are both named {prefix + name!r}")
-        else:
-            nodes[prefix + name] = node
-
-    def end(name: str, port: type) -> str:
-        node = graph.nodes.get(name)
-        if isinstance(node, nir.NIRGraph):
-            ports = [key for key, inner in node.nodes.items() if isinstance(inner, port)]
-            if len(ports) != 1:
-                raise NIRError(
-                    f"the nested graph {prefix + name!r} has {len(ports)} {port.__name__} nodes; "
-                    f"an edge must name one, as '{name}.<node>'"
-                )
-            return f"{prefix}{name}.{ports[0]}"
-        if prefix + name not in nodes:
-            raise NIRError(f"an edge names {prefix + name!r}, but the graph has no such node")
-        return prefix + name
-
-    for source, target in graph.edges:
-        edge = end(source, nir.Output), end(target, nir.Input)
-        if edge in edges:
-            raise NIRError(f"the graph has the edge {edge} twice")
-        edges.append(edge)
-
-
 def _input_shape(node: Any, after: list[Any], convention: Convention) -> ops.Shape:
     if isinstance(node, nir.Output):
         raise Unfit("nothing feeds it; add an edge to it")
@@ -109,7 +71,7 @@ def _input_shape(node: Any, after: list[Any], convention: Convention) -> ops.Sha
     for target in after if isinstance(node, nir.Input) else []:
         if isinstance(target, nir.Affine | nir.Linear | nir.Conv1d | nir.Conv2d):
             extra = len(shape) - (len(target.weight.shape) - 1)
-            if extra > 0 and (convention.by_norse or math.prod(shape[:extra]) == 1):
+            if extra > 0 and (convention.batched or math.prod(shape[:extra]) == 1):
                 return shape[extra:]
     return shape
 
@@ -134,47 +96,34 @@ def _find_shapes(circuit: Circuit, origin: dict[str, tuple[str, Any]]) -> None:
             raise Unfit("no path leads to it from an input")
 
 
-def _field(node: Any, name: str, *, finite: bool = True) -> Tensor:
-    value = getattr(node, name)
-    if not isinstance(value, Tensor):
-        if np.asarray(value).dtype.kind not in "biuf":
-            raise Unfit(f"its {name} is not an array of real numbers")
-        value = np.array(value, dtype=np.float64)
-    values = ops.wide(value)
-    if not values.numel():
-        raise Unfit(f"its {name} is empty")
-    if values.isnan().any() or (finite and values.isinf().any()):
-        raise Unfit(f"its {name} has NaN or infinite values")
-    return values
-
-
 def _integers(node: Any, name: str, count: int, at_least: float = 1) -> ops.Shape:
-    values = _field(node, name).flatten()
+    values = field(node, name).flatten()
     if len(values) not in (1, count) or (values < at_least).any() or (values % 1).any():
         raise Unfit(f"its {name} cannot be {values.tolist()}")
     return tuple(int(value) for value in values.expand(count))
 
 
-def _translate(node: Any, convention: Convention, subtracts: bool) -> Iterator[ops.Operation]:
-    if isinstance(node, _NEURONS):
-        yield from _neuron(node, convention, subtracts)
+def _translate(name: str, nodes: dict[str, Any], convention: Convention) -> Iterator[ops.Operation]:
+    node = nodes[name]
+    if isinstance(node, NEURONS):
+        yield from to_cell(node, convention, resets_after_input(name, nodes))
     elif isinstance(node, nir.Affine | nir.Linear):
         has_bias = getattr(node, "bias", None) is not None
-        yield ops.Dense(_field(node, "weight"), _field(node, "bias") if has_bias else None)
+        yield ops.Dense(field(node, "weight"), field(node, "bias") if has_bias else None)
     elif isinstance(node, nir.Conv1d | nir.Conv2d):
         yield _convolution(node, 1 if isinstance(node, nir.Conv1d) else 2)
     elif isinstance(node, nir.SumPool2d | nir.AvgPool2d):
         window = _integers(node, "kernel_size", 2), _integers(node, "stride", 2)
         yield ops.Pool(*window, _integers(node, "padding", 2, 0), isinstance(node, nir.AvgPool2d))
     elif isinstance(node, nir.Flatten):
-        axes = (_integers(node, name, 1, -math.inf)[0] for name in ("start_dim", "end_dim"))
+        axes = (_integers(node, end, 1, -math.inf)[0] for end in ("start_dim", "end_dim"))
         yield ops.Flatten(*axes)
     elif isinstance(node, nir.Scale):
-        yield ops.gain(_field(node, "scale"))
+        yield ops.gain(field(node, "scale"))
     elif isinstance(node, nir.Threshold):
-        yield ops.Threshold(convention.neighbour(_field(node, "threshold", finite=False), 1))
+        yield ops.Threshold(convention.neighbour(field(node, "threshold", finite=False), 1))
     elif isinstance(node, nir.Delay):
-        delay = _field(node, "delay")
+        delay = field(node, "delay")
         if (delay < 0).any():
             raise Unfit(f"a delay cannot be negative, but one is {float(delay.min()):g} s")
         yield ops.Delay((delay / convention.step).round())
@@ -187,7 +136,7 @@ def _translate(node: Any, convention: Convention, subtracts: bool) -> Iterator[o
 
 
 def _convolution(node: Any, rank: int) -> ops.Conv:
-    weight = _field(node, "weight")
+    weight = field(node, "weight")
     if weight.ndim != rank + 2:
         raise Unfit(f"its weight must have {rank + 2} axes, but has shape {list(weight.shape)}")
     padding: ops.Shape | str
@@ -195,38 +144,6 @@ def _convolution(node: Any, rank: int) -> ops.Conv:
         padding = "same" if node.padding == "same" else (0,) * rank
     else:
         padding = _integers(node, "padding", rank, 0)
-    bias = None if node.bias is None else _field(node, "bias")
+    bias = None if node.bias is None else field(node, "bias")
     stride, dilation = _integers(node, "stride", rank), _integers(node, "dilation", rank)
     return ops.Conv(weight, bias, stride, padding, dilation, *_integers(node, "groups", 1))
-
-
-def _neuron(node: Any, convention: Convention, subtracts: bool) -> Iterator[ops.Operation]:
-    r = _field(node, "r")
-    if isinstance(node, nir.I | nir.IF):
-        cell, scale = ops.Cell(ops.wide(math.inf), ops.wide(0.0)), r * convention.integrator_step
-        if not convention.dialect and (r == 1).all() and convention.step < 1:
-            warnings.warn(
-                f"an {type(node).__name__} node has r = 1, so it gains only {convention.step:g} "
-                "of its input in a step; if it should gain all of it, load with dialect='norse'",
-                stacklevel=5,
-            )
-    elif isinstance(node, nir.LI | nir.LIF):
-        cell = ops.Cell(convention.read(_field(node, "tau")), _field(node, "v_leak"))
-        scale = r * convention.share(cell.tau)
-    else:
-        cell = ops.Cell(convention.read(_field(node, "tau_mem")), _field(node, "v_leak"))
-        cell.tau_syn, scale = convention.read(_field(node, "tau_syn")), r * _field(node, "w_in")
-        if not convention.by_norse:  # whose LIFCell adds its whole input to the current
-            scale = scale * convention.share(cell.tau_syn)
-    if hasattr(node, "v_threshold"):
-        threshold = _field(node, "v_threshold", finite=subtracts)
-        cell.threshold, cell.reset = convention.neighbour(threshold, 1), _field(node, "v_reset")
-        cell.subtracts = subtracts
-        if subtracts and convention.dialect == "snntorch":
-            # It subtracts a step later, after the decay.
-            undecayed = torch.exp(convention.dt / cell.tau)
-            if (undecayed > 1 / _LEAST_BETA).any():
-                raise Unfit(f"with a beta under {_LEAST_BETA}, its late subtraction would be lost")
-            cell.reset = cell.threshold - threshold * undecayed
-    yield ops.gain(torch.where((scale - 1).abs() < _ROUNDING, 1.0, scale))
-    yield cell

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from spiketorch._constants import Constant
+from spiketorch._dynamics import State, Updates
 from spiketorch._slots import Stateful, batch_mismatch
 from spiketorch.layers._input import as_sequence
 from spiketorch.layers.carry import carry
+from spiketorch.neurons.lif import LIF
 from spiketorch.nir._operations import Shape
 from spiketorch.surrogate import ATan
 
@@ -51,6 +55,37 @@ class Threshold(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.surrogate(x - self.threshold)
+
+
+class PeerLIF(LIF):
+    """A LIF with two habits of other libraries.
+
+    Args:
+        start: the voltage that it starts from. SpikingJelly's is the reset.
+        surcharge: how much higher the threshold is in a step that begins above it. With
+            `reset_delay=False`, snnTorch's doubles there.
+    """
+
+    start: Tensor
+    surcharge: Tensor
+
+    def __init__(
+        self, tau: Constant, *, start: Constant, surcharge: Constant, **options: Any
+    ) -> None:
+        super().__init__(tau, **options)
+        self.constant("start", start)
+        self.constant("surcharge", surcharge)
+        self.transient("raised")
+
+    def initial_state(self) -> Updates:
+        return {**super().initial_state(), "v": self.start}
+
+    def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
+        raised = torch.where(state.v >= self.threshold, self.surcharge, 0.0)
+        return {**super().integrate(state, current, conductance), "raised": raised}
+
+    def margin(self, state: State) -> Tensor:
+        return state.v - state.raised - self.threshold
 
 
 class Graph(Stateful):

@@ -70,7 +70,10 @@ class Threshold(Operation):
 
 @dataclass
 class Cell(Operation):
-    """`st.LIF`, or with no threshold `st.LI`. Input is a jump, unless there is a `tau_syn`."""
+    """`st.LIF`, or with no threshold `st.LI`. Input is a jump, unless there is a `tau_syn`.
+
+    `skips_a_step` is a refractory period of one step. `start` and `surcharge` are `PeerLIF`'s.
+    """
 
     tau: Tensor
     rest: Tensor
@@ -78,6 +81,9 @@ class Cell(Operation):
     reset: Tensor | None = None
     tau_syn: Tensor | None = None
     subtracts: bool = False
+    skips_a_step: bool = False
+    start: Tensor | None = None
+    surcharge: Tensor | None = None
 
     @property
     def leaks(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import nir
 import numpy as np
 
-from spiketorch.nir._convention import Dialect
+from spiketorch.nir._convention import Importer
 from spiketorch.nir._errors import Unfit, naming
 
 _BOTH: tuple[type, ...] = nir.Input, nir.Output
@@ -16,7 +16,7 @@ _BOTH += nir.LIF, nir.CubaLIF
 _READ = {"snntorch": (*_BOTH, nir.Conv1d, nir.AvgPool2d), "norse": (*_BOTH, nir.IF)}
 
 
-def check(graph: Any, dialect: Dialect) -> None:
+def check(graph: Any, dialect: Importer) -> None:
     for name, node in graph.nodes.items():
         with naming("export", name, node):
             if gap := _gap(node, dialect) or (dialect == "norse" and _branches(graph, name)):
@@ -39,7 +39,7 @@ def _reached(graph: Any, start: str) -> set[str]:
     return found
 
 
-def _gap(node: Any, dialect: Dialect) -> str | None:
+def _gap(node: Any, dialect: Importer) -> str | None:
     if not isinstance(node, _READ[dialect]):
         return "this kind of node"
     if isinstance(node, nir.Affine | nir.Linear) and node.weight.ndim > 2:

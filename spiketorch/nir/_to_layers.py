@@ -18,7 +18,7 @@ from spiketorch.neurons.lif import IF, LI, LIF
 from spiketorch.nir import _operations as ops
 from spiketorch.nir._circuit import Circuit
 from spiketorch.nir._cycles import Lag, open_cycles, stages
-from spiketorch.nir._modules import Graph, Scale, StackedLinear, Threshold
+from spiketorch.nir._modules import Graph, PeerLIF, Scale, StackedLinear, Threshold
 from spiketorch.synapses.exponential import Current
 
 
@@ -150,6 +150,11 @@ def _neuron(cell: ops.Cell, dt: float) -> Neuron:
         return LI(_constant(cell.tau), rest=_constant(cell.rest), **options)
     options.update(threshold=_constant(cell.threshold), reset=_constant(cell.reset))
     options["reset_mode"] = "subtract" if cell.subtracts else "hard"
+    options["refractory"] = dt if cell.skips_a_step else 0.0
+    if cell.start is not None or cell.surcharge is not None:
+        options["start"] = _constant(cell.rest if cell.start is None else cell.start)
+        options["surcharge"] = 0.0 if cell.surcharge is None else _constant(cell.surcharge)
+        return PeerLIF(_constant(cell.tau), rest=_constant(cell.rest), **options)
     if not cell.leaks:
         return IF(**options)
     return LIF(_constant(cell.tau), rest=_constant(cell.rest), **options)

@@ -12,16 +12,14 @@ from torch.nn.functional import pad
 
 from spiketorch.nir import _operations as ops
 from spiketorch.nir._circuit import Circuit
-from spiketorch.nir._convention import Convention
+from spiketorch.nir._convention import NO_LEAK, Convention, Importer
 from spiketorch.nir._errors import Unfit, naming
 
-# In steps. snnTorch gives NIR's IF a leak, so it gets a LIF with none that float32 can see.
-_NO_LEAK = 1e12
 
-
-def to_graph(circuit: Circuit, convention: Convention) -> Any:
+def to_graph(circuit: Circuit, convention: Convention, importer: Importer | None) -> Any:
     _spell_out(circuit)
-    if convention.dialect == "snntorch":
+    for_snntorch = importer == "snntorch"
+    if for_snntorch:
         _lengthen_feedback(circuit)
     nodes = {}
     # Cells go first, since they move their gains into the weights before them.
@@ -29,7 +27,7 @@ def to_graph(circuit: Circuit, convention: Convention) -> Any:
         circuit.operations, key=lambda n: type(circuit.operations[n]) is not ops.Cell
     ):
         with naming("export", name, circuit.operations[name]):
-            nodes[name] = _node(circuit, name, convention)
+            nodes[name] = _node(circuit, name, convention, for_snntorch)
     edges = [(source, name) for name, sources in circuit.sources.items() for source in sources]
     # nir's own check gets the shapes of some convolutions wrong; the circuit has checked them.
     return nir.NIRGraph({name: nodes[name] for name in circuit.operations}, edges, {}, False)
@@ -78,14 +76,14 @@ def _weights(value: Tensor | None, shape: ops.Shape) -> np.ndarray:
     return _array(0.0 if value is None else value, shape)
 
 
-def _node(circuit: Circuit, name: str, convention: Convention) -> Any:
+def _node(circuit: Circuit, name: str, convention: Convention, for_snntorch: bool) -> Any:
     operation, shape = circuit.operations[name], circuit.shapes[name]
     if name in circuit.inputs:
         return nir.Input(np.array(shape))
     before = circuit.shapes[circuit.sources[name][0]]
     match operation:
         case ops.Cell():
-            return _neuron(circuit, name, operation, convention)
+            return _neuron(circuit, name, operation, convention, for_snntorch)
         case ops.Dense(weight, bias):
             matrices = _weights(weight, (*shape, before[-1]))
             if bias is None:
@@ -128,9 +126,12 @@ def _convolution(conv: ops.Conv, before: ops.Shape) -> Any:
     return nir.Conv1d(before[1], arrays[0], *conv.stride, padding, *conv.dilation, 1, arrays[1])
 
 
-def _neuron(circuit: Circuit, name: str, cell: ops.Cell, convention: Convention) -> Any:
-    for_snntorch, fields = convention.dialect == "snntorch", {}
-    tau = cell.tau if cell.leaks else ops.wide(_NO_LEAK * convention.dt)
+def _neuron(
+    circuit: Circuit, name: str, cell: ops.Cell, convention: Convention, for_snntorch: bool
+) -> Any:
+    fields = {}
+    # snnTorch gives NIR's IF a leak, so it gets a LIF with none.
+    tau = cell.tau if cell.leaks else ops.wide(NO_LEAK * convention.dt)
     share = convention.share(tau)
     if cell.threshold is not None and cell.reset is not None:
         fields = {"v_threshold": convention.neighbour(cell.threshold, -1), "v_reset": cell.reset}

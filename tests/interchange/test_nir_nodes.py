@@ -13,6 +13,8 @@ import spiketorch as st
 
 nir = pytest.importorskip("nir")
 
+pytestmark = pytest.mark.filterwarnings("ignore:this NIR graph")
+
 
 @pytest.fixture(autouse=True)
 def _without_compiling():
@@ -22,7 +24,7 @@ def _without_compiling():
 
 def load(*nodes, dt=1.0):
     graph = nir.NIRGraph.from_list(*nodes, type_check=False)
-    return st.nir.load(graph, dt, dtype=torch.float64)
+    return st.nir.load(graph, dt, dialect="nir", dtype=torch.float64)
 
 
 def one(value):

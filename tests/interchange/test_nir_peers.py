@@ -1,4 +1,4 @@
-"""Models go to and from snnTorch and Norse through files, and keep their spikes."""
+"""Models go to and from snnTorch, Norse and SpikingJelly through files, and keep their spikes."""
 
 from itertools import product
 
@@ -14,7 +14,9 @@ pytest.importorskip("nirtorch")
 snn = pytest.importorskip("snntorch")
 norse = pytest.importorskip("norse.torch")
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::FutureWarning", "error:this NIR graph"
+)
 SIZE, STEPS = 16, 50
 
 
@@ -70,7 +72,8 @@ def from_snntorch(make, x, folder, **options):
     return st.nir.load(folder / "peer.nir", dialect="snntorch", **options), expected
 
 
-@pytest.mark.parametrize(("reset", "late"), [("zero", False), ("zero", True), ("subtract", True)])
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("reset", ["zero", "subtract"])
 @pytest.mark.parametrize("kind", ["Leaky", "Synaptic", "RLeaky", "RSynaptic"])
 def test_from_snntorch(kind, reset, late, tmp_path):
     if kind == "RSynaptic" and not late:
@@ -79,13 +82,29 @@ def test_from_snntorch(kind, reset, late, tmp_path):
     def make():
         options = {"reset_mechanism": reset, "reset_delay": late}
         cells = (snntorch_cell(name, **options) for name in (kind, "Leaky"))
-        return nn.Sequential(weights(), next(cells), weights(), next(cells))
+        # Strong enough that a neuron is at times still above threshold after a subtraction.
+        return nn.Sequential(weights(4), next(cells), weights(), next(cells))
 
     mode = "hard" if reset == "zero" else "subtract"
     x = spikes(SIZE)
-    loaded, expected = from_snntorch(make, x, tmp_path, reset_mode=mode)
-    if reset == "zero" and late and kind != "Leaky":  # These drop the input after each spike.
-        getattr(loaded[1], "cell", loaded[1]).refractory = 0.1
+    loaded, expected = from_snntorch(make, x, tmp_path, reset_mode=mode, reset_delay=late)
+    assert_same_spikes(loaded(x), expected)
+    if late == (reset == "subtract"):
+        with pytest.warns(UserWarning, match="dialect='snntorch'"):
+            assert_same_spikes(st.nir.load(tmp_path / "peer.nir", reset_mode=mode)(x), expected)
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")
+@pytest.mark.parametrize("kind", ["Leaky", "Synaptic"])
+def test_snntorch_decays_at_and_beyond_their_limits(kind, tmp_path):
+    def make():
+        decays = torch.tensor([1.0, 1.2, 0.0, -0.3, 0.9, 1.0, 1.01, 0.5])
+        both = [decays.repeat_interleave(2)] * (kind == "Synaptic") + [decays.repeat(2)]
+        options = {"reset_mechanism": "zero", "reset_delay": False, "init_hidden": True}
+        return nn.Sequential(weights(), getattr(snn, kind)(*both, threshold=each(1.0), **options))
+
+    x = spikes(SIZE)
+    loaded, expected = from_snntorch(make, x, tmp_path, reset_mode="hard", reset_delay=False)
     assert_same_spikes(loaded(x), expected)
 
 
@@ -96,7 +115,7 @@ def test_a_convolutional_model_from_snntorch(tmp_path):
         return nn.Sequential(conv, nn.AvgPool2d(2), cell, nn.Flatten(), weights(2), last)
 
     x = 3 * spikes(1, 6, 6)
-    loaded, expected = from_snntorch(make, x, tmp_path)
+    loaded, expected = from_snntorch(make, x, tmp_path, reset_mode="hard")
     assert_same_spikes(loaded(x), expected)
 
 
@@ -119,14 +138,73 @@ def test_from_norse(kind, dt, tmp_path):
     x = spikes(SIZE)
     nir.write(tmp_path / "peer.nir", norse.to_nir(model, x[0], dt=dt / 1000))
     loaded = st.nir.load(tmp_path / "peer.nir", dt, dialect="norse")
+    expected = step_through(model, x, passes_state=True)
+    assert_same_spikes(loaded(x), expected)
+    with pytest.warns(UserWarning, match="dialect='norse'"):
+        assert_same_spikes(st.nir.load(tmp_path / "peer.nir", dt)(x), expected)
+
+
+def test_from_norse_that_was_exported_for_another_step():
+    model, x = norse.SequentialState(weights(), norse_cell("LIFCell", 0.0005)), spikes(SIZE)
+    loaded = st.nir.load(norse.to_nir(model, x[0]), 0.5, dialect="norse", time_unit=1e6)
     assert_same_spikes(loaded(x), step_through(model, x, passes_state=True))
 
 
 def test_from_norse_with_its_default_parameters():
     model = norse.SequentialState(weights(9), norse.LIFCell(), weights(), norse.LIBoxCell())
     x = spikes(SIZE)
-    loaded = st.nir.load(norse.to_nir(model, x[0]), dialect="norse")
+    with pytest.warns(UserWarning, match="dt=1 .*a guess"):
+        loaded = st.nir.load(norse.to_nir(model, x[0]), dialect="norse")
     torch.testing.assert_close(loaded(x), step_through(model, x, passes_state=True))
+
+
+JELLY = {
+    "IF": lambda n, **options: n.IFNode(**options),
+    "LIF": lambda n, **options: n.LIFNode(2.0, **options),
+    "LIF, whole input": lambda n, **options: n.LIFNode(4.0, decay_input=False, **options),
+    "PLIF": lambda n, **options: n.ParametricLIFNode(3.0, **options),
+    "CUBALIF": lambda n, **options: n.CUBALIFNode(0.5, 0.75, **options),
+}
+
+
+def jelly(name):
+    return pytest.importorskip(f"spikingjelly.activation_based.{name}")
+
+
+@pytest.mark.parametrize(("dt", "reset"), [(0.1, 0.0), (2.0, -0.5)])
+@pytest.mark.parametrize("kind", JELLY)
+def test_from_spikingjelly(kind, dt, reset, tmp_path):
+    cells = [JELLY[kind](jelly("neuron"), v_reset=reset) for _ in range(2)]
+    scale = {"LIF": 6, "PLIF": 8, "CUBALIF": 1}.get(kind, 3)
+    model, x = nn.Sequential(weights(scale), cells[0], weights(scale), cells[1]), spikes(SIZE)
+    jelly("nir_exchange").export_to_nir(model, x[0], tmp_path / "peer.nir", dt=dt / 1000)
+    loaded = st.nir.load(tmp_path / "peer.nir", dt, dialect="spikingjelly")
+    assert_same_spikes(loaded(x), step_through(model, x, passes_state=False))
+
+
+@pytest.mark.parametrize("kind", ["IF", "LIF", "LIF, whole input", "CUBALIF"])
+def test_spikingjelly_fires_at_its_threshold(kind, backend):
+    model = nn.Sequential(JELLY[kind](jelly("neuron")))
+    x = torch.randint(-4, 9, (STEPS, 64, SIZE)) / (4 if kind == "LIF" else 8)
+    graph = jelly("nir_exchange").export_to_nir(model, x[0])
+    expected = step_through(model, x, passes_state=False)
+    strict = st.nir.load(graph, 0.1, dialect="spikingjelly", fires_at_threshold=False)
+    with st.backend(backend):
+        assert_same_spikes(st.nir.load(graph, 0.1, dialect="spikingjelly")(x), expected)
+        assert not torch.equal(strict(x), expected)
+
+
+def test_a_convolutional_model_from_spikingjelly_is_recognised_with_its_step():
+    layer, neuron = jelly("layer"), jelly("neuron")
+    front = layer.Conv2d(1, 4, 3), neuron.IFNode(), layer.AvgPool2d(2), layer.Flatten()
+    last = weights(3), neuron.LIFNode(5.0, decay_input=False)
+    model, x = nn.Sequential(*front, *last), 3 * spikes(1, 6, 6)
+    jelly("functional").set_step_mode(model, "m")
+    graph = jelly("nir_exchange").export_to_nir(model, x, dt=0.0005)
+    with pytest.warns(UserWarning, match=r"dialect='spikingjelly'.*\n.*dt=0\.5"):
+        loaded = st.nir.load(graph)
+    assert loaded[-1].dt == 0.5
+    assert_same_spikes(loaded(x), model(x))
 
 
 def run_there(peer, path, x, dt):

@@ -111,6 +111,10 @@ def test_bad_arguments():
         (lambda: st.nir.load(graph, dt=0), ValueError, "dt must be"),
         (lambda: st.nir.load(graph, dialect="norse"), ValueError, "leave out dialect"),
         (lambda: st.nir.load(graph, reset_mode="zero"), ValueError, "'hard' or 'subtract'"),
+        (lambda: st.nir.load(graph, dialect="lava"), ValueError, "'spikingjelly' or 'rockpool'"),
+        (lambda: st.nir.load(graph, method="rk4"), ValueError, "'exact' or 'euler'"),
+        (lambda: st.nir.load(graph, time_unit=0), ValueError, "time_unit must be"),
+        (lambda: st.nir.load(graph, reset_delay="no"), ValueError, "True or False"),
         (lambda: st.nir.load(graph, dtype=torch.int8), ValueError, "float32"),
     ]:
         with pytest.raises(error, match=message):

@@ -25,6 +25,13 @@ from spiketorch.nir._to_layers import to_module
 from spiketorch.nir._to_nir import to_graph
 
 
+class _Default(str):
+    """A default that can be told from the same word when a caller passes it."""
+
+
+_HARD: Any = _Default("hard")
+
+
 def export(
     model: nn.Module,
     shape: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
@@ -74,7 +81,7 @@ def load(
     method: Method | None = None,
     whole_input: bool | None = None,
     fires_at_threshold: bool | None = None,
-    reset_mode: ResetMode | None = None,
+    reset_mode: ResetMode = _HARD,
     reset_delay: bool | None = None,
     dtype: torch.dtype | None = None,
 ) -> nn.Module:
@@ -84,7 +91,7 @@ def load(
     its `inputs`, and one with several `outputs` returns a tuple.
 
     NIR does not record how its equations were stepped. `dialect` sets all of one library's
-    conventions, and each later argument overrides one. What is left as None is inferred from the
+    conventions, and each later argument overrides one. What is left out is inferred from the
     graph or assumed, and one warning lists the choices that bear on the output. A graph that
     `export` wrote needs no arguments.
 
@@ -99,7 +106,7 @@ def load(
         whole_input: whether integrators and synaptic currents gain all of their input in a
             step, rather than a part that depends on the step's length.
         fires_at_threshold: whether reaching the threshold is enough for a spike.
-        reset_mode: "subtract" if the neurons were trained so; "hard" if None.
+        reset_mode: "subtract" if the neurons were trained so, which NIR does not record.
         reset_delay: for neurons trained in snnTorch, their argument of this name.
         dtype: float32 or float64. If None: that of the exported model, or else torch's default.
 
@@ -114,8 +121,9 @@ def load(
     _check_choice("reset_delay", reset_delay, (True, False))
     dt = None if dt is None else check_duration("dt", dt)
     time_unit = None if time_unit is None else check_duration("time_unit", time_unit)
+    mode = None if reset_mode is _HARD else reset_mode
     given = Given(
-        dt, dialect, time_unit, method, whole_input, fires_at_threshold, reset_mode, reset_delay
+        dt, dialect, time_unit, method, whole_input, fires_at_threshold, mode, reset_delay
     )
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")

@@ -1,10 +1,10 @@
-"""Recorded events, as structured arrays, into input for layers and networks."""
+"""Recorded events, as event readers give them, into input for layers and networks."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch.utils.data import default_collate
 
 from spiketorch._memory import require_memory
 from spiketorch._time import check_duration, to_steps
+from spiketorch.data._event_fields import read_fields
 from spiketorch.encode._frames import whole
 from spiketorch.network.spike_times import SpikeTimes
 
@@ -21,17 +22,21 @@ _PER_MS = {"s": 1e-3, "ms": 1.0, "us": 1e3, "ns": 1e6}
 _LONGEST = 2**40  # steps
 _CHECK_TIMES = "check time_unit, and give a duration, or start='first' if the clock starts late"
 
-Streams = np.ndarray | Sequence[np.ndarray]
+Stream = np.ndarray | Mapping[str, Any]
+Streams = Stream | Sequence[Stream]
 Start = float | Literal["first"]
 
 
 @dataclass(frozen=True)
 class EventBins:
-    """Sorts events (x, y, t, p), in structured arrays as Tonic gives them, into time steps.
+    """Sorts events (x, y, t, p) into time steps.
 
-    A call takes one array or a list of them, and returns the counts [steps, batch, polarities,
+    A call takes one stream or a list of them, and returns the counts [steps, batch, polarities,
     height, width]. Step n holds the events from start + n·dt up to start + (n + 1)·dt. Events may
     come in any order, and an empty stream is silent.
+
+    A stream is a structured array, a dict, a data frame or an HDF5 group. Its fields may have the
+    names that event readers give them, such as `timestamp`, `ts`, `polarity` and `on`.
 
     Args:
         sensor_size: (width, height, polarities), in Tonic's order. With two polarities, p of 0 or
@@ -89,7 +94,7 @@ class EventBins:
         spikes._layout = tuple(self.sensor_size[::-1])
         return spikes, steps * self.dt
 
-    def collate(self, samples: Sequence[tuple[np.ndarray, Any]]) -> tuple[Tensor, Any]:
+    def collate(self, samples: Sequence[tuple[Stream, Any]]) -> tuple[Tensor, Any]:
         """A DataLoader's `collate_fn` for (events, label) pairs: the raster, and the labels."""
         streams, labels = zip(*samples, strict=True)
         return self(streams), default_collate(list(labels))
@@ -107,7 +112,7 @@ class EventBins:
 
     def _stream(self, events: Any, sample: int) -> np.ndarray:
         width, height, polarities = self.sensor_size
-        t, x, y, p = self._fields(events, sample)
+        t, x, y, p = read_fields(events, sample, self.sensor_size, self.time_unit)
         step, inside = self._steps(t), np.ones(len(t), bool)
         for name, values, valid, expected in (
             ("x", x, (x >= 0) & (x < width), f"from 0 to {width - 1}"),
@@ -141,35 +146,34 @@ class EventBins:
             step, neuron = np.divmod(np.unique(step * size + neuron), size)
         return np.stack([step, np.full_like(step, sample), neuron])
 
-    def _fields(self, events: Any, sample: int) -> list[np.ndarray]:
-        """t, x, y and p. One that the sensor does not need is zeros."""
-        names = getattr(getattr(events, "dtype", None), "names", None)
-        if names is None or events.ndim != 1:
-            raise TypeError(
-                f"stream {sample} must be a structured array [events] with the fields x, y, t and "
-                "p; make one with np.rec.fromarrays([x, y, t, p], names='x,y,t,p')"
-            )
-        _, height, polarities = self.sensor_size
-        read = {"t": True, "x": True, "y": height > 1 or "y" in names, "p": polarities > 1}
-        for name in filter(read.get, read):
-            if name not in names:
-                raise ValueError(
-                    f"stream {sample} has the fields {list(names)}, but a sensor of "
-                    f"{self.sensor_size} needs {name!r}; rename a field, or correct sensor_size"
-                )
-            if events[name].dtype.kind not in "biuf" or not np.isfinite(events[name]).all():
-                raise ValueError(f"{name} of stream {sample} must hold finite numbers only")
-        return [events[name] if read[name] else np.zeros(len(events), int) for name in read]
-
     def _steps(self, t: np.ndarray) -> np.ndarray:
         """Each time's step, as a float."""
         if not len(t):
             return np.zeros(0)
-        start = t.min().item() if self.start == "first" else self.start
-        # Whole numbers are subtracted as such: float64 cannot hold nanoseconds since 1970.
-        exact = t.dtype.kind != "f" and isinstance(start, Integral)
-        elapsed = t.astype(np.int64) - int(start) if exact else t.astype(np.float64) - float(start)
+        start = np.asarray(t.min() if isinstance(self.start, str) else self.start)
         step = self.dt * _PER_MS[self.time_unit]
-        # These two keep an event on a step's edge from rounding into the step before.
-        rounding = np.minimum(2 * np.spacing(np.abs(t)), step / 10) if t.dtype.kind == "f" else 0
-        return np.floor((elapsed + rounding) / step * (1 + 1e-14))
+        latest = np.abs(t).max()
+        if t.dtype.kind == "f" and (gap := float(latest - np.nextafter(latest, 0))) > step:
+            warnings.warn(
+                f"the times are {t.dtype}, whose values lie up to {gap:g} {self.time_unit} apart "
+                f"here, so some steps of {self.dt:g} ms can get no event; read the times as "
+                "integers or float64, or raise dt",
+                stacklevel=2,
+            )
+        # Whole numbers are subtracted as such: float64 cannot hold nanoseconds since 1970.
+        exact = t.dtype.kind != "f" and float(start).is_integer() and abs(float(start)) < 2**63
+        elapsed = t.astype(np.int64) - int(start) if exact else t.astype(np.float64) - float(start)
+        # These two keep an event on a step's edge from rounding into the step before. Where the
+        # rounding is no longer small, it would move many events that were never on an edge.
+        rounding = _rounding(t) + _rounding(start)
+        return np.floor((elapsed + rounding * (rounding < step / 10)) / step * (1 + 1e-14))
+
+
+def _rounding(times: np.ndarray) -> np.ndarray:
+    """How far each stored time may lie from the one that was meant."""
+    if times.dtype.kind != "f":
+        return np.zeros(())
+    # With float16's three digits, a large share of all values would pass for an edge.
+    times = times if times.dtype.itemsize == 4 else times.astype(np.float64)
+    gap = np.spacing(np.abs(times)).astype(np.float64)
+    return np.where((times == np.floor(times)) & (gap <= 1), 0, gap / 2)

@@ -1,6 +1,10 @@
+import math
 import pickle
+from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.utils.data import DataLoader
@@ -133,11 +137,106 @@ def test_seconds_on_the_edges_of_steps_give_one_event_a_step(dtype):
     assert raster.flatten(1).sum(1).tolist() == [1] * 2000
 
 
+def steps_of(t, unit, **options):
+    bins = EventBins(SENSOR, time_unit=unit, **options)
+    spikes, _ = bins.spike_times(listed(t))
+    return (spikes.times / bins.dt).round().long().tolist()
+
+
+@pytest.mark.parametrize(("unit", "step"), [("s", Fraction(1, 1000)), ("ms", 1), ("us", 1000)])
+def test_every_float16_time_lands_in_the_step_of_its_value(unit, step):
+    times = np.arange(0x7C00, dtype=np.uint16).view(np.float16)
+    times = times[times.astype(float) < 1000 * step]
+    assert steps_of(times, unit) == [math.floor(Fraction(float(t)) / step) for t in times]
+
+
+@pytest.mark.parametrize("start", [0, "first"])
+@pytest.mark.parametrize(
+    ("dtype", "per_unit", "unit", "late"),
+    [
+        (np.float32, 1e6, "s", 7_000_000),
+        (np.float32, 1e3, "ms", 7_000_000),
+        (np.float32, 1, "us", 15_000_000),
+        (np.float64, 1e6, "s", 1_700_000_000_000_000),
+        (np.longdouble, 1e6, "s", 7_000_000),
+    ],
+)
+def test_a_microsecond_either_side_of_an_edge_is_told_apart(dtype, per_unit, unit, late, start):
+    elapsed = np.add.outer(1000 * np.arange(1, 500), [-1, 0, 1]).ravel()
+    elapsed, origin = np.append(0, elapsed), late + 123 * (start == "first")
+    times = ((origin + elapsed) / per_unit).astype(dtype)
+    assert steps_of(times, unit, start=start or late / per_unit) == (elapsed // 1000).tolist()
+
+
+def test_the_float32_just_below_an_edge_stays_in_its_step():
+    edges = (np.arange(1, 30_000) / 1000).astype(np.float32)
+    assert steps_of(edges, "s") == list(range(1, 30_000))
+    assert steps_of(np.nextafter(edges, 0), "s") == list(range(29_999))
+
+
+def test_times_too_coarse_for_the_step_are_announced():
+    with pytest.warns(UserWarning, match="float16.* 4 ms apart"):
+        assert steps_of(np.float16([5000, 5004]), "ms") == [5000, 5004]
+
+
+@pytest.mark.parametrize(
+    "holder",
+    [
+        dict,
+        pd.DataFrame,
+        lambda fields: pd.DataFrame(fields).to_records(),
+        lambda fields: SimpleNamespace(numpy=pd.DataFrame(fields).to_records),
+    ],
+    ids=["dict", "data frame", "structured array", "event store"],
+)
+@pytest.mark.parametrize(
+    "names",
+    [
+        "x,y,t,on",
+        "x,y,timestamp,polarity",
+        "xs,ys,ts,ps",
+        "X,Y,Time [µs],Pol",
+        "xAddr,yAddr,timeStamp,is_increase",
+    ],
+)
+def test_fields_are_found_as_readers_name_them(names, holder):
+    events = stream()
+    fields = {name: events[own] for name, own in zip(names.split(","), "xytp", strict=True)}
+    assert torch.equal(BINS(holder(fields)), BINS(events))
+
+
+def test_an_hdf5_group_or_table_is_a_stream(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "events.h5", "w") as file:
+        file["table"] = stream()
+        for name in "xytp":
+            file[f"events/{name}"] = stream()[name]
+        assert torch.equal(BINS([file["events"], file["table"]]), BINS([stream()] * 2))
+
+
+def test_a_cochleas_units_are_x():
+    spikes = {"times": np.float16([0.0025]), "units": [699]}
+    assert EventBins((700, 1, 1), time_unit="s")(spikes).nonzero().tolist() == [[2, 0, 0, 0, 699]]
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+@pytest.mark.parametrize("dtype", ["m8[us]", "M8[us]"])
+def test_times_that_know_their_unit_are_converted(dtype, unit):
+    assert steps_of(np.array([999, 1000, 2500]).astype(dtype), unit) == [0, 1, 2]
+
+
+def test_a_short_name_comes_before_the_others():
+    events = {"x": [0], "y": [0], "p": [1], "t": [2000], "timestamp": [9000]}
+    assert len(BINS(events)) == 3
+
+
 def test_bad_input_is_refused():
     for call, message in [
         (lambda: BINS(np.zeros((5, 4))), "structured array"),
         (lambda: BINS(stream()[["x", "t", "p"]]), "needs 'y'"),
         (lambda: BINS(listed([np.nan])), "finite"),
+        (lambda: BINS({"ts": [0], "time": [0]}), "could be 't'"),
+        (lambda: BINS({"t_ms": [0]}), "is in ms, but time_unit"),
+        (lambda: BINS({"t": [0, 1], "x": [0], "y": [0], "p": [0]}), r"must be \[events\]"),
         (lambda: BINS([]), "at least one stream"),
         (lambda: EventBins(SENSOR), "time_unit"),
         (lambda: EventBins(SENSOR, time_unit="min"), "time_unit"),

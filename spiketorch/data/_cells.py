@@ -3,6 +3,8 @@
 import math
 import re
 import unicodedata
+from collections.abc import Collection, Mapping
+from typing import Literal
 
 # In any column. In a column of numbers, so are a dash, a full stop and "none".
 _MISSING = frozenset(
@@ -20,7 +22,10 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,' ’])[0-9]{3}(?:\1[0-9]{3})*(?
 _CURRENCY = re.compile(r" ?[$€£¥] ?")
 _WHOLE = re.compile(r"([-+]?[0-9]+)[.,]00?")
 _LONGEST_NUMBER = 400  # characters
+_CODE = re.compile(r"[A-Za-z]{1,4}[ ./-]*[0-9]+")
+_MOST_SLIPS = 2  # in one column, such as its unit and its total
 
+Decimal = Literal["point", "comma"]
 Reading = tuple[float, float]
 """A number's value if the decimal mark is a point, and if it is a comma; NaN where it cannot be."""
 
@@ -33,7 +38,14 @@ def clean(cell: str) -> str:
 
 def key(cell: str) -> str:
     """What two spellings of one name share."""
-    return clean(cell).casefold()
+    name = clean(cell).casefold()
+    # A stored run may know a name with its single quotes on.
+    return name[1:-1].strip() if len(name) > 2 and name[0] == name[-1] == "'" else name
+
+
+def unescaped(text: str) -> str:
+    """What stood between quotes, without the backslashes that Weka and Python add."""
+    return re.sub(r"""\\([\\'"%])|\\[nrt]""", lambda match: match[1] or " ", text)
 
 
 def category_key(cell: str) -> str:
@@ -84,6 +96,20 @@ def _decorated(cell: str) -> Reading | None:
         text = f"-{text[:-1]}"
     reading = _digits(text)
     return reading and (reading[0] / factor, reading[1] / factor)
+
+
+def numbers_and_words(cells: Collection[str]) -> tuple[dict[str, Reading], list[str]]:
+    """Missing cells are neither."""
+    numbers = {cell: pair for cell in cells if (pair := read_number(cell))}
+    return numbers, [c for c in cells if c not in numbers and not is_missing(c, among_numbers=True)]
+
+
+def are_codes(numbers: Collection[str], words: Mapping[str, int]) -> bool:
+    """Whether words among numbers, each with its count, make codes and not a slip or two."""
+    if all(re.fullmatch(r"-?[0-9]+(\.0)?", number) for number in numbers):
+        return sum(words.values()) > _MOST_SLIPS or any(map(_CODE.fullmatch, words))
+    # Among fractions, "unknown", "<0.5" and "5 kg" are still measurements; V27 beside 250.1 is not.
+    return sum(count for word, count in words.items() if _CODE.fullmatch(word)) > _MOST_SLIPS
 
 
 def write_number(value: float) -> str:

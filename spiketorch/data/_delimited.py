@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from spiketorch.data._cells import quoted, read_number
+from spiketorch.data._arff import is_arff, read_arff
+from spiketorch.data._cells import quoted, read_number, unescaped
 from spiketorch.data._grid import Grid, require_small
 
 _BYTE_ORDER_MARKS = {
@@ -33,25 +34,31 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_delimited(content: bytes, encoding: str | None, notes: list[str]) -> Grid:
+def read_text(content: bytes, encoding: str | None, notes: list[str]) -> Grid:
     text = _decode(content, encoding).replace("\r\n", "\n").replace("\r", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")  # DOS ended files with Ctrl-Z
     start = text[:4096]
     if len(re.findall("[\x01-\x08\x0e-\x19]", start)) > len(start) / 100:
         raise ValueError("it is not a text table or an xlsx workbook; save it as CSV or xlsx")
+    grid = read_arff(text, notes) if is_arff(text) else _read_delimited(text)
+    if not text.isascii() and _STRAY.search(text):
+        _read_as_cp1252(grid, notes)
+    return grid
+
+
+def _read_delimited(text: str) -> Grid:
     if stated := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = stated[1], text[stated.end() - 1 :]
     else:
         separator = _find_separator(text[:_SAMPLE_CHARACTERS])
     require_small(cells=text.count("\n") + (text.count(separator) if separator != " " else 0))
+    text = _with_double_quotes(text, separator)
     grid, cells, has_quotes = Grid(separator=separator), 0, '"' in text
     for number, row in _rows(text, separator):
         require_small(cells=(cells := cells + len(row)))
         if has_quotes:
             _refuse_open_quotes(number, row, separator)
         grid.add(number, row)
-    if not text.isascii() and _STRAY.search(text):
-        _read_as_cp1252(grid, notes)
     return grid
 
 
@@ -88,7 +95,8 @@ def _read_as_cp1252(grid: Grid, notes: list[str]) -> None:
                     "such as cp1251 for Cyrillic, cp932 for Japanese or gbk for Chinese"
                 )
             first = first or f"{place} is not UTF-8 and was read as cp1252, {quoted(row[index])}"
-    notes.append(f"{first}; if that looks wrong, give --encoding")
+    if first:  # else only a comment had them
+        notes.append(f"{first}; if that looks wrong, give --encoding")
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -106,13 +114,38 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         ) from error
 
 
+def _with_double_quotes(text: str, separator: str) -> str:
+    """Single-quoted cells as `csv` reads them, unless the marks are rather apostrophes."""
+    if "'" not in text:
+        return text
+    mark, gap = re.escape(separator), " *+" * (separator != " ")
+    double, single = r'"(?:[^"]|"")*+"', r"'((?:[^'\\\n]|\\.|''|\b'\b)*+)'"
+    cell = rf"(?<![^{mark}\n]){gap}(?:{double}|{single}(?={gap}(?:[{mark}\n]|$)))"
+
+    def requoted(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        return '"' + unescaped(match[1].replace("''", "'")).replace('"', '""') + '"'
+
+    def rows_alike(text: str) -> int:
+        lengths = Counter[int]()
+        with suppress(ValueError):  # the real reading reports it
+            lengths.update(len(row) for _, row in _rows(text, separator) if len(row) > 1)
+        return max(lengths.values(), default=0)
+
+    # The marks of '90s and rockin' in one row would make one cell of all between them.
+    changed = re.sub(cell, requoted, text)
+    return changed if changed != text and rows_alike(changed) >= rows_alike(text) else text
+
+
 def _find_separator(text: str) -> str:
     """Of those that give many rows one length, the one that sets most numbers apart."""
     found: dict[str, tuple[int, int]] = {}
     for separator in _SEPARATORS:
         rows: list[list[str]] = []
         with suppress(ValueError):  # the real reading reports it
-            rows.extend(islice((r for _, r in _rows(text, separator) if len(r) > 1), _SAMPLE_ROWS))
+            every = _rows(_with_double_quotes(text, separator), separator)
+            rows.extend(islice((row for _, row in every if len(row) > 1), _SAMPLE_ROWS))
         for width, count in Counter(map(len, rows)).most_common(1):
             cells = [cell for row in rows if len(row) == width for cell in row[:100]]
             numbers = sum(read_number(cell.strip()) is not None for cell in cells)

@@ -1,24 +1,28 @@
 """Turning a table's columns into numbers, or leaving them out for a stated reason."""
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-from spiketorch.data._cells import category_key, clean, is_missing, listed, quoted, read_number
+from spiketorch.data._cells import (
+    Decimal,
+    are_codes,
+    category_key,
+    clean,
+    is_missing,
+    listed,
+    numbers_and_words,
+    quoted,
+)
 from spiketorch.data._grid import require_small
+from spiketorch.data._identifiers import is_identifier, may_be_identifier
 from spiketorch.data._layout import Cells
-
-Decimal = Literal["point", "comma"]
 
 MAX_CATEGORIES = 50
 LARGEST = 1e100  # so that sums and differences stay finite
-_LEAST_IDS = 10  # fewer rows may count up by chance
-_ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|row|unnamed: \d+)|.*[a-z]I[dD]")
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ def read_features(
         cells.position: pairs
         for cells in table
         if cells.position not in categorical
-        and (pairs := _readings(cells, stated=cells.position in numeric)) is not None
+        and (pairs := _readings(cells, cells.position in numeric, notes)) is not None
     }
     marks = {mark for pairs in readings.values() for mark in _marks(pairs)}
     if decimal is None and len(marks) == 1:
@@ -78,6 +82,7 @@ def read_features(
     has_header = any(cells.titled for cells in table)
     gaps: list[str] = []
     grouped: list[str] = []
+    suspects: list[str] = []
     for cells in table:
         stated = cells.position in numeric or cells.position in categorical
         categories: dict[str, str] = {}
@@ -101,6 +106,8 @@ def read_features(
             blocks.append(_indicators(cells, list(categories)))
         else:
             blocks.append(values[:, None])
+            if not stated and may_be_identifier(cells, values):
+                suspects.append(quoted(cells.name))
             if missing := np.isnan(values).nonzero()[0].tolist():
                 first = cells.rows[missing[0]]
                 gaps.append(f"{len(missing):,} in {cells.title} from row {first}")
@@ -113,6 +120,11 @@ def read_features(
         raise ValueError(f"no column is left to learn from: {listed(reasons) or 'it has no other'}")
     if texts := [f"{quoted(c.name)} ({len(c.categories)})" for c in columns if c.categories]:
         notes.append(f"text, read as one feature for each category: {listed(texts)}")
+    if suspects:
+        notes.append(
+            f"kept as numbers, though they look like identifiers: {listed(suspects)}; a model can "
+            "learn the classes from those, so give --ignore, or --numeric if they are measurements"
+        )
     if grouped:
         notes.append(f"the decimal mark is a {decimal} (--decimal), so {listed(grouped, 3)}")
     if gaps:
@@ -120,13 +132,20 @@ def read_features(
     return columns, np.concatenate(blocks, axis=1), left_out, decimal
 
 
-def _readings(cells: Cells, stated: bool) -> np.ndarray | None:
+def _readings(cells: Cells, stated: bool, notes: list[str]) -> np.ndarray | None:
     """Each cell's value [rows, 2] by either decimal mark, or None for a column of text."""
-    counts = Counter(cells.values)
-    numbers = {value: pair for value in counts if (pair := read_number(value))}
-    words = [v for v in counts if v not in numbers and not is_missing(v, among_numbers=True)]
+    if cells.is_text and not stated:
+        return None
+    stated, counts = stated or cells.is_text is False, Counter(cells.values)
+    numbers, words = numbers_and_words(counts)
     mostly = sum(counts[value] for value in numbers) >= sum(counts[word] for word in words)
     if not (stated or (numbers and mostly) or len(numbers) > MAX_CATEGORIES):
+        return None
+    if not stated and (not mostly or are_codes(numbers, {word: counts[word] for word in words})):
+        notes.append(
+            f"{cells.place(words[0])}: {quoted(words[0])} stands among numbers, so the column is "
+            "read as text; if it holds measurements, correct or empty such cells"
+        )
         return None
     if words:
         raise ValueError(
@@ -183,16 +202,11 @@ def _values(cells: Cells, pairs: np.ndarray, decimal: Decimal | None) -> np.ndar
 
 
 def _useless_number(cells: Cells, values: np.ndarray, stated: bool, has_header: bool) -> str | None:
-    known = values[~np.isnan(values)]
-    distinct = np.unique(known)
+    distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) < 2:
         return "constant" if len(distinct) else "empty"
-    if not stated and (known == known.round()).all():
-        counts_rows = len(distinct) == len(values) == np.ptp(known) + 1 >= _LEAST_IDS
-        is_index = has_header and cells.position == 1 and not cells.titled  # as pandas and R write
-        is_named = is_index or _ID_NAME.fullmatch(cells.name)
-        if counts_rows or (is_named and 2 * len(distinct) > len(known)):
-            return "identifiers (--numeric keeps them)"
+    if not stated and is_identifier(cells, values, has_header):
+        return "identifiers (--numeric keeps them)"
     return None
 
 

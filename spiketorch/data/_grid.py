@@ -5,6 +5,8 @@ import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from spiketorch.data._cells import Decimal
+
 MAX_BYTES = 2**28  # unpacked; 180 times MAGIC
 MAX_CELLS = 50_000_000
 
@@ -21,6 +23,11 @@ class Grid:
     numbers: list[int] = field(default_factory=list)
     separator: str | None = None
     """None for a workbook."""
+    header_row: int | None = None
+    """This and the next two are what the format itself settles, as ARFF does."""
+    decimal: Decimal | None = None
+    is_text: dict[int, bool] = field(default_factory=dict)
+    """By the column's position, from 1."""
 
     def add(self, number: int, row: list[str]) -> None:
         cells = [cell.strip() for cell in row]

@@ -3,7 +3,16 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from spiketorch.data._cells import clean, is_missing, key, listed, quoted, read_number
+from spiketorch.data._cells import (
+    are_codes,
+    clean,
+    is_missing,
+    key,
+    listed,
+    numbers_and_words,
+    quoted,
+    read_number,
+)
 from spiketorch.data._grid import Grid
 
 MAX_COLUMNS = 20_000
@@ -24,6 +33,8 @@ class Cells:
     values: tuple[str, ...]
     rows: list[int]
     """Each value's row in the file, from 1."""
+    is_text: bool | None
+    """What the file declares, if it does."""
 
     @property
     def title(self) -> str:
@@ -42,7 +53,7 @@ def find_columns(grid: Grid, header_row: int | None, notes: list[str]) -> list[C
     """The columns that have a name or a value. `header_row` is a row's number, or 0 for none."""
     if not grid.rows:
         raise ValueError("it is empty")
-    shape = _Shape(grid)
+    shape, header_row = _Shape(grid), grid.header_row or header_row
     if header_row is None:
         header, start = shape.find_header()
     elif header_row == 0:
@@ -79,7 +90,8 @@ def find_columns(grid: Grid, header_row: int | None, notes: list[str]) -> list[C
         if name or any(values):
             unique = name if counts[key(name)] == 1 else f"{name} (column {position})"
             shown = unique if name else f"column {position}"
-            columns.append(Cells(shown, position, bool(name), values, numbers))
+            is_text = grid.is_text.get(position)
+            columns.append(Cells(shown, position, bool(name), values, numbers, is_text))
     if header is not None and header_row is None:
         _note_doubtful_header(grid.numbers[header], titles, columns, notes)
     return columns
@@ -110,7 +122,7 @@ class _Shape:
                 "it has only one column; a table needs features and a class, "
                 "separated by commas, semicolons or tabs"
             )
-        ((length, _),) = lengths.most_common(1)
+        length = len(grid.is_text) or lengths.most_common(1)[0][0]
         usual = [row for row in self.rows if len(row) == length]
         if length > MAX_COLUMNS:
             raise ValueError(f"it has {length:,} columns, and the limit is {MAX_COLUMNS:,}")
@@ -252,6 +264,11 @@ def _is_copy(row: list[str], original: list[str]) -> bool:
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
+    """`cells` run upwards, so the titles and the header are among the last."""
+    lower = Counter(cells[: len(cells) * 3 // 4])
+    known, words = numbers_and_words(lower)
+    if are_codes(known, {word: lower[word] for word in words}):
+        return False
     numbers = sum(read_number(cell) is not None for cell in cells)
     return numbers > 0 and 2 * numbers >= sum(not is_missing(cell, True) for cell in cells)
 

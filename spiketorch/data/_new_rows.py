@@ -11,9 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch.data._cells import category_key, clean, is_missing, key, listed, quoted, read_number
+from spiketorch.data._cells import (
+    Decimal,
+    category_key,
+    clean,
+    is_missing,
+    key,
+    listed,
+    quoted,
+    read_number,
+)
 from spiketorch.data._errors import DataError
-from spiketorch.data._features import LARGEST, Column, Decimal
+from spiketorch.data._features import LARGEST, Column
 from spiketorch.data._grid import Grid, read_bytes
 from spiketorch.data._read_table import read_grid
 
@@ -49,6 +58,7 @@ def read_new_rows(
         grid = read_grid(read_bytes(path), encoding, sheet, notes)
         if not grid.rows:
             raise ValueError("it is empty")
+        header_row, decimal = grid.header_row or header_row, grid.decimal or decimal
         top = 0 if header_row is not None else _title_rows(grid, columns)
         header = _header(grid, columns, header_row, top)
         start = top if header is None else header + 1

@@ -8,11 +8,11 @@ from typing import get_args
 import torch
 
 from spiketorch.data import _magic
-from spiketorch.data._cells import clean, key, listed, quoted
+from spiketorch.data._cells import Decimal, clean, key, listed, quoted
 from spiketorch.data._classes import read_classes
-from spiketorch.data._delimited import read_delimited
+from spiketorch.data._delimited import read_text
 from spiketorch.data._errors import DataError
-from spiketorch.data._features import Column, Decimal, read_features
+from spiketorch.data._features import Column, read_features
 from spiketorch.data._grid import Grid, read_bytes
 from spiketorch.data._layout import Cells, find_columns
 from spiketorch.data._table import Table
@@ -45,7 +45,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Read labelled rows from delimited text or an xlsx workbook, either perhaps in gzip.
+    """Read labelled rows from delimited text, ARFF or an xlsx workbook, each perhaps in gzip.
 
     The separator, the header and the rest are found from the content. Whatever is left out or
     assumed is told in a warning. Columns are given by name, in any letter case, or by number
@@ -80,7 +80,7 @@ def read_table(
             [cells for cells in columns if cells is not labelled and cells.position not in ignored],
             numeric=numbers,
             categorical=texts,
-            decimal=decimal,
+            decimal=grid.decimal or decimal,
             separator=grid.separator,
             notes=notes,
         )
@@ -115,7 +115,7 @@ def read_grid(content: bytes, encoding: str | None, sheet: str | None, notes: li
             raise ValueError(f"it is {kind}; save the table as CSV or xlsx")
     if sheet is not None:
         raise ValueError("it is no xlsx workbook, so it has no --sheet")
-    return read_delimited(content, encoding, notes)
+    return read_text(content, encoding, notes)
 
 
 def _roles(columns: list[Cells], target: Cells, **roles: Sequence[str | int]) -> list[set[int]]:

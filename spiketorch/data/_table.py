@@ -1,14 +1,15 @@
 """A table of labelled rows, and its balanced splits."""
 
+import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from spiketorch.data._cells import listed, quoted
+from spiketorch.data._cells import Decimal, listed, quoted
 from spiketorch.data._classes import MIN_CLASS_ROWS
-from spiketorch.data._features import Column, Decimal
+from spiketorch.data._features import Column
 from spiketorch.data._splits import Split, Splits, stratified
 
 _TEST_SHARE = 0.2
@@ -73,7 +74,14 @@ class Table:
             "decimal": self.decimal,
         }
 
-    def split(self, *, validation: float = 0.0, seed: int = 0, balance: bool = True) -> Splits:
+    def split(
+        self,
+        *,
+        validation: float = 0.0,
+        seed: int = 0,
+        balance: bool = True,
+        force_balance: bool = False,
+    ) -> Splits:
         """Hold out a fifth of each class for testing. The inputs stay as read; see `Scaler`.
 
         Args:
@@ -81,7 +89,9 @@ class Table:
             seed: picks the validation rows and orders the training rows, so that every
                 `train[:n]` is stratified. The test rows never depend on it, nor do those that
                 balancing leaves out: else one seed's validation rows are another's test rows.
-            balance: keep of each class only as many rows as the smallest has.
+            balance: keep of each class only as many rows as the smallest has. If that would leave
+                out most of the table, all rows are kept instead, with a warning.
+            force_balance: balance even then.
         """
         if not 0 <= validation < 1:
             raise ValueError(f"validation must be a share from 0 to below 1, got {validation}")
@@ -89,15 +99,31 @@ class Table:
         labels = self.labels[rows]
         members = [rows[labels == label] for label in range(len(self.classes))]
         self._require_enough(members)
-        if balance:
-            smallest = min(map(len, members))
-            members = [own[:smallest] for own in members]
+        most = self._rows_per_class(balance, force_balance)
+        if balance and most > (smallest := min(map(len, members))):
+            rarest = self.classes[int(self.labels.bincount().argmin())]
+            warnings.warn(
+                f"{self.name}: the classes are not balanced, since {quoted(rarest)} has "
+                f"{smallest:,} rows and only {smallest * len(members):,} of {len(rows):,} would "
+                "be left. Give --force-balance to cut them all the same, or --no-balance to keep "
+                "them without this warning (in Python, force_balance=True or balance=False).",
+                stacklevel=2,
+            )
+        members = [own[:most] for own in members]
         test, rest = _hold_out(members, _TEST_SHARE)
         generator = torch.Generator().manual_seed(seed)
         rest = [own[torch.randperm(len(own), generator=generator)] for own in rest]
         held, train = _hold_out(rest, validation)
         parts = self._part(train, seed), self._part(held, seed), self._part(test, 0)
         return Splits(self.name, self.classes, *parts)
+
+    def _rows_per_class(self, balance: bool, force_balance: bool) -> int:
+        """The most that `split` keeps of one class."""
+        if force_balance and not balance:
+            raise ValueError("--force-balance contradicts --no-balance; give only one of them")
+        sizes = self.labels.bincount()
+        keeps_half = 2 * int(sizes.min()) * len(sizes) >= len(self.labels)
+        return int(sizes.min() if force_balance or (balance and keeps_half) else sizes.max())
 
     def _require_enough(self, members: list[Tensor]) -> None:
         tiny = [

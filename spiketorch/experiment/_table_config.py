@@ -40,7 +40,9 @@ class TableConfig(RunConfig):
     sheet: str | None = None
     """A workbook's sheet. None: the visible one with most rows."""
     balance: bool = True
-    """Keep of each class only as many rows as the smallest has."""
+    """Keep of each class only as many rows as the smallest has, unless most rows would go."""
+    force_balance: bool = False
+    """Balance the classes even if that leaves out most rows."""
     train_samples: int | None = None
     """Train on at most this many rows. None: all."""
     test_samples: int | None = None
@@ -68,7 +70,9 @@ class TableConfig(RunConfig):
         """
         tuning = self.score_on == "validation"
         share = _VALIDATION_SHARE if tuning else 0.0
-        data = self.load_table().split(validation=share, seed=self.seed, balance=self.balance)
+        data = self.load_table().split(
+            validation=share, seed=self.seed, balance=self.balance, force_balance=self.force_balance
+        )
         scored = (data.validation if tuning else data.test)[: self.test_samples]
         data = replace(data, train=data.train[: self.train_samples], test=scored)
         return Scaler.fit(data.train.inputs, scaling).splits(data) if scaling else data
@@ -78,7 +82,8 @@ class TableConfig(RunConfig):
         table, data = self.load_table(), self.load_data(scaling=None)
         sizes = table.labels.bincount().tolist()
         classes = [f"{quoted(name)} {n:,}" for name, n in zip(table.classes, sizes, strict=True)]
-        kept = min(sizes) * len(sizes) if self.balance else sum(sizes)
+        most = table._rows_per_class(self.balance, self.force_balance)
+        kept = sum(min(size, most) for size in sizes)
         lines = [
             f"{table.name}: {sum(sizes):,} rows, {len(table.features):,} features; "
             f"classes in {quoted(table.target.name)}: {listed(classes)}"

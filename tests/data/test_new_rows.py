@@ -36,6 +36,7 @@ def read(tmp_path):
         "7,1.5,,sky blue,3,,",
         "7;1,5;sky blue;3",
         "1.500,sky blue,3",
+        "'mass','colour','eggs'\n'1.5','sky blue',3",
         "Birds of May\n1.5,sky blue,3",
     ],
 )
@@ -48,6 +49,16 @@ def test_one_row_in_any_layout_gives_the_same_features(text, read):
 def test_a_first_row_of_unknown_words_is_announced_as_the_header(read):
     with pytest.warns(UserWarning, match="row 1 was read as a header.*--header-row 0"):
         assert len(read("heavy,red,many\n1.5,sky blue,3", header="")) == 1
+
+
+def test_a_run_that_stored_names_with_their_single_quotes_still_reads_its_rows(tmp_path):
+    columns = [
+        {"name": "'mass'", "position": 1, "categories": ()},
+        {"name": "'colour'", "position": 2, "categories": ("'red'", "'sky blue'")},
+    ]
+    (path := tmp_path / "new.csv").write_text("'mass','colour'\n1.5,'sky blue'")
+    (row,) = read_new_rows(path, {"columns": columns, "separator": ",", "decimal": "point"})
+    assert (row.features.tolist(), row.note) == ([1.5, 0, 1], "")
 
 
 def test_a_workbook_is_read(read):

@@ -8,6 +8,7 @@ from sklearn.preprocessing import MinMaxScaler
 from torch.testing import assert_close
 
 from spiketorch.data import Scaler, read_table
+from spiketorch.experiment import TableConfig
 
 
 def table_of(folder, **sizes):
@@ -38,6 +39,22 @@ def test_without_balancing_every_row_is_used(tmp_path):
     data = table_of(tmp_path, a=90, b=10).split(balance=False)
     assert data.test.labels.bincount().tolist() == [18, 2]
     assert len(members(data.train) | members(data.test)) == 100
+
+
+def test_balancing_leaves_out_most_of_a_table_only_when_asked(tmp_path, recwarn):
+    def kept(data):
+        return len(data.train) + len(data.test)
+
+    assert kept(table_of(tmp_path, a=75, b=25).split()) == 50
+    table, path = table_of(tmp_path, a=76, b=24), tmp_path / "table.csv"
+    assert (kept(table.split(force_balance=True)), kept(table.split(balance=False))) == (48, 100)
+    assert kept(TableConfig(data=path, force_balance=True).load_data()) == 48
+    assert not recwarn
+    with pytest.warns(UserWarning, match='"b" has 24 rows and only 48 of 100.*--force-balance'):
+        assert kept(table.split()) == kept(TableConfig(data=path).load_data()) == 100
+    assert "Of 100 rows, 80 train" in TableConfig(data=path).summary()
+    with pytest.raises(ValueError, match="contradicts"):
+        table.split(balance=False, force_balance=True)
 
 
 def test_a_tiny_class_is_named_with_its_row(tmp_path):

@@ -91,6 +91,10 @@ SAVED = {
     "a separator ends each row": lambda rows: text(rows, ";", ";\n"),
     "sep line": lambda rows: "sep=;\n" + text(rows, ";"),
     "all quoted": lambda rows: text([[f'"{cell}"' for cell in row] for row in rows]),
+    "all in single quotes": lambda rows: text([[f"'{cell}'" for cell in row] for row in rows]),
+    "as Python prints": lambda rows: text([map(repr, row) for row in rows], ", "),
+    "single quotes and spaces": lambda rows: text([map(repr, row) for row in rows], " "),
+    "single quotes and semicolons": lambda rows: commas(text([map(repr, r) for r in rows], ";")),
     "decimal commas": lambda rows: commas(text(rows, ";")),
     "decimal commas and tabs": lambda rows: commas(text(rows, "\t")),
     "quoted decimal commas": lambda rows: text([[commas(f'"{c}"') for c in row] for row in rows]),
@@ -353,6 +357,96 @@ def test_a_quoted_cell_may_hold_separators_and_line_breaks(read):
     table = read(with_column("site", ['"north,\nby the bay"', "south"] * 9))
     assert table.features[0] == "site = north, by the bay"
     assert table.row_numbers[:3].tolist() == [2, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("cell", "meant"),
+    [
+        ("'north, by the bay'", "north, by the bay"),
+        ("'it''s, so'", "it's, so"),
+        (r"'it\'s, so'", "it's, so"),
+        ("'O'Brien, Pat'", "O'Brien, Pat"),
+        ("'a \"bay\"'", 'a "bay"'),
+        ("\"a,'b',c\"", "a,'b',c"),
+        ("'90s", "'90s"),
+        ("5'", "5'"),
+    ],
+)
+def test_single_quotes_are_told_from_apostrophes(read, cell, meant):
+    table = read(with_column("site", [cell, "'south'"] * 9))
+    assert set(table.columns[0].categories) == {meant, "south"}
+
+
+def test_apostrophes_in_two_cells_do_not_join_them(read):
+    rows = [[("'90s", "now")[n % 2], n % 5, ("rockin'", "calm")[n % 2]] for n in range(18)]
+    assert read(text(rows)).classes == ("calm", "rockin'")
+
+
+CODES = {
+    "tickets": [f"A/5 {n}" if n % 4 == 0 else 7000 + 13 * n for n in range(120)],
+    "one invoice of many": ["C536" if n == 0 else 7000 + 13 * n for n in range(120)],
+    "mostly words": [f"room {n}" if n % 9 < 5 else 13 * n for n in range(120)],
+    "diagnoses": [f"V{n}" if n % 20 == 0 else 250 + n / 4 for n in range(120)],
+    "doors": [("5more", 2, 3, 4)[n % 4] for n in range(120)],
+}
+
+
+@pytest.mark.parametrize("has_header", [True, False], ids=["header", "no header"])
+@pytest.mark.parametrize("kind", CODES)
+def test_a_column_of_mixed_codes_is_text(read, kind, has_header):
+    rows = [[code, n % 7 / 2, n % 2] for n, code in enumerate(CODES[kind])]
+    with pytest.warns(UserWarning, match="column 1.*stands among numbers"):
+        table = read(text([["code", "x", "class"]] * has_header + rows))
+    assert table.inputs[:, -1].tolist() == [row[1] for row in rows]
+    assert table.inputs.shape[1] == (5 if kind == "doors" else 1)
+
+
+def test_a_first_row_of_codes_is_no_header(read):
+    rows = [[code, code, n % 7, n % 2] for n, code in enumerate(CODES["tickets"])]
+    table = read(text([["out", "back", "x", "class"], *rows]))
+    assert (table.features, len(table.labels)) == (("x",), 120)
+
+
+@pytest.mark.parametrize(
+    "values", [[1.5, 2.5, "<0.5"] * 6, [1.5, 2.5, "unknown"] * 6, [4, 5] * 8 + ["1O", 6]]
+)
+def test_words_among_measurements_are_no_codes(read, values):
+    with pytest.raises(DataError, match="is not a number"):
+        read(with_column("dose", values))
+
+
+SHUFFLED = [37 * n % 101 for n in range(100)]
+
+
+def with_second_column(name, values):
+    rows = ([n % 7 / 2, value, "ab"[n % 2]] for n, value in enumerate(values))
+    return text([["x", name, "class"], *rows])
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("patient", [500 + n * n for n in range(100)]),
+        ("patient", [204_817 + 7001 * n for n in SHUFFLED]),
+        ("patient", [3 * n for n in SHUFFLED]),
+        ("Sample code number", [n**3 for n in SHUFFLED[:70] + SHUFFLED[:30]]),
+        ("patient_id", [n // 10 for n in SHUFFLED]),
+    ],
+    ids=["sorted", "of one length", "never repeated", "named", "with ten rows each"],
+)
+def test_a_likely_identifier_is_kept_with_a_warning(read, name, values, recwarn):
+    assert read(with_second_column(name, values)).inputs[:, 1].tolist() == values
+    assert f'look like identifiers: "{name}"' in str(recwarn.pop().message)
+    read(with_second_column(name, values), numeric=[name])
+    assert not recwarn
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("mean", "spread"), [(40, 10), (4000, 800), (90_000, 30_000)])
+def test_whole_measurements_are_no_identifiers(read, mean, spread):
+    noise = torch.randn(200, generator=torch.Generator().manual_seed(0))
+    values = (mean + spread * noise).abs().long().tolist()
+    assert read(with_second_column("mass", values)).features == ("x", "mass")
 
 
 def test_the_user_decides_a_columns_kind(read):

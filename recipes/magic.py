@@ -20,6 +20,7 @@ from spiketorch.recipes._magic import figures
 from spiketorch.recipes._magic.scoring import (
     MODELS,
     Scored,
+    against_chance,
     positive_classes,
     train_and_score,
     untrained_accuracy,
@@ -141,9 +142,7 @@ def checks(config: Config, name: str, metrics: dict[str, dict[str, Any]]) -> Ite
     )
     for model, own in metrics.items():
         if model in TARGETS:
-            yield ex.Check.above(
-                f"{model}: accuracy against chance", own["accuracy"], own["accuracy_chance"]
-            )
+            yield against_chance(model, own)
         if name == "MAGIC" and is_whole:
             for key, bound in TARGETS.get(model, {}).items():
                 title = f"{model}: {key} on MAGIC, mean of {config.seeds} seeds"

@@ -22,6 +22,7 @@ MODELS: dict[str, type[Classifier]] = {
     "diehl-cook": DiehlCookClassifier,
     "surrogate": SurrogateClassifier,
 }
+LUCK = 0.005  # how often guessing may pass the check against chance
 _POSITIVE_NAMES = {"1", "yes", "true", "positive"}
 _compiled: set[tuple[object, ...]] = set()
 
@@ -67,6 +68,24 @@ def untrained_accuracy(name: str, config: "Config", data: Splits) -> dict[str, f
     classifier.name_neurons(data.train)
     predictions = classifier.answer(data.test.inputs).predictions
     return {"accuracy_untrained": ex.accuracy(predictions, data.test.labels)}
+
+
+def against_chance(name: str, metrics: dict[str, Any]) -> ex.Check:
+    """An exact one-sided binomial test against the best guess, which is the largest class.
+
+    Seeds share their scored rows, so more seeds do not count as more rows.
+    """
+    from scipy.stats import binom
+
+    rows, chance, accuracy = (metrics[k] for k in ("test_samples", "accuracy_chance", "accuracy"))
+    needed = int(binom.isf(LUCK, rows, chance)) + 1
+    expected = (
+        f">= {needed / rows:.4g}, as guessing gives {chance:.4g} and {rows:,} rows are scored"
+    )
+    if needed > rows:
+        expected = f"more than {rows:,} scored rows, since luck can get so few all right"
+    passed = accuracy >= needed / rows
+    return ex.Check(f"{name}: accuracy against chance", accuracy, expected, passed)
 
 
 def train_and_score(name: str, config: "Config", data: Splits, board: ex.Board) -> Scored:

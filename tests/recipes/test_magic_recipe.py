@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -167,8 +168,33 @@ def test_a_mistake_gets_a_message_and_leaves_no_folder(table, tmp_path, capsys, 
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.parametrize(("rows", "chance"), [(4, 0.5), (18, 1 / 3), (40, 0.5), (200, 0.9)])
+def test_guessing_passes_the_check_against_chance_at_most_once_in_200(rows, chance):
+    def passes(right):
+        metrics = {"accuracy": right / rows, "accuracy_chance": chance, "test_samples": rows}
+        return scoring.against_chance("model", metrics).passed
+
+    odds = [math.comb(rows, k) * chance**k * (1 - chance) ** (rows - k) for k in range(rows + 1)]
+    assert list(map(passes, range(rows + 1))) == [sum(odds[k:]) <= 0.005 for k in range(rows + 1)]
+
+
+def test_a_model_that_is_lucky_on_pure_noise_fails_the_check_against_chance(tmp_path):
+    found = []
+    for seed in range(6):
+        noise = np.random.default_rng(seed).normal(size=(200, 4))
+        path = tmp_path / f"noise-{seed}.csv"
+        path.write_text(
+            "".join(f"{a},{b},{c},{d},{'xy'[n % 2]}\n" for n, (a, b, c, d) in enumerate(noise))
+        )
+        config = magic.Config(data=path, models=("perceptron",), threads=1)
+        found += magic.checks(config, path.name, magic.evaluate(config))
+    assert max(check.value for check in found) > 0.5
+    assert [check.passed for check in found] == [False] * 6
+
+
 def test_the_targets_apply_only_to_the_whole_of_magic():
     metrics = {"surrogate": {"accuracy": 0.86, "auc": 0.91, "accuracy_chance": 0.5}}
+    metrics["surrogate"]["test_samples"] = 2676
 
     def passed(name, **flags):
         return [check.passed for check in magic.checks(magic.Config(**flags), name, metrics)]

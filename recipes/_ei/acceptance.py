@@ -81,7 +81,8 @@ CASES = [
     Case(3, "N = 10", _SLOW, _ON_TARGET),
     Case(4, "no background, N = 10", _fast(10, 0.05, 2000, 0), {"sparseness": _between(0.07, 0.2)}),
     Case(4, "no background, N = 2", _fast(2, 0.2, 1000, 0), {"rate_hz": _above(25)}),
-    Case(5, "alpha_plus = 0.5", _fast(4, 0.5, 3000), {"sparseness": _at_most(0.1)}),
+    # The lower limit fails a silent circuit, whose sparseness is 0.
+    Case(5, "alpha_plus = 0.5", _fast(4, 0.5, 3000), {"sparseness": _between(0.01, 0.1)}),
     Case(6, "Ahmad's rule", _fast(4, 0.2, 1500), {"weights_below_a_tenth": _at_least(0.45)}),
     Case(
         6,
@@ -219,4 +220,7 @@ def run_check(
         stable, runaway = (measured[setup]["inh_weight_gain"] for setup in (_STABLE_B, _RUNAWAY_B))
         name = "7. circuit B: inh_weight_gain at 25 Hz, against half of that at 5 Hz"
         checks.append(ex.Check.at_most(name, stable, runaway / 2))
+        # Without this, the comparison would pass if inhibition grew at neither rate.
+        name, share = "7. circuit B: inh_weight_excess at 5 Hz", analysis.RUNAWAY_SHARE
+        checks.append(ex.Check.above(name, measured[_RUNAWAY_B]["inh_weight_excess"], share))
     return checks, {f"{number}. {case.title}": measured[case.setup] for case in cases}

@@ -83,6 +83,23 @@ def test_growth_without_an_end_is_reported(weight, runaway, recwarn):
     assert any("runaway weights" in str(warning.message) for warning in recwarn) == runaway
 
 
+@pytest.mark.parametrize(
+    ("number", "metrics", "passed"),
+    [
+        (5, {"sparseness": 0.0}, [False]),
+        (
+            7,
+            {"rate_hz": 5, "inh_rate_hz": 25, "inh_weight_gain": 0, "inh_weight_excess": 0},
+            [True, True, True, False],
+        ),
+    ],
+    ids=["silence is not sparse", "no growth is no runaway"],
+)
+def test_a_check_fails_if_nothing_happens(number, metrics, passed, monkeypatch):
+    monkeypatch.setattr(acceptance, "run_case", lambda *_: metrics)
+    assert [check.passed for check in acceptance.run_check(number)[0]] == passed
+
+
 def test_a_run_is_judged_only_at_a_checks_own_settings():
     setup = training.Setup(**ei_balance.settings_for(ei_balance.resolve(Config()), training.Setup))
     checks = acceptance.covered(setup, {"rate_hz": 5.0, "weight_similarity_r": 0.79})

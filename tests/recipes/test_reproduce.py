@@ -75,4 +75,5 @@ def test_compare_from_a_cold_start(tmp_path):
     found = json.loads(result.read_text())
     assert found["metrics"]["diehl-cook"]["accuracy"] >= 0.85
     assert found["metrics"]["ei-balance"]["accuracy"] >= 0.85
+    assert found["checks"]
     assert [check for check in found["checks"] if not check["passed"]] == []

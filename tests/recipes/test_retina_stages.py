@@ -121,6 +121,6 @@ def test_the_published_preset_runs_on_a_folder_of_frames(tmp_path, stage):
     metrics = result["metrics"]
     assert metrics["video_frames"] == 12
     assert metrics["video_output_per_frame"] > 0
-    assert all(check["passed"] for check in result["checks"])
+    assert {check["passed"] for check in result["checks"]} == {True}
     if stage == "motion":
         assert metrics["precision"] < metrics["tuned_preset_precision"]

@@ -224,5 +224,6 @@ def test_a_short_run_leaves_pictures_and_weights_that_no_test_image_shaped(tmp_p
 @pytest.mark.slow
 def test_the_default_run_passes_every_check(tmp_path):
     result = run_stage(tmp_path)
+    assert result["checks"]
     assert [check["name"] for check in result["checks"] if not check["passed"]] == []
     assert result["metrics"]["classifier"]["accuracy"] >= 0.8

@@ -265,9 +265,9 @@ def _is_copy(row: list[str], original: list[str]) -> bool:
 
 def _mostly_numbers(cells: list[str]) -> bool:
     """`cells` run upwards, so the titles and the header are among the last."""
-    lower = Counter(cells[: len(cells) * 3 // 4])
-    known, words = numbers_and_words(lower)
-    if are_codes(known, {word: lower[word] for word in words}):
+    known, words = numbers_and_words(set(cells[: len(cells) * 3 // 4]))
+    # One word may be the column's name, repeated where files were joined.
+    if len(words) > 1 and are_codes(known, Counter(words)):
         return False
     numbers = sum(read_number(cell) is not None for cell in cells)
     return numbers > 0 and 2 * numbers >= sum(not is_missing(cell, True) for cell in cells)

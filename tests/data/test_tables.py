@@ -401,6 +401,11 @@ def test_a_column_of_mixed_codes_is_text(read, kind, has_header):
     assert table.inputs.shape[1] == (5 if kind == "doors" else 1)
 
 
+def test_names_that_repeat_in_joined_files_are_no_codes(read):
+    table = read(text([["x1", "y"], [3, 0], [5, 1]] * 5))
+    assert table.inputs.flatten().tolist() == [3, 5] * 5
+
+
 def test_a_first_row_of_codes_is_no_header(read):
     rows = [[code, code, n % 7, n % 2] for n, code in enumerate(CODES["tickets"])]
     table = read(text([["out", "back", "x", "class"], *rows]))

@@ -3,37 +3,38 @@
 from __future__ import annotations
 
 import math
-import sys
-from collections import Counter, defaultdict
+import warnings
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
-from spiketorch._slots import holding
-from spiketorch.layers.recurrent import Recurrent
-from spiketorch.network.network import Network
-from spiketorch.neurons.base import Neuron
+from spiketorch.layers._runs import Run, spiking_runs
+from spiketorch.layers._undisturbed import undisturbed
 
 
 class Activity:
     """What a model's spiking layers did inside `st.watch`, by layer name and in order of running.
 
-    A layer that runs again within one call of the model appears again, as "name#2".
+    A layer that starts again from rest within one call of the model appears again, as "name#2".
+    The passes of a time loop under `st.carry` are joined.
     """
 
     def __init__(self) -> None:
         self._calls: dict[str, list[Tensor]] = defaultdict(list)
+        self._latest: dict[str, list[Tensor]] = {}
+        self._versions: list[tuple[str, Tensor, int]] = []
         self.dt: dict[str, float] = {}
         """Each layer's time step, in ms."""
 
     @property
     def spikes(self) -> dict[str, Tensor]:
         """Each layer's output, [T, B, ...], in the latest call."""
-        return {name: calls[-1] for name, calls in self._calls.items()}
+        self._warn_of_edits()
+        return {k: torch.cat(runs) if runs[1:] else runs[0] for k, runs in self._latest.items()}
 
     def rates(self) -> dict[str, float]:
         """Each layer's mean firing rate over all calls, in Hz."""
@@ -52,12 +53,34 @@ class Activity:
         excess = [(r - r.detach().clamp(low, high)).square().mean() for r in layers]
         return torch.stack(excess).mean()
 
+    def _keep(self, run: Run) -> Tensor:
+        # The model may change its spikes in place, but training should not pay for a copy.
+        name, spikes = run.name, run.spikes if run.spikes.requires_grad else run.spikes.clone()
+        if spikes.requires_grad and not torch.compiler.is_compiling():
+            self._versions.append((name, spikes, spikes._version))
+        if not run.continues or self._latest[name][0].shape[1:] != spikes.shape[1:]:
+            self._latest[name] = []
+        self._latest[name].append(spikes)
+        self._calls[name].append(spikes)
+        self.dt[name] = run.dt
+        return run.spikes
+
+    def _warn_of_edits(self) -> None:
+        for name in {name for name, spikes, then in self._versions if spikes._version != then}:
+            warnings.warn(
+                f"the spikes of layer {name!r} were changed in place after st.watch kept them, "
+                "so its rates are wrong; write x = x + y rather than x += y, and no inplace=True",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
     def _neuron_rates(self) -> dict[str, Tensor]:
         if not self._calls:
             raise ValueError(
                 "no spiking layer ran on any input; call the model inside the st.watch block, "
-                "uncompiled, and with at least one step and one sample"
+                "in the same thread, and with at least one step and one sample"
             )
+        self._warn_of_edits()
         return {
             name: _per_step(calls) * (1000 / self.dt[name]) for name, calls in self._calls.items()
         }
@@ -78,22 +101,12 @@ def _per_step(calls: list[Tensor]) -> Tensor:
 
 @contextmanager
 def watch(model: nn.Module) -> Iterator[Activity]:
-    """Keep the output of every spiking layer of `model`, with its gradient, inside this block."""
-    activity, layers = Activity(), spiking_layers(model)
-    runs: Counter[nn.Module] = Counter()
+    """Keep the output of every spiking layer of `model`, with its gradient, inside this block.
 
-    def keep(layer: nn.Module, _: object, spikes: Tensor) -> None:
-        name, dt = layers[layer]
-        runs[layer] += 1
-        name += f"#{runs[layer]}" if runs[layer] > 1 else ""
-        if spikes.numel():
-            activity._calls[name].append(spikes)
-            activity.dt[name] = dt
-
-    with ExitStack() as hooks:
-        hooks.enter_context(model.register_forward_pre_hook(lambda *_: runs.clear()))
-        for layer in layers:
-            hooks.enter_context(layer.register_forward_hook(keep))
+    It sees the calls of this thread only.
+    """
+    activity = Activity()
+    with spiking_runs(model, activity._keep):
         yield activity
 
 
@@ -104,47 +117,6 @@ def firing_rates(model: nn.Module, *inputs: Any) -> dict[str, float]:
 
 def observe(model: nn.Module, *inputs: Any) -> Activity:
     """The activity in one call that leaves no trace."""
-    with undisturbed(model), torch.no_grad(), watch(model) as activity:
+    with watch(model) as activity, undisturbed(model), torch.no_grad():
         model(*inputs)
     return activity
-
-
-def spiking_layers(model: nn.Module) -> dict[nn.Module, tuple[str, float]]:
-    """The name and time step of each module that returns spikes when it is called."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"the model must be an nn.Module, not {type(model).__name__}")
-    layers: dict[nn.Module, tuple[str, float]] = {}
-    for name, module in model.named_modules():
-        cell: Any = module.cell if isinstance(module, Recurrent) else module
-        if isinstance(module, Network) and module.output is not None:
-            fires = getattr(module._population(module.output).neuron, "spiking", True)
-        else:
-            fires = isinstance(cell, Neuron) and cell.spiking
-        if fires:
-            layers[module] = (name or type(module).__name__, cell.dt)
-    if not layers:
-        raise ValueError(f"this {type(model).__name__} has no spiking layer, such as st.LIF")
-    return layers
-
-
-@contextmanager
-def undisturbed(model: nn.Module) -> Iterator[None]:
-    """Calls in this block start from rest, learn nothing and use up no random numbers."""
-    with ExitStack() as stack:
-
-        def override(module: nn.Module, name: str, value: object) -> None:
-            stack.callback(setattr, module, name, getattr(module, name))
-            setattr(module, name, value)
-
-        for module in model.modules():
-            # In training, batch norm must use the batch's statistics, but not remember them.
-            if isinstance(module, _BatchNorm) and module.training:
-                override(module, "track_running_stats", False)
-            else:
-                override(module, "training", False)
-        stack.enter_context(holding(dict.fromkeys(model.modules())))
-        gpus = {p.device.index for p in model.parameters() if p.is_cuda}
-        stack.enter_context(torch.random.fork_rng(list(gpus), device_type="cuda"))
-        if "torch._dynamo" in sys.modules:  # compiled code ignores hooks that were added later
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        yield

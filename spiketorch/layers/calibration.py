@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -12,7 +14,10 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.modules.conv import _ConvNd
 
-from spiketorch.layers.activity import firing_rates, spiking_layers, undisturbed, watch
+from spiketorch._observers import hooked
+from spiketorch.layers._runs import Run, spiking_layers, spiking_runs
+from spiketorch.layers._undisturbed import undisturbed
+from spiketorch.layers.activity import Activity, firing_rates
 from spiketorch.layers.delay import DelayedLinear
 
 _CHANNELS_LAST = (nn.Linear, DelayedLinear)
@@ -21,6 +26,7 @@ _WEIGHTED = (*_CHANNELS_LAST, *_CHANNELS_SECOND, nn.LayerNorm, nn.RMSNorm)
 _TOLERANCE = 0.02
 _DOUBLINGS = 20
 _BISECTIONS = 16
+_SWEEPS = 8
 
 
 def calibrate(
@@ -31,7 +37,8 @@ def calibrate(
     Layer by layer, it finds the nearest linear, convolutional or normalising modules that feed
     the layer, and searches for one gain on their weights and biases. It follows Mishkin and Matas
     (2016), with the firing rate in place of the variance. A layer that no such module feeds is
-    left alone. If a layer cannot reach the rate, nothing is changed.
+    left alone, with a warning if it is far from the rate. If any other layer cannot reach the rate,
+    nothing is changed.
 
     Args:
         inputs: a typical batch of training data, as `model` takes it.
@@ -42,8 +49,7 @@ def calibrate(
     Returns:
         Each spiking layer's rate afterwards, in Hz.
     """
-    layers = spiking_layers(model)
-    limit = min(1000 / dt for _, dt in layers.values())
+    limit = 1000 / max(layer.dt for layer in spiking_layers(model))
     if not 0 < rate < limit:
         raise ValueError(f"rate must be above 0 and below {limit:g} Hz, but is {rate}")
     stages = _stages(model, inputs)
@@ -55,11 +61,38 @@ def calibrate(
                 if center:
                     stage.center()
                 stage.scale_to(rate)
+            rates = _settle(stages, rate)
         except BaseException:
             for parameter, value in zip(owned, before, strict=True):
                 parameter.copy_(value)
             raise
+    for name in [name for name, found in rates.items() if not _is_near(found, rate)]:
+        cause = "has no linear, convolutional or normalising module of its own before it"
+        if any(stage.name == name for stage in stages):
+            cause = "depends on weights that later layers changed"
+        warnings.warn(
+            f"layer {name!r} fires at {rates[name]:.3g} Hz, not {rate:g}, because it {cause}; "
+            "change its threshold, or scale its input",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return rates
+
+
+def _settle(stages: list[_Stage], target: float) -> dict[str, float]:
+    """Scale again while feedback from later layers moves earlier ones, and return all rates."""
+    model, inputs = stages[0].model, stages[0].inputs
+    for _ in range(_SWEEPS):
+        rates = firing_rates(model, *inputs)
+        if all(abs(rates[s.name] - s.reached) <= _TOLERANCE * target for s in stages):
+            return rates
+        for stage in stages:
+            stage.scale_to(target)
     return firing_rates(model, *inputs)
+
+
+def _is_near(rate: float, target: float) -> bool:
+    return target / 2 <= rate <= target * 2
 
 
 class _Reached(Exception):
@@ -67,31 +100,36 @@ class _Reached(Exception):
 
 
 class _Stage:
-    """One run of a spiking layer within the model, and the modules that feed it."""
+    """One use of a spiking layer within the model, and the modules that feed it."""
 
     def __init__(
         self, model: nn.Module, inputs: Sequence[Any], name: str, feeders: list[nn.Module]
     ) -> None:
         self.model, self.inputs, self.name, self.feeders = model, inputs, name, feeders
+        self.reached = math.nan
 
     def rate(self) -> float:
-        def stop(*_: object) -> None:
-            if self.name in activity.dt:
-                raise _Reached
+        activity = Activity()
 
-        with undisturbed(self.model), watch(self.model) as activity, ExitStack() as hooks:
-            for layer in spiking_layers(self.model):
-                hooks.enter_context(layer.register_forward_hook(stop))
-            with suppress(_Reached):
-                self.model(*self.inputs)
+        def keep(run: Run) -> Tensor:
+            if run.name == self.name:
+                activity._keep(run)
+                if not run.is_carried:  # a time loop has more steps to come
+                    raise _Reached
+            return run.spikes
+
+        with undisturbed(self.model), spiking_runs(self.model, keep), suppress(_Reached):
+            self.model(*self.inputs)
         return activity.rates()[self.name]
 
     def center(self) -> None:
-        outputs: dict[Any, Tensor] = {}
+        outputs: dict[Any, list[Tensor]] = defaultdict(list)
 
-        def keep(module: nn.Module, _: object, y: Tensor) -> None:
+        def keep(module: nn.Module, _: object, y: Tensor) -> Tensor:
             axis = -1 if isinstance(module, _CHANNELS_LAST) else 1
-            outputs.setdefault(module, y.movedim(axis, 0).flatten(1).double().clone())
+            channels = y.movedim(axis, 0)
+            outputs[module].append(channels.reshape(len(channels), -1).double().clone())
+            return y
 
         with ExitStack() as hooks:
             for module in self.feeders:
@@ -99,9 +137,10 @@ class _Stage:
                     isinstance(module, _CHANNELS_LAST + _CHANNELS_SECOND)
                     and module.bias is not None
                 ):
-                    hooks.enter_context(module.register_forward_hook(keep))
+                    hooks.enter_context(hooked(module, keep))
             self.rate()
-        for module, y in outputs.items():
+        for module, calls in outputs.items():
+            y = torch.cat(calls, 1)
             # Centring a constant input would leave nothing to scale.
             if y.std(1, correction=0).mean() > 1e-4 * y.abs().mean():
                 module.bias -= y.mean(1)
@@ -114,8 +153,8 @@ class _Stage:
                 parameter.copy_(value * 2.0**log_gain)
             return self.rate()
 
-        reached = _search(rate_at, target)
-        if not target / 2 <= reached <= target * 2:
+        self.reached = reached = _search(rate_at, target)
+        if not _is_near(reached, target):
             raise ValueError(
                 f"no scale of its weights makes layer {self.name!r} fire at {target:g} Hz; it "
                 f"stays at {reached:g} Hz. Check that the input is neither silent nor NaN and that "
@@ -140,36 +179,30 @@ def _search(rate_at: Callable[[float], float], target: float) -> float:
 def _stages(model: nn.Module, inputs: Sequence[Any]) -> list[_Stage]:
     """Ask autograd which modules feed each layer, so that branches and skips are followed."""
     probes: dict[nn.Module, Tensor] = {}
-    stages: list[_Stage] = []
-    seen: set[str] = set()
+    fed: dict[nn.Module, str] = {}
+    activity = Activity()
 
     def mark(module: nn.Module, _: object, y: Tensor) -> Tensor:
         return y.detach() + probes.setdefault(module, y.new_zeros((), requires_grad=True))
 
-    def trace(_: nn.Module, args: tuple[Any, ...], spikes: Tensor) -> Tensor:
-        sums = [x.sum() for x in args if isinstance(x, Tensor) and x.requires_grad]
-        names = activity.dt.keys() - seen
-        seen.update(names)
-        if names and sums and probes:
+    def trace(run: Run) -> Tensor:
+        sums = [x.sum() for x in run.inputs if x.requires_grad]
+        free = {module: probe for module, probe in probes.items() if module not in fed}
+        if sums and free:
             found = torch.autograd.grad(
-                sums, list(probes.values()), retain_graph=True, allow_unused=True
+                sums, [*free.values()], retain_graph=True, allow_unused=True
             )
-            taken = {module for stage in stages for module in stage.feeders}
-            fed = [
-                m for m, g in zip(probes, found, strict=True) if g is not None and m not in taken
-            ]
-            if fed:
-                stages.append(_Stage(model, inputs, names.pop(), fed))
-        return spikes.detach()
+            fed.update({m: run.name for m, g in zip(free, found, strict=True) if g is not None})
+        return activity._keep(run._replace(spikes=run.spikes.detach()))
 
-    with undisturbed(model), torch.enable_grad(), watch(model) as activity, ExitStack() as hooks:
+    with spiking_runs(model, trace), undisturbed(model), torch.enable_grad(), ExitStack() as hooks:
         for module in model.modules():
             if isinstance(module, _WEIGHTED) and module.weight is not None:
-                hooks.enter_context(module.register_forward_hook(mark))
-        for layer in spiking_layers(model):
-            hooks.enter_context(layer.register_forward_hook(trace))
+                hooks.enter_context(hooked(module, mark))
         model(*inputs)
-    activity.rates()  # refuses an empty batch
+    names = activity.rates()  # refuses an empty batch
+    feeders = {name: [module for module in fed if fed[module] == name] for name in names}
+    stages = [_Stage(model, inputs, name, own) for name, own in feeders.items() if own]
     if not stages:
         raise ValueError(
             "no linear, convolutional or normalising module feeds a spiking layer of this model, "

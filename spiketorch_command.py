@@ -25,7 +25,25 @@ def main() -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
+    except (ImportError, OSError, MemoryError) as error:
+        if (limit := _address_limit()) is None:
+            raise
+        print(
+            f"error: PyTorch could not be loaded within the {limit / 1e9:.1f} GB that `ulimit -v` "
+            f"allows ({str(error) or type(error).__name__}); raise the limit",
+            file=sys.stderr,
+        )
+        return 1
     return cli.main()
+
+
+def _address_limit() -> int | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return None if limit == resource.RLIM_INFINITY else limit
 
 
 def recipes() -> dict[str, Path]:

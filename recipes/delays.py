@@ -231,7 +231,7 @@ def draw_alignment(state: dict[str, Tensor], offsets: Tensor) -> "Figure":
     for label, axes in enumerate(panels):
         neuron = int(state["4.weight"][label].argmax())
         sent, channels = offsets[label], torch.arange(CHANNELS)
-        arrived = sent + state["0.delay"][neuron].round()
+        arrived = sent + st.functional.whole_steps(state["0.delay"][neuron], 1.0)
         weight = state["0.weight"][neuron] * state["1.0.weight"][neuron].sign()
         axes.hlines(channels, sent, arrived, color="0.85", zorder=0)
         axes.scatter(sent, channels, s=12, color="black", label="sent")

@@ -95,7 +95,7 @@ def learning(bench: Bench, presentations: int, board: ex.Board) -> tuple[Shown, 
     cell = st.SRM0(threshold=2.2)  # 3.5 times the mean excitatory weight
     net = bench.presenter(cell, start, delay=2.0, rule=st.PSPMatching())
     spikes = st.encode.psp_latency(PATTERN, PRESENTATION, DT)
-    x = acceptance.psps_of(bench, spikes)[round(10 / DT)]
+    x = acceptance.psps_of(bench, spikes)[st.functional.whole_steps(10.0, DT)]
     weights = [start]
     for shown in range(1, presentations + 1):
         bench.present(net, spikes[:, None])

@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 
 _ALWAYS_FITS = 1 << 26
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+# PyTorch reports these in several types of exception, so only the words tell.
+_ASKED = re.compile(r"tried to allocate (\d+) bytes")
+_SIZES = re.compile(r"size calculation overflowed with sizes=\[([\d, ]+)\]")
+_BEYOND_COUNTING = re.compile(
+    "Overflow when unpacking long|integer multiplication overflow|index-sized integer|"
+    "array is too big|Maximum allowed (size|dimension) exceeded"
+)
+_EXHAUSTED = re.compile("bad_alloc|can't allocate memory|can't start new thread|failed to map segm")
 
 
 def available_bytes(device: torch.device | None = None) -> int:
@@ -42,6 +55,40 @@ def require_memory(
             f"{what} would take {_amount(size)}, but {_amount(available)} of memory "
             f"is available; {remedy}"
         )
+
+
+@contextmanager
+def allocating(what: str, remedy: str = "make it smaller") -> Iterator[None]:
+    """Turn an allocator's own failure in this block into one like `require_memory`'s."""
+    try:
+        yield
+    except Exception as error:
+        if (need := _need(error)) is None:
+            raise
+        refusal = MemoryError(f"{what} {need}; {remedy}")
+        for note in getattr(error, "__notes__", ()):
+            refusal.add_note(note)
+        raise refusal from error
+
+
+def _need(error: Exception) -> str | None:
+    """What a failed allocation asked for. None for other errors, and for our own refusals."""
+    text, numpy_size = str(error), getattr(error, "_total_size", None)
+    if isinstance(error, torch.OutOfMemoryError):
+        return f"does not fit on the GPU ({'. '.join(text.split('. ')[:2])})"
+    if asked := _ASKED.search(text):
+        size = f"another {_amount(int(asked[1]))}"
+    elif numpy_size is not None:
+        size = f"another {_amount(numpy_size)}"
+    elif sizes := _SIZES.search(text):
+        size = f"at least {_amount(math.prod(map(int, sizes[1].split(','))))}"
+    elif _BEYOND_COUNTING.search(text):
+        size = f"at least {_amount(2**63)}"
+    elif _EXHAUSTED.search(text) or (isinstance(error, MemoryError) and "available" not in text):
+        return f"ran out of memory, of which {_amount(available_bytes())} is available"
+    else:
+        return None
+    return f"would take {size}, but {_amount(available_bytes())} of memory is available"
 
 
 def _amount(size: float) -> str:

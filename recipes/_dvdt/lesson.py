@@ -39,7 +39,7 @@ class Layer:
         return int(self.events[0, 0]) / 1000 if len(self.events) else None
 
     def weights_at(self, time: float) -> Tensor:
-        return self.history[round(time / self.every)]
+        return self.history[st.functional.whole_steps(time, self.every)]
 
     def answers(self, start: float, stop: float = math.inf) -> Tensor:
         """Spike counts [cells, 2], by the diagonal in whose period each spike fell."""

@@ -173,7 +173,7 @@ def triggered_averages(net: Circuit, duration: float) -> dict[str, Tensor]:
     record = [f"{name}.events" for name in ("inputs", *names)]
     sums = {name: torch.zeros(net.populations[name].size, inputs) for name in names}
     spikes = {name: torch.zeros(len(total), 1) for name, total in sums.items()}
-    window = round(NOISE_WINDOW / net.dt)
+    window = st.functional.whole_steps(NOISE_WINDOW, net.dt)
     with st.carry(net.eval()):
         for _ in range(math.ceil(duration / NOISE_PIECE)):
             out = net.run(min(NOISE_PIECE, duration), {"inputs": NOISE_RATE}, record=record)
@@ -182,7 +182,7 @@ def triggered_averages(net: Circuit, duration: float) -> dict[str, Tensor]:
                 fired = fired[fired[:, 0] >= window]  # whose window lies within this piece
                 total += preceding(out["inputs.events"].cpu(), fired, window, total.shape)
                 spikes[name] += fired[:, 2].bincount(minlength=len(total))[:, None]
-    chance = NOISE_RATE * NOISE_WINDOW / 1000
+    chance = NOISE_RATE * (window * net.dt) / 1000
     return {k: (sums[k] - chance * spikes[k]) / spikes[k].clamp(min=1) for k in names}
 
 

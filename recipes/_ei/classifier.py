@@ -104,7 +104,7 @@ def train(net: BalancedCircuitA, config: Config, split: Split, board: ex.Board) 
         board=board,
     )
     warm_up(net.train())
-    hold = round(HOLD / net.dt) * net.dt
+    hold = st.functional.whole_steps(HOLD, net.dt) * net.dt
     late_rates: list[float] = []
     with st.carry(net) as carried:
         for chunk in training.checkpointed(net, carried, late_rates):

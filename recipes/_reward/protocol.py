@@ -105,7 +105,8 @@ def probe(net: CreditAssignment) -> tuple[Tensor, Tensor]:
 def train(setup: Setup, board: ex.Board, *, probes: bool = True) -> Trained:
     torch.manual_seed(setup.seed)
     net = CreditAssignment(setup.neurons, groups=setup.groups, reward=setup.reward)
-    net, protocol, steps = net.to(setup.device), Protocol.draw(setup), round(setup.duration)
+    net, protocol = net.to(setup.device), Protocol.draw(setup)
+    steps = st.functional.whole_steps(setup.duration, net.dt)
     backend = net.run(0.0).backend  # compiles
     twin = CreditAssignment(setup.neurons, groups=setup.groups).to(setup.device)
     ends = [*range(0, steps, MINUTE), steps]

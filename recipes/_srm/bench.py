@@ -105,7 +105,7 @@ def fire(psp: Tensor, threshold: float, remembered: int = 1) -> tuple[Tensor, Te
     fired: list[int] = []
     for now, h in enumerate(psp.tolist()):
         eta = sum(-math.exp(3 - ((now - then) * DT) ** 0.8) for then in fired[-remembered:])
-        is_dead = fired and now - fired[-1] < round(1 / DT)
+        is_dead = fired and now - fired[-1] < st.functional.whole_steps(1.0, DT)
         v.append(-math.inf if is_dead else h + threshold * eta)
         if v[-1] >= threshold:
             fired.append(now)

@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+import spiketorch as st
+
 from .bench import DT
 
 Shown = Mapping[str, Tensor]
@@ -20,7 +22,7 @@ def kernels(shown: Shown) -> Figure:
     psp.set(title="The PSP", xlabel="time since arrival (ms)", ylabel="ε")
     psp.legend()
 
-    alive = round(1 / DT)
+    alive = st.functional.whole_steps(1.0, DT)
     eta.plot(_ms(shown["eta"])[alive:], shown["eta"][alive:])
     eta.axvspan(0, 1, color="0.85", label="dead time")
     eta.set(title="The refractory kernel", xlabel="time since the spike (ms)", ylabel="η / Θ")

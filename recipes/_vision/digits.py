@@ -89,7 +89,7 @@ def look(
     found: dict[str, list[Tensor]] = {name: [] for name in spans}
     with ex.progress("front end", sum(map(len, splits))) as bar:
         for batch in (batch for images in splits for batch in images.split(_BATCH)):
-            frames = round(max(spans.values()) / FRAME_MS)
+            frames = st.functional.whole_steps(max(spans.values()), FRAME_MS)
             video = st.encode.jitter(batch.view(-1, 28, 28).to(device) / 255, frames, pad=2)
             events, duration = camera.spike_times(video)
             out = front.run(duration, {"events": events}, record=[f"{n}.events" for n in spans])

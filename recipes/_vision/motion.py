@@ -121,7 +121,8 @@ def film(config: "Config", flight: ball.Flight, run: ex.Run) -> dict[str, Any]:
 
 
 def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
-    flight = ball.fly(max(round(config.duration * ball.FRAME_RATE / 1000), 1), config.seed)
+    frames = st.functional.whole_steps(config.duration, 1000 / ball.FRAME_RATE)
+    flight = ball.fly(max(frames, 1), config.seed)
     filmed = film(config, flight, run)
 
     build = partial(TwoTransmitterMotion, ball.SIDE, ball.SIDE)

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiketorch._memory import require_memory
+
 
 class Layer(NamedTuple):
     sign: int  # of the centre
@@ -38,6 +40,8 @@ class Cells:
     """
 
     def __init__(self, layers: tuple[Layer, ...], size: tuple[int, int]) -> None:
+        what = f"the filters for images of {size[0]:,} × {size[1]:,}"
+        require_memory(64 * (size[0] ** 2 + size[1] ** 2), what, "use smaller images")
         self.size, strides = size, [layer.stride for layer in layers]
         self.shapes = [(-(-size[0] // rows), -(-size[1] // cols)) for rows, cols in strides]
         self.starts = [0, *itertools.accumulate(map(math.prod, self.shapes))]

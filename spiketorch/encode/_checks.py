@@ -9,11 +9,29 @@ import torch
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor
-from spiketorch._time import check_duration, to_steps
+from spiketorch._memory import require_memory
+from spiketorch._options import Check
+from spiketorch._time import check_duration, to_steps, whole_steps
 
 
 def count_steps(duration: float, dt: float) -> int:
     return to_steps("duration", duration, check_duration("dt", dt))
+
+
+def nearest_step(due: Tensor, steps: int | Tensor) -> Tensor:
+    """`whole_steps` of `due`, a difference of times within `steps`, in steps.
+
+    A small difference keeps its large terms' rounding error, so ties are judged at their size.
+    """
+    return whole_steps(due + steps, 1.0) - steps
+
+
+def require_room(count: int, x: Tensor, unit: str = "steps", *, bytes_each: int = 0) -> None:
+    """Refuse `count` values for each of `x` unless they fit, by default in its own type."""
+    if not torch.compiler.is_compiling():
+        size = int(count) * x.numel() * (bytes_each or x.element_size())
+        what = f"{count:,} {unit} for each of {x.numel():,} values"
+        require_memory(size, what, f"ask for fewer {unit}, or encode less at once", x.device)
 
 
 def checked(
@@ -49,15 +67,40 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
-def check_cutoff(cutoff: float) -> float:
+def finite(name: str, value: float) -> float:
+    if not -math.inf < value < math.inf:
+        raise ValueError(f"{name} must be finite, but is {value}")
+    return value
+
+
+def share(name: str, value: object) -> float:
+    if not isinstance(value, Real | Tensor) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be from 0 to 1, but is {value!r}")
+    return float(value)
+
+
+def whole(name: str, value: object, least: int) -> int:
+    if not isinstance(value, (int, Integral)) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, but is {value!r}")
+    return int(value)
+
+
+def whole_from(least: int) -> Check:
+    return lambda name, value: whole(name, value, least)
+
+
+def or_none(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def check_cutoff(name: str, cutoff: float) -> float:
     if not 0 <= cutoff < 1:
-        raise ValueError(f"cutoff must be at least 0 and below 1, but is {cutoff}")
+        raise ValueError(f"{name} must be at least 0 and below 1, but is {cutoff}")
     return cutoff
 
 
 def curve_width(neurons: int, low: float, high: float, width: float | None) -> float:
-    if not isinstance(neurons, (int, Integral)) or neurons < 2:
-        raise ValueError(f"neurons must be a whole number, 2 or more, but is {neurons!r}")
+    whole("neurons", neurons, 2)
     if not -math.inf < low < high < math.inf:
         raise ValueError(f"low must be below high, and both finite, but they are {low} and {high}")
     return (high - low) / (neurons - 1) if width is None else positive("width", width)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from numbers import Integral, Real
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from spiketorch._memory import require_memory
+from spiketorch._options import Check
 from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
-from spiketorch._time import check_duration
-from spiketorch.encode._checks import positive, unit_interval
+from spiketorch._time import check_duration, to_steps, whole_steps
+from spiketorch.encode._checks import positive, share, unit_interval, whole
 from spiketorch.encode.transforms import Encoder
 from spiketorch.network.spike_times import SpikeTimes
 
@@ -20,12 +21,16 @@ from spiketorch.network.spike_times import SpikeTimes
 class Camera(Encoder, Stateful):
     """Sends how frames [frames, batch, height, width] differ from a reference that it carries."""
 
+    _option_checks: ClassVar[Mapping[str, Check]] = {
+        "frame_rate": positive,
+        "dt": check_duration,
+        "retention": share,
+    }
+
     def __init__(self, frame_rate: float, dt: float, retention: float) -> None:
         super().__init__()
         self.frame_rate, self.dt = check_rate("frame_rate", frame_rate, dt), float(dt)
-        if not isinstance(retention, Real) or not 0 <= retention <= 1:
-            raise ValueError(f"retention must be from 0 to 1, but is {retention!r}")
-        self.retention: float = float(retention)
+        self.retention = retention
 
     def reference(self) -> Tensor:
         """A copy of the reference [batch, height, width] that `st.carry` holds."""
@@ -66,7 +71,12 @@ class Camera(Encoder, Stateful):
     def _difference(self, frame: Tensor, reference: Tensor) -> Tensor:
         return frame - reference
 
+    def _check_options(self) -> None:
+        """Refuse options that do not agree with each other."""
+        check_rate("frame_rate", self.frame_rate, self.dt)
+
     def _checked(self, frames: Tensor) -> Tensor:
+        self._check_options()
         frames = check_frames(frames)
         if self._slot is not None:
             refuse_recomputation()
@@ -76,6 +86,8 @@ class Camera(Encoder, Stateful):
 
     def _edges(self, frames: Tensor) -> Tensor:
         first = int(self._state().get("frames", 0))
+        end = (first + len(frames)) * 1000 / self.frame_rate
+        to_steps("a video", end, self.dt, may_be_zero=True)  # refuses more than can be counted
         edges = period_edges(first, len(frames), self.frame_rate, self.dt)
         return (edges - edges[0]).to(frames.device)
 
@@ -91,7 +103,7 @@ class Camera(Encoder, Stateful):
 def period_edges(first: int, count: int, rate: float, dt: float) -> Tensor:
     """The steps [count + 1] in which periods start. Each is rounded alone, so none drifts."""
     index = torch.arange(first, first + count + 1, dtype=torch.float64)
-    return (index * 1000 / (rate * dt) + 0.5).floor().long()
+    return whole_steps(index * 1000 / rate, dt).long()
 
 
 def check_rate(name: str, rate: float, dt: float) -> float:
@@ -133,9 +145,3 @@ def check_size(size: Sequence[int]) -> tuple[int, int]:
     if not isinstance(size, tuple | list) or len(size) != 2:
         raise ValueError(f"size must be (height, width), but is {size!r}")
     return whole("size", size[0], 1), whole("size", size[1], 1)
-
-
-def whole(name: str, value: object, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more, but is {value!r}")
-    return int(value)

@@ -2,15 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
+from spiketorch._time import whole_steps
 from spiketorch.encode._checks import positive
 from spiketorch.encode._frames import Camera
 from spiketorch.encode.functions import _widened
 
 # 8-bit pixels divided by 255 differ by exactly one threshold only up to rounding.
 _SLACK = 1 + 1e-4
+
+
+def _threshold(name: str, value: float) -> float:
+    if positive(name, value) > 1:
+        raise ValueError(
+            f"a threshold of {value:g} is never reached by frames from 0 to 1; "
+            "divide 8-bit grey levels by 255"
+        )
+    return float(value)
+
+
+def _factor(name: str, value: float) -> float:
+    factor = positive(name, value)
+    if factor < 1 if name == "rise" else factor > 1:
+        raise ValueError(f"rise must be at least 1 and fall at most 1, but {name} is {value}")
+    return factor
+
+
+def _bounds(name: str, value: Sequence[float]) -> tuple[float, ...]:
+    bounds = tuple(positive(name, bound) for bound in value)
+    if len(bounds) != 2:
+        raise ValueError(f"{name} must be (lowest, highest), but is {value!r}")
+    return bounds
 
 
 class EventCamera(Camera):
@@ -40,6 +67,13 @@ class EventCamera(Camera):
         primed: start R at the first frame instead of at 0, so that this frame sends nothing.
     """
 
+    _option_checks: ClassVar = {
+        "threshold": _threshold,
+        "rise": _factor,
+        "fall": _factor,
+        "bounds": _bounds,
+    }
+
     def __init__(
         self,
         frame_rate: float = 100.0,
@@ -55,21 +89,17 @@ class EventCamera(Camera):
         primed: bool = False,
     ) -> None:
         super().__init__(frame_rate, dt, retention)
-        self.threshold = positive("threshold", threshold)
-        if self.threshold > 1:
-            raise ValueError(
-                f"a threshold of {threshold:g} is never reached by frames from 0 to 1; "
-                "divide 8-bit grey levels by 255"
-            )
-        self.adaptive, self.timed, self.primed = adaptive, timed, primed
-        self.rise, self.fall = positive("rise", rise), positive("fall", fall)
-        if not self.fall <= 1 <= self.rise:
-            raise ValueError(f"rise must be at least 1 and fall at most 1, not {rise} and {fall}")
-        low, high = self.bounds = tuple(positive("bounds", bound) for bound in bounds)
-        if adaptive and not low <= self.threshold <= high:
+        self.threshold, self.adaptive, self.timed, self.primed = threshold, adaptive, timed, primed
+        self.rise, self.fall, self.bounds = rise, fall, bounds
+        self._check_options()
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        low, high = self.bounds
+        if self.adaptive and not low <= self.threshold <= high:
             raise ValueError(
                 f"an adaptive threshold must start within its bounds, {low:g} to {high:g}, but is "
-                f"{threshold:g}; change threshold or bounds"
+                f"{self.threshold:g}; change threshold or bounds"
             )
 
     def _shape(self, frames: Tensor) -> tuple[int, ...]:
@@ -81,8 +111,8 @@ class EventCamera(Camera):
         level = levels[frame, sample, pixel]
         step = edges[frame]
         if self.timed:
-            lead = (level.abs().double() / self.dt - 1e-9).ceil().clamp(max=2**62).long()
-            step = torch.maximum(step, edges[frame + 1] - lead)
+            early = whole_steps(-level.abs().double(), self.dt).clamp(-(2**62), -1).long()
+            step = torch.maximum(step, edges[frame + 1] + early)
         return step, sample, pixel + (level > 0) * levels.shape[2]
 
     def _levels(self, frames: Tensor) -> Tensor:

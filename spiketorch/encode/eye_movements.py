@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from spiketorch._memory import require_memory
 from spiketorch._slots import Stateful
-from spiketorch.encode._checks import checked, positive
-from spiketorch.encode._frames import Camera, check_continues, check_frames, check_size, whole
+from spiketorch.encode._checks import checked, positive, require_room, share, whole, whole_from
+from spiketorch.encode._frames import Camera, check_continues, check_frames, check_size
 from spiketorch.encode.transforms import Encoder
 from spiketorch.layers.carry import carry
 
@@ -37,8 +38,13 @@ def jitter(
             "reshape flat digits with .view(-1, 28, 28)"
         )
     frames, radius = whole("frames", frames, 1), whole("radius", radius, 0)
-    images = torch.nn.functional.pad(images, [whole("pad", pad, 0)] * 4)
-    batch, height, width = images.shape
+    pad = whole("pad", pad, 0)
+    batch, height, width = len(images), images.shape[1] + 2 * pad, images.shape[2] + 2 * pad
+    # Each frame has its pixels, their indices, and a small tensor for the corner.
+    each = batch * (height * width * images.element_size() + 16 * (height + width + 4)) + 500
+    what = f"{frames:,} frames of {batch:,} × {height:,} × {width:,} pixels"
+    require_memory((frames + 1) * each, what, "ask for fewer frames or images", images.device)
+    images = torch.nn.functional.pad(images, [pad] * 4)
     steps = torch.randint(-1, 2, (frames - 1, batch, 2), generator=generator, device=images.device)
     corners = [steps.new_zeros(batch, 2)]
     for step in steps:
@@ -59,6 +65,14 @@ class Gaze(NamedTuple):
     """Whether a saccade came just before each view, [frames, batch]."""
 
 
+def _camera(name: str, value: object) -> Camera:
+    if not isinstance(value, Camera):
+        raise TypeError(
+            f"{name} must be an EventCamera or a RankOrderCamera, not {type(value).__name__}"
+        )
+    return value
+
+
 class Saccades(Encoder, Stateful):
     """Moves a camera over scenes [frames, batch, rows, columns], and returns the camera's spikes.
 
@@ -73,6 +87,14 @@ class Saccades(Encoder, Stateful):
         size: the view's (height, width), at most the scene's.
     """
 
+    _option_checks: ClassVar = {
+        "camera": _camera,
+        "size": lambda _, size: check_size(size),
+        "probability": share,
+        "growth": positive,
+        "candidates": whole_from(1),
+    }
+
     def __init__(
         self,
         camera: Camera,
@@ -83,15 +105,8 @@ class Saccades(Encoder, Stateful):
         candidates: int = 5,
     ) -> None:
         super().__init__()
-        if not isinstance(camera, Camera):
-            raise TypeError(
-                f"camera must be an EventCamera or a RankOrderCamera, not {type(camera).__name__}"
-            )
-        if not 0 <= probability <= 1:
-            raise ValueError(f"probability must be from 0 to 1, but is {probability}")
-        self.camera, self.size = camera, check_size(size)
-        self.probability, self.growth = probability, positive("growth", growth)
-        self.candidates = min(whole("candidates", candidates, 1), size[0] * size[1])
+        self.camera, self.size = camera, size
+        self.probability, self.growth, self.candidates = probability, growth, candidates
 
     def look(self, scenes: Tensor) -> Gaze:
         """As a call, but with the views and the path of the gaze."""
@@ -115,6 +130,8 @@ class Saccades(Encoder, Stateful):
                 corners[index] = state["corner"]
                 views[index] = window(scene, state["corner"], self.size)
                 spikes.append(self.camera(views[index, None]))
+                if not index:  # the pieces, and then their concatenation
+                    require_room(len(scenes), spikes[1], "frames", bytes_each=2 * views.itemsize)
         if self._slot is not None:
             self._slot.content = state or None
         return Gaze(torch.cat(spikes), views, corners, jumped)
@@ -145,8 +162,9 @@ class Saccades(Encoder, Stateful):
         """The row and column [batch, 2] of one of the largest differences."""
         reference = self.camera._state()["reference"].to(view.device)
         difference = self.camera._difference(view, reference).abs().flatten(1)
-        pick = torch.randint(self.candidates, (len(view), 1), device=view.device)
-        pixel = difference.topk(self.candidates).indices.gather(1, pick)
+        candidates = min(self.candidates, difference.shape[1])
+        pick = torch.randint(candidates, (len(view), 1), device=view.device)
+        pixel = difference.topk(candidates).indices.gather(1, pick)
         return torch.cat([pixel // self.size[1], pixel % self.size[1]], 1)
 
 

@@ -13,7 +13,9 @@ from spiketorch.encode._checks import (
     checked,
     count_steps,
     curve_width,
+    nearest_step,
     positive,
+    require_room,
     unit_interval,
 )
 
@@ -28,7 +30,7 @@ def poisson(
     steps = count_steps(duration, dt)
     remedy = "a step holds one spike at most, so rescale the rates or shorten dt"
     rates = checked("rates_hz", rates_hz, 0, 1000 / dt, remedy)
-    return _draw(_widened(rates) / (1000 / dt), steps, generator).to(rates.dtype)
+    return _draw(_widened(rates) / (1000 / dt), steps, generator, rates.dtype)
 
 
 def bernoulli(
@@ -40,19 +42,18 @@ def bernoulli(
     """
     steps = count_steps(duration, dt)
     probability = unit_interval("probability", probability)
-    return _draw(_widened(probability), steps, generator).to(probability.dtype)
+    return _draw(_widened(probability), steps, generator, probability.dtype)
 
 
 def latency(x: Tensor, duration: float, dt: float = 1.0, *, cutoff: float = 0.0) -> Tensor:
-    """One spike for each x in [0, 1], in step round((1 − x)·(T − 1)): [...] to [T, ...].
+    """One spike for each x in [0, 1], in the step nearest to (1 − x)·(T − 1): [...] to [T, ...].
 
     Values at or below `cutoff` stay silent.
     """
     steps = count_steps(duration, dt)
     x = unit_interval("x", x)
-    due = ((1 - _widened(x)) * (steps - 1)).round().long()
-    fires = (x > check_cutoff(cutoff)).to(x.dtype)
-    return x.new_zeros(steps, *x.shape).scatter(0, due[None], fires[None])
+    fires = (x > check_cutoff("cutoff", cutoff)).to(x.dtype)
+    return spikes_at((1 - _widened(x)) * (steps - 1), fires, steps)
 
 
 def direct(x: Tensor, duration: float, dt: float = 1.0) -> Tensor:
@@ -83,6 +84,7 @@ def tuning_curves(
     width = curve_width(neurons, low, high, width)
     x = checked("x", x, low, high, "clamp it, or widen low and high")
     wide = _widened(x)
+    require_room(neurons, x, "neurons", bytes_each=3 * wide.element_size())
     centres = torch.linspace(low, high, neurons, dtype=wide.dtype, device=x.device)
     return torch.exp(-0.5 * ((wide[..., None] - centres) / width) ** 2).to(x.dtype)
 
@@ -108,11 +110,22 @@ def follow(
     return torch.stack(spikes).to(signal.dtype), {"origin": origin, "level": level}
 
 
+def spikes_at(due: Tensor, fires: Tensor, steps: int) -> Tensor:
+    """A raster of `steps` that holds `fires` in the steps nearest to `due`."""
+    require_room(steps, fires)
+    step = nearest_step(due.clamp(min=0), steps).long().clamp(max=steps - 1)
+    return fires.new_zeros(steps, *fires.shape).scatter_(0, step[None], fires[None])
+
+
 def _widened(x: Tensor) -> Tensor:
     """At least float32: half types are too coarse for small probabilities and late steps."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
-def _draw(probability: Tensor, steps: int, generator: Generator | None) -> Tensor:
+def _draw(
+    probability: Tensor, steps: int, generator: Generator | None, dtype: torch.dtype
+) -> Tensor:
+    copy = 0 if dtype == probability.dtype else dtype.itemsize
+    require_room(steps, probability, bytes_each=probability.element_size() + copy)
     uniform = probability.new_empty(steps, *probability.shape).uniform_(generator=generator)
-    return uniform.lt_(probability.detach())
+    return uniform.lt_(probability.detach()).to(dtype)

@@ -8,7 +8,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from spiketorch.encode._checks import checked
+from spiketorch.encode._checks import checked, require_room
 
 _LOWEST, _HIGHEST = 125.0, 20_000.0  # Hz, the centre frequencies
 _LEVEL = 1e5  # the total power: 50 dB SPL
@@ -39,6 +39,8 @@ def cochlea(power: Tensor, frequencies: Tensor, fibres: int = 2500) -> Tensor:
     if not isinstance(fibres, Integral) or fibres < 1:
         raise ValueError(f"fibres must be a whole number of at least 1, but is {fibres!r}")
     wide = power.to(torch.promote_types(power.dtype, torch.float32))
+    for each in (frequencies, wide[..., 0]):
+        require_room(fibres, each, "fibres", bytes_each=4 * wide.element_size())
     exponents = math.log10(_LOWEST), math.log10(_HIGHEST)
     centres = torch.logspace(*exponents, fibres, dtype=wide.dtype, device=wide.device)
     bandwidths = 1.019 * centres / (12.7 * (centres / 1000) ** 0.3)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from spiketorch._memory import require_memory
 from spiketorch.encode._centre_surround import KERNELS, Cells
-from spiketorch.encode._checks import checked, count_steps, positive
+from spiketorch.encode._checks import checked, count_steps, positive, require_room, whole_from
 from spiketorch.encode._frames import Camera, check_size
 from spiketorch.encode.functions import _widened
 from spiketorch.encode.transforms import _Lasting
@@ -19,6 +20,18 @@ class RankCode(NamedTuple):
 
     cells: Tensor
     values: Tensor
+
+
+def _budget(name: str, value: float) -> float:
+    if positive(name, value) > 1:
+        raise ValueError(f"{name} is a share of the cells, at most 1, but is {value}")
+    return value
+
+
+def _kernels(name: str, value: str) -> str:
+    if value not in KERNELS:
+        raise ValueError(f"{name} must be 'small' or 'large', but is {value!r}")
+    return value
 
 
 class RankOrder(_Lasting):
@@ -40,8 +53,20 @@ class RankOrder(_Lasting):
     Attributes:
         shapes: each layer's (rows, columns). Cells are numbered by layer, row and column.
         cells: their number, about 2.13 a pixel.
-        spikes: the budget as a number of cells.
+        spikes: the budget as a number of cells. Assigning to either changes the other.
     """
+
+    shapes: list[tuple[int, int]]
+    cells: int
+    spikes: int
+    budget: float = 0.0  # The first release saved only `spikes`.
+    _cells: Cells
+    _option_checks: ClassVar = {
+        "size": lambda _, size: check_size(size),
+        "budget": _budget,
+        "kernels": _kernels,
+        "spikes": whole_from(1),
+    }
 
     def __init__(
         self,
@@ -54,14 +79,22 @@ class RankOrder(_Lasting):
         correct: bool = True,
     ) -> None:
         super().__init__(duration, dt)
-        if kernels not in KERNELS:
-            raise ValueError(f"kernels must be 'small' or 'large', but is {kernels!r}")
-        if positive("budget", budget) > 1:
-            raise ValueError(f"budget is a share of the cells, at most 1, but is {budget}")
-        self.size, self.kernels, self.correct = check_size(size), kernels, correct
-        self._cells = Cells(KERNELS[kernels], self.size)
-        self.shapes, self.cells = self._cells.shapes, self._cells.starts[-1]
-        self.spikes = max(round(budget * self.cells), 1)
+        self.budget, self.correct = budget, correct
+        self.size, self.kernels = size, kernels
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in ("size", "kernels", "budget", "spikes") or "size" not in vars(self):
+            super().__setattr__(name, value)
+            return
+        value = self._option_checks[name](name, value)
+        if name == "spikes":
+            name, value = "budget", _budget("budget", value / self.cells)
+        # Everything is worked out first, so that a refusal changes nothing.
+        own = {**vars(self), "budget": self.budget or self.spikes / self.cells, name: value}
+        if name != "budget":
+            own["_cells"] = cells = Cells(KERNELS[own["kernels"]], own["size"])
+            own.update(shapes=cells.shapes, cells=cells.starts[-1])
+        vars(self).update(own, spikes=max(round(own["budget"] * own["cells"]), 1))
 
     def encode(self, images: Tensor) -> RankCode:
         """The code [..., spikes] of `images` [..., height, width], on any scale."""
@@ -99,6 +132,7 @@ class RankOrder(_Lasting):
     def _encode(self, x: Tensor) -> Tensor:
         cells, values = self.encode(x)
         steps = count_steps(self.duration, self.dt)
+        require_room(steps, values.new_empty(()).expand(*cells.shape[:-1], self.cells))
         raster = values.new_zeros(steps, *cells.shape[:-1], self.cells)
         *sample, rank = fired = (cells >= 0).nonzero(as_tuple=True)
         raster[rank * steps // self.spikes, *sample, cells[fired]] = 1
@@ -112,6 +146,8 @@ class RankOrder(_Lasting):
             )
 
     def _choose(self, images: Tensor) -> RankCode:
+        count, remedy = images.shape[:-2].numel(), "encode fewer at once"
+        require_memory(32 * count * self.cells, f"the codes of {count:,} images", remedy)
         responses = self._cells.responses(images.cpu().double().reshape(-1, *self.size))
         code = self._cells.choose(responses, self.spikes, self.correct)
         return RankCode(*(each.reshape(*images.shape[:-2], self.spikes) for each in code))
@@ -145,6 +181,14 @@ class RankOrderCamera(Camera):
     ) -> None:
         super().__init__(frame_rate, dt, retention)
         self.coder = RankOrder(size, 1000 / frame_rate, dt, budget=budget, kernels=kernels)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("size", "budget", "kernels"):
+            setattr(self.coder, name, value)
+            return
+        super().__setattr__(name, value)
+        if name in ("frame_rate", "dt") and "coder" in self._modules:
+            self.coder.duration, self.coder.dt = 1000 / self.frame_rate, self.dt
 
     def encode(self, frames: Tensor) -> RankCode:
         """As a call, but giving each frame's code, [frames, batch, spikes]."""

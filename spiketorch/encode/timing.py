@@ -8,9 +8,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spiketorch._time import check_duration
-from spiketorch.encode._checks import checked, count_steps, positive, unit_interval
-from spiketorch.encode.functions import _widened
+from spiketorch._time import check_duration, whole_steps
+from spiketorch.encode._checks import checked, count_steps, positive, require_room, unit_interval
+from spiketorch.encode.functions import _widened, spikes_at
 
 _ROUNDING = 1e-3  # steps; float32 may put the least value in reach this far before time 0
 
@@ -35,7 +35,7 @@ def linear_latency(
             "shorten span or raise reference"
         )
     x = unit_interval("x", x).detach()
-    return _spikes((reference - span * _widened(x)) / dt, torch.ones_like(x), steps)
+    return spikes_at((reference - span * _widened(x)) / dt, torch.ones_like(x), steps)
 
 
 def psp_latency(
@@ -61,7 +61,7 @@ def psp_latency(
     steps = _steps_through("reference − delay", last, duration, dt)
     x = unit_interval("x", x).detach()
     due = (last + positive("tau", tau) * _widened(x).log()) / dt
-    return _spikes(due, (due >= -_ROUNDING).to(x.dtype), steps)
+    return spikes_at(due, (due >= -_ROUNDING).to(x.dtype), steps)
 
 
 def synchrony(pattern: Tensor, duration: float, dt: float = 1.0, *, at: float = 0.0) -> Tensor:
@@ -75,22 +75,18 @@ def synchrony(pattern: Tensor, duration: float, dt: float = 1.0, *, at: float = 
             torch._assert_async(is_binary, message)
         elif not is_binary:
             raise ValueError(f"{message}; {remedy}")
+    require_room(steps, pattern)
     spikes = pattern.new_zeros(steps, *pattern.shape)
-    spikes[round(at / dt)] = pattern
+    spikes[whole_steps(at, dt)] = pattern
     return spikes
 
 
 def _steps_through(name: str, last: float, duration: float, dt: float) -> int:
     """The steps of `duration`, which must include the code's `last` spike."""
     steps = count_steps(duration, dt)
-    if round(check_duration(name, last, may_be_zero=True) / dt) >= steps:
+    if whole_steps(check_duration(name, last, may_be_zero=True), dt) >= steps:
         raise ValueError(
             f"{name} is {last:g} ms, which a duration of {duration:g} ms does not include; "
             f"make duration at least {last + dt:g}"
         )
     return steps
-
-
-def _spikes(due: Tensor, fires: Tensor, steps: int) -> Tensor:
-    step = due.round().clamp(0, steps - 1).long()
-    return fires.new_zeros(steps, *fires.shape).scatter(0, step[None], fires[None])

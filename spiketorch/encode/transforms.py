@@ -6,23 +6,33 @@ their own would be copied to the workers, and give the same spikes in each.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from spiketorch._options import Check, HasOptions
 from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
+from spiketorch._time import check_duration
 from spiketorch.encode import functions
 from spiketorch.encode._checks import (
     check_cutoff,
     count_steps,
     curve_width,
+    finite,
+    or_none,
     positive,
     unit_interval,
+    whole_from,
 )
 
 
-class Encoder(nn.Module):
-    """Encodes its first argument. Labels after it pass through, as `v2.Compose` expects."""
+class Encoder(HasOptions):
+    """Encodes its first argument. Labels after it pass through, as `v2.Compose` expects.
+
+    An option is checked when it is assigned. Whether several agree is checked at the next call, so
+    that they may be changed in any order.
+    """
 
     def forward(self, x: Tensor, *labels: Any) -> Any:
         encoded = self._encode(x)
@@ -37,6 +47,11 @@ class Encoder(nn.Module):
 
 
 class _Lasting(Encoder):
+    _option_checks: ClassVar[Mapping[str, Check]] = {
+        "duration": check_duration,
+        "dt": check_duration,
+    }
+
     def __init__(self, duration: float, dt: float = 1.0) -> None:
         super().__init__()
         count_steps(duration, dt)
@@ -51,16 +66,22 @@ class Poisson(_Lasting):
             is in Hz.
     """
 
+    _option_checks: ClassVar = {"max_rate": or_none(positive)}
+
     def __init__(self, duration: float, dt: float = 1.0, *, max_rate: float | None = None) -> None:
         super().__init__(duration, dt)
-        if max_rate is not None and positive("max_rate", max_rate) > 1000 / dt:
-            raise ValueError(
-                f"max_rate of {max_rate:g} Hz is above one spike a step, {1000 / dt:g} Hz; "
-                "lower it or shorten dt"
-            )
         self.max_rate = max_rate
+        self._check_max_rate()
+
+    def _check_max_rate(self) -> None:
+        if self.max_rate is not None and self.max_rate > 1000 / self.dt:
+            raise ValueError(
+                f"max_rate of {self.max_rate:g} Hz is above one spike a step, "
+                f"{1000 / self.dt:g} Hz; lower it or shorten dt"
+            )
 
     def _encode(self, x: Tensor) -> Tensor:
+        self._check_max_rate()
         rates = x if self.max_rate is None else self.max_rate * unit_interval("x", x)
         return functions.poisson(rates, self.duration, self.dt)
 
@@ -75,9 +96,11 @@ class Bernoulli(_Lasting):
 class Latency(_Lasting):
     """`latency` as a module: [...] to [T, ...]; `duration` and `dt` in ms."""
 
+    _option_checks: ClassVar = {"cutoff": check_cutoff}
+
     def __init__(self, duration: float, dt: float = 1.0, *, cutoff: float = 0.0) -> None:
         super().__init__(duration, dt)
-        self.cutoff = check_cutoff(cutoff)
+        self.cutoff = cutoff
 
     def _encode(self, x: Tensor) -> Tensor:
         return functions.latency(x, self.duration, self.dt, cutoff=self.cutoff)
@@ -93,9 +116,11 @@ class Direct(_Lasting):
 class Delta(Encoder, Stateful):
     """`delta` as a module: [T, ...] to [T, ...]. Its level continues inside `st.carry`."""
 
+    _option_checks: ClassVar = {"threshold": positive}
+
     def __init__(self, threshold: float) -> None:
         super().__init__()
-        self.threshold = positive("threshold", threshold)
+        self.threshold = threshold
 
     def _encode(self, x: Tensor) -> Tensor:
         if self._slot is None:
@@ -112,12 +137,29 @@ class Delta(Encoder, Stateful):
 class TuningCurves(Encoder):
     """`tuning_curves` as a module: [...] to [..., neurons]."""
 
+    _option_checks: ClassVar = {
+        "neurons": whole_from(2),
+        "low": finite,
+        "high": finite,
+        "width": or_none(positive),
+    }
+
     def __init__(
         self, neurons: int, low: float = 0.0, high: float = 1.0, *, width: float | None = None
     ) -> None:
         super().__init__()
-        self.neurons, self.low, self.high = neurons, low, high
-        self.width = curve_width(neurons, low, high, width)
+        curve_width(neurons, low, high, width)
+        self.neurons, self.low, self.high, self.width = neurons, low, high, width
+
+    @property
+    def width(self) -> float:
+        """σ. Unless one was given, it follows the spacing of the centres."""
+        given = self.__dict__["width"]
+        return (self.high - self.low) / (self.neurons - 1) if given is None else given
+
+    @width.setter
+    def width(self, value: float | None) -> None:
+        self.__dict__["width"] = value
 
     def _encode(self, x: Tensor) -> Tensor:
         return functions.tuning_curves(x, self.neurons, self.low, self.high, width=self.width)

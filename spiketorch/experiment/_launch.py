@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, get_type_hints
 
 import spiketorch as st
+from spiketorch._memory import allocating
 from spiketorch.experiment._folder import AlreadyFinishedError
 
 
@@ -30,7 +31,7 @@ def launch(
 def status_of(command: Callable[[], object]) -> int:
     """Call `command`, and turn a user's mistake or Ctrl-C into a message and an exit status."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), allocating("this run", "ask for smaller sizes"):
             warnings.showwarning = _show_warning
             command()
     except AlreadyFinishedError as finished:

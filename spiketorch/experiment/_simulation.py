@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
+from spiketorch._time import whole_steps
 from spiketorch.experiment._board import Board
 from spiketorch.experiment._resume import checkpointed
 from spiketorch.experiment._training import progress
@@ -30,21 +31,21 @@ class Simulated:
 
 def simulate(net: st.Network, duration: float, *, settle: float, board: Board) -> Simulated:
     """Run for `duration` ms from rest, and leave the first `settle` ms out of the statistics."""
-    steps, skipped = round(duration / net.dt), round(settle / net.dt)
+    steps, skipped = whole_steps(duration, net.dt), whole_steps(settle, net.dt)
     if steps <= skipped:
         raise ValueError(f"--duration must be over the {settle:g} ms that are left out to settle")
     sizes = {name: population.size for name, population in net.populations.items()}
     strides = {name: -(-size // _NEURONS_KEPT) for name, size in sizes.items()}
     counts = {name: torch.zeros(size, dtype=torch.int64) for name, size in sizes.items()}
     kept: dict[str, list[Tensor]] = {name: [] for name in sizes}
-    piece = max(round(_PIECE / net.dt), 1)
+    piece = max(whole_steps(_PIECE, net.dt), 1)
     # Compile, for threads too, and start TensorBoard's writer outside the timed loop.
     backend = net.run(0.0, group=1).backend
     board.scalars({f"rate_hz/{name}": 0.0 for name in sizes}, 0)
     _log_weights(net, board, 0)
     clock, starts = {"seconds": 0.0}, range(0, steps, piece)
     learns = any(link.rule is not None for link in net.projections.values())
-    with st.carry(net) as carried, progress("simulating", round(duration), unit=" ms") as bar:
+    with st.carry(net) as carried, progress("simulating", round(steps * net.dt), unit=" ms") as bar:
         state = net, carried, counts, kept, clock
         for done in checkpointed("simulation", starts, *state) if learns else starts:
             started, length = time.perf_counter(), min(piece, steps - done) * net.dt

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from spiketorch._time import whole_steps
 from spiketorch.experiment._plain_text import drawable, make_plain
 from spiketorch.experiment._roc import FALSE_POSITIVE_RATES, Roc
 
@@ -154,7 +155,7 @@ def activity(
         rows = -(-part.shape[2] // stride)
         axes.set_ylim(-0.5 - 0.02 * rows, 1.02 * rows - 0.5)
         axes.locator_params(axis="y", integer=True)
-        width = min(max(round(window / part.dt), 1), part.shape[0]) * part.dt
+        width = min(max(whole_steps(window, part.dt), 1), part.shape[0]) * part.dt
         rate = part.population_rate(width)[:, 0].cpu().numpy()
         below.stairs(rate, part.start + width * np.arange(len(rate) + 1), color=colour, label=name)
     below.set(xlabel="time (ms)", ylabel="population rate (Hz)", ylim=(0, None))

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from spiketorch._options import HasOptions, one_of
 from spiketorch._time import check_duration
 from spiketorch.layers._input import as_sequence
 
 
-class Readout(nn.Module):
+class Readout(HasOptions):
     """Base class of the modules that remove the time axis."""
 
     def _widened(self, x: Tensor) -> Tensor:
@@ -37,9 +38,11 @@ class FirstSpike(Readout):
         dt: the time step in ms.
     """
 
+    _option_checks: ClassVar = {"dt": check_duration}
+
     def __init__(self, *, dt: float = 1.0) -> None:
         super().__init__()
-        self.dt = check_duration("dt", dt)
+        self.dt = dt
 
     def forward(self, spikes: Tensor) -> Tensor:
         spikes = self._widened(spikes)
@@ -57,16 +60,19 @@ class FirstSpike(Readout):
 class Voltage(Readout):
     """The "mean", "max" or "last" over time of each neuron's voltage, as from `st.LI`."""
 
+    _option_checks: ClassVar = {"reduction": one_of("mean", "max", "last")}
+
     def __init__(self, reduction: Literal["mean", "max", "last"] = "mean") -> None:
         super().__init__()
-        if reduction not in ("mean", "max", "last"):
-            raise ValueError(f"reduction must be 'mean', 'max' or 'last', not {reduction!r}")
         self.reduction = reduction
 
     def forward(self, v: Tensor) -> Tensor:
         v = as_sequence(self, v, "[T, ...]", 1)
         if v.shape[0] == 0:
-            raise ValueError(f"no steps have no {self.reduction} voltage; give at least one step")
+            raise ValueError(
+                f"the input has no time steps, so it has no {self.reduction} voltage; "
+                "give at least one step"
+            )
         if self.reduction == "last":
             return v[-1]
         return v.mean(0) if self.reduction == "mean" else v.amax(0)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
+from spiketorch.models._model import Model, require_synapses
 from spiketorch.models.cell_type import CellType
 from spiketorch.network.connectors.base import Pair, whole_pair
 
@@ -61,6 +62,7 @@ def gaussian(size: int, sigma: float, across: float | None = None, angle: float 
 
     Its σ is `sigma` along `angle` (degrees anticlockwise from east) and `across` across it.
     """
+    require_synapses(size, size, bytes_each=48)
     x = torch.arange(size, dtype=torch.float64) - size // 2
     y = -x[:, None]
     cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
@@ -77,6 +79,7 @@ def by_channel(kernel: Tensor, *, crossed: bool = False) -> Tensor:
 
 def through(kernel: Tensor, pre: Map, post: Map, delay: float | Tensor = 1.0) -> Synapses:
     """The synapses of `st.Kernel`, without those of no weight, indexed in whole populations."""
+    require_synapses(post.grid.size, kernel[0].numel(), bytes_each=24)
     scratch = st.Network(dt=float(torch.as_tensor(delay).min()))
     scratch.add("pre", st.Input(), pre.grid.size)
     scratch.add("post", st.IF(), post.grid.size)
@@ -88,7 +91,7 @@ def through(kernel: Tensor, pre: Map, post: Map, delay: float | Tensor = 1.0) ->
     return found.where(found.weight != 0)
 
 
-class EventNetwork(st.Network):
+class EventNetwork(Model, st.Network):
     """A network whose source `events` has a neuron for each channel, row and column, in that order.
 
     Attributes:
@@ -165,6 +168,8 @@ class EventNetwork(st.Network):
         name: str | None = None,
     ) -> None:
         """One projection for all `parts`. A weight or delay that they share is stored once."""
+        parts = list(parts)
+        require_synapses(sum(len(part.pre) for part in parts), bytes_each=64)
         source, target, weight, delay = map(torch.cat, zip(*parts, strict=True))
         order = (source * self.populations[post].size + target).argsort()
         weights, delays = (

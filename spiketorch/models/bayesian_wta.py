@@ -1,17 +1,19 @@
 """A spiking winner-take-all with a top-down prior (Rieger 2023, after Nessler et al. 2013)."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 import spiketorch as st
 from spiketorch._constants import as_float_tensor
+from spiketorch._memory import require_memory
 from spiketorch._time import check_duration, to_steps
+from spiketorch.models._model import Model, require_synapses
 
 
-class BayesianWTA(st.Network):
+class BayesianWTA(Model, st.Network):
     """Stochastic `cells` that sample a softmax of their `inputs` and, if there is one, a `prior`.
 
     u_k = Σ w_ki·x_i + Z·Σ v_kj·z_j, where x and z are spikes filtered by the kernel
@@ -33,7 +35,7 @@ class BayesianWTA(st.Network):
         cutoff: the kernel's and the rule's last age, in ms.
         initial_weight: every w and v at the start. Above ln c, unused cells outbid trained ones.
         w_min: a floor for the weights, which inputs that are nearly always silent need.
-        dt: the time step, in ms. The kernel is sampled at it here, so do not change it later.
+        dt: the time step, in ms. The kernel is sampled at it, and again when it is assigned.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class BayesianWTA(st.Network):
         if not 0 < prior_gain < math.inf:
             raise ValueError(f"prior_gain must be positive and finite, not {prior_gain}")
         kernel = _kernel(tau_decay, tau_rise, cutoff, self.dt)
+        require_synapses(neurons, 2 * pixels + prior_neurons)
         self.add("inputs", st.Poisson(), size=2 * pixels)
         gains = {"inputs": 1.0}
         if prior_neurons:
@@ -81,6 +84,19 @@ class BayesianWTA(st.Network):
             weight = torch.full((neurons, self.populations[source].size), float(initial_weight))
             synapse = st.FinitePSP(gain * kernel)
             self.connect(source, "cells", weight=weight, synapse=synapse, rule=learning)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "dt" and getattr(self, "projections", None) and value != self.dt:
+            self._resample(check_duration(name, float(value)))
+        super().__setattr__(name, value)
+
+    def _resample(self, dt: float) -> None:
+        for link in self.projections.values():
+            rule = link.rule
+            if isinstance(rule, st.LogProbabilitySTDP) and isinstance(link.synapse, st.FinitePSP):
+                shape = float(rule.tau_decay), float(rule.tau_rise), float(rule.window)
+                gain = link.synapse._numbers()["tap0"] / _kernel(*shape, self.dt)[0]
+                link.synapse = st.FinitePSP(gain * _kernel(*shape, dt))
 
     @property
     def input_weight(self) -> Tensor:
@@ -144,7 +160,9 @@ class BayesianWTA(st.Network):
 def _kernel(tau_decay: float, tau_rise: float, cutoff: float, dt: float) -> Tensor:
     if check_duration("tau_rise", tau_rise) >= check_duration("tau_decay", tau_decay):
         raise ValueError(f"tau_decay ({tau_decay}) must be above tau_rise ({tau_rise})")
-    ms = dt * torch.arange(1, to_steps("cutoff", cutoff, dt) + 2, dtype=torch.float64)
+    taps = to_steps("cutoff", cutoff, dt) + 1
+    require_memory(32 * taps, f"a kernel of {taps:,} steps", "shorten the cutoff")
+    ms = dt * torch.arange(1, taps + 1, dtype=torch.float64)
     return torch.exp(-ms / tau_decay) - torch.exp(-ms / tau_rise)
 
 

@@ -1,11 +1,12 @@
 """The sparse network of Brunel (2000), J. Comput. Neurosci. 8:183."""
 
 import spiketorch as st
+from spiketorch.models._model import Model, require_synapses
 
 SYNAPSES_A_NEURON = 1000
 
 
-class Brunel(st.Network):
+class Brunel(Model, st.Network):
     """Excitation and inhibition in balance under Poisson drive, as Ahmad (2019) timed it.
 
     The populations `exc` and `inh` follow τ dv/dt = −v, and a spike adds its weight to v. Each
@@ -20,6 +21,7 @@ class Brunel(st.Network):
         super().__init__(dt=0.1)
         if neurons < SYNAPSES_A_NEURON:
             raise ValueError(f"neurons must be at least {SYNAPSES_A_NEURON}, got {neurons}")
+        require_synapses(neurons, SYNAPSES_A_NEURON, bytes_each=4)
         for name, size in {"exc": neurons - neurons // 5, "inh": neurons // 5}.items():
             self.add(name, st.LIF(tau=20.0, threshold=20.0, refractory=2.0), size=size)
             self.inject(name, st.PoissonBackground(20_000.0, weight=0.1))

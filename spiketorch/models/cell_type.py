@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
+from spiketorch._memory import require_memory
 from spiketorch.functional import exprel
 from spiketorch.neurons.lif import LIF
 from spiketorch.synapses.exponential import ExactCurrent
@@ -51,6 +52,8 @@ class CellType:
     def least_weight(self, dt: float = 1.0) -> float:
         """w*, the weight at which one spike just fires a resting cell, in steps of `dt` ms."""
         fast, slow = sorted((self.tau_m, self.tau_s))
+        steps = _TIME_CONSTANTS_TO_PEAK * slow / dt
+        require_memory(64 * steps, f"a PSP of {steps:,.0f} steps", "lengthen dt")
         t = torch.arange(dt, _TIME_CONSTANTS_TO_PEAK * slow + 2 * dt, dt, dtype=torch.float64)
         psp = t / self.capacitance * torch.exp(-t / slow) * exprel(t / slow - t / fast)
         return (self.threshold - self.rest - self.resistance * self.bias) / float(psp.max())

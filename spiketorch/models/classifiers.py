@@ -5,6 +5,7 @@ it is computed once. The logits are the mean voltages of leaky integrators.
 """
 
 from itertools import pairwise
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -12,12 +13,19 @@ from torch import Tensor, nn
 from spiketorch.encode import direct
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.readout import Voltage
+from spiketorch.models._model import Model, require_synapses
 from spiketorch.neurons.lif import LI, LIF
 
 _SIDE = 28
 
 
-class SpikingMLP(nn.Module):
+def _checked_steps(name: str, steps: int) -> int:
+    if not isinstance(steps, int) or steps < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {steps!r}")
+    return steps
+
+
+class SpikingMLP(Model):
     """Linear layers with LIF neurons between them: [..., sizes[0]] to logits [..., sizes[-1]].
 
     Args:
@@ -26,13 +34,16 @@ class SpikingMLP(nn.Module):
         tau: the membrane time constant, in ms.
     """
 
+    _option_checks: ClassVar = {"steps": _checked_steps}
+
     def __init__(
         self, sizes: tuple[int, ...] = (784, 256, 256, 10), *, steps: int = 4, tau: float = 5.0
     ) -> None:
         super().__init__()
         if len(sizes) < 3 or min(sizes) < 1:
             raise ValueError(f"sizes must be three or more positive widths, got {sizes}")
-        self.steps = _checked_steps(steps)
+        self.steps = steps
+        require_synapses(sum(a * b for a, b in pairwise(sizes)), bytes_each=4)
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         self.lif = nn.ModuleList(LIF(tau, detach_reset=True) for _ in sizes[1:-1])
         self.readout = nn.Sequential(LI(tau), Voltage("mean"))
@@ -47,7 +58,7 @@ class SpikingMLP(nn.Module):
         return self.readout(x)
 
 
-class SpikingConvNet(nn.Module):
+class SpikingConvNet(Model):
     """A spiking LeNet (LeCun et al. 1998): images [B, 784] or [B, 1, 28, 28] to [B, classes].
 
     Two blocks of 5×5 convolution, 2×2 max pooling, batch norm and LIF neurons feed one dense
@@ -60,6 +71,8 @@ class SpikingConvNet(nn.Module):
         steps: time steps of 1 ms for each image.
         tau: the membrane time constant, in ms.
     """
+
+    _option_checks: ClassVar = {"steps": _checked_steps}
 
     def __init__(
         self,
@@ -76,7 +89,9 @@ class SpikingConvNet(nn.Module):
                 "channels must be two positive numbers, and hidden and classes positive, "
                 f"got {channels}, {hidden} and {classes}"
             )
-        self.steps = _checked_steps(steps)
+        self.steps = steps
+        weights = 25 * channels[0] * (1 + channels[1]) + hidden * (16 * channels[1] + classes)
+        require_synapses(weights, bytes_each=4)
         self.first = nn.Sequential(*_block(1, channels[0]))
         # Its gradient comes in this layout, and DistributedDataParallel warns if the two differ.
         self.first.to(memory_format=torch.channels_last)
@@ -102,9 +117,3 @@ class SpikingConvNet(nn.Module):
 
 def _block(inputs: int, outputs: int) -> list[nn.Module]:
     return [nn.Conv2d(inputs, outputs, 5, bias=False), nn.MaxPool2d(2), nn.BatchNorm2d(outputs)]
-
-
-def _checked_steps(steps: int) -> int:
-    if not isinstance(steps, int) or steps < 1:
-        raise ValueError(f"steps must be a whole number of at least 1, got {steps!r}")
-    return steps

@@ -1,6 +1,7 @@
 """The rate-coded competitive layer of Ahmad et al. (2016), Front. Comput. Neurosci. 10:24."""
 
 from numbers import Integral
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -8,11 +9,18 @@ from torch.nn.parallel import DistributedDataParallel
 
 from spiketorch._constants import HasConstants
 from spiketorch.encode._checks import checked
+from spiketorch.models._model import Model, require_synapses
 
 _LARGEST = 1e9  # far beyond any use, and safe to square in float32
 
 
-class CompetitiveLayer(HasConstants):
+def _rank(name: str, value: float) -> float:
+    if isinstance(value, float) and not value.is_integer():
+        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
+    return value
+
+
+class CompetitiveLayer(Model, HasConstants):
     """Rate neurons that compete for their input and learn it by Hebb's rule: no spikes, no labels.
 
     For an input x, h = W·x and r = sigmoid(2β(h − θ)), where θ is the `winners`-th largest h. That
@@ -38,6 +46,7 @@ class CompetitiveLayer(HasConstants):
     winners: float
     slope: float
     lr: float
+    _option_checks: ClassVar = {"winners": _rank}
 
     def __init__(
         self,
@@ -56,6 +65,7 @@ class CompetitiveLayer(HasConstants):
         self.constant("winners", winners, at_least=1, at_most=neurons, single=True)
         self.constant("slope", slope, above=0, at_most=_LARGEST, single=True)
         self.constant("lr", lr, at_least=0, at_most=_LARGEST, single=True)
+        require_synapses(neurons, inputs)
         weight = 1 - torch.rand(neurons, inputs)  # never 0, so every row has a length
         self.register_buffer("weight", weight / weight.norm(dim=1, keepdim=True))
 

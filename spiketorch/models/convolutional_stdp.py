@@ -1,6 +1,7 @@
 """Diehl and Cook's (2015) competition, repeated at every position under shared filters."""
 
 from contextlib import nullcontext
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch.nn.functional import avg_pool2d, conv2d
 
 import spiketorch as st
 from spiketorch._dynamics import Updates
+from spiketorch._time import check_duration
+from spiketorch.models._model import Model, require_synapses
 from spiketorch.models._pixels import grey_levels
 from spiketorch.models.response import Response
 
@@ -24,7 +27,7 @@ class _Floored(st.IF):
         return {"v": torch.clamp(state.v + jump, min=0)}
 
 
-class ConvolutionalSTDP(st.Network):
+class ConvolutionalSTDP(Model, st.Network):
     """Filters that learn image features by STDP, with no labels.
 
     Poisson `pixels`, an ON and an OFF cell at each place, drive the integrate-and-fire `maps`
@@ -51,6 +54,8 @@ class ConvolutionalSTDP(st.Network):
     SHOW = 100.0
     """The ms of input for one image."""
 
+    _option_checks: ClassVar = {"SHOW": check_duration}
+
     def __init__(
         self,
         filters: int = 32,
@@ -63,6 +68,7 @@ class ConvolutionalSTDP(st.Network):
     ) -> None:
         super().__init__(dt=1.0)
         convolution = st.Convolution((2, *shape), filters, kernel_size)
+        require_synapses(convolution.size, filters, bytes_each=40)  # the rivals
         self.shape, self.map_shape = shape, convolution.output_shape
         self.add("pixels", st.Poisson(), size=2 * shape[0] * shape[1])
         self.add("maps", _Floored(threshold=threshold), size=convolution.size)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.distributions import Uniform
 
 import spiketorch as st
+from spiketorch.models._model import Model, require_synapses
 from spiketorch.models.cell_type import CellType
 
 CELLS = {
@@ -18,7 +19,7 @@ _INITIAL, _W_MAX, _NOISE, _STIMULUS = 0.186, 0.62, 1.86, 4.2
 _INHIBITION = {"exc": -0.3725, "inh": -3.725}
 
 
-class CreditAssignment(st.Network):
+class CreditAssignment(Model, st.Network):
     """A random network whose excitatory synapses, `exc->exc`, learn by `ThreeFactorSTDP`.
 
     Its inputs are `stimulus`, of which source g fires the 50 neurons of group g, and `reward`,
@@ -43,6 +44,7 @@ class CreditAssignment(st.Network):
                 f"it needs at least {SYNAPSES_A_NEURON} neurons and 1 group, "
                 f"got {neurons} and {groups}"
             )
+        require_synapses(neurons, SYNAPSES_A_NEURON + groups, bytes_each=16)
         sizes = {"exc": neurons - neurons // 5, "inh": neurons // 5}
         for name, cell in CELLS.items():
             self.add(name, cell.neuron(), size=sizes[name])

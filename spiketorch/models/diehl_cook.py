@@ -2,11 +2,14 @@
 
 import math
 from contextlib import nullcontext
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 import spiketorch as st
+from spiketorch._time import check_duration, whole_steps
+from spiketorch.models._model import Model, require_synapses
 from spiketorch.models._pixels import grey_levels
 from spiketorch.models.response import Response
 
@@ -18,7 +21,18 @@ MAX_REPEATS = 10
 WEIGHT_TOTAL = 78.0
 
 
-class DiehlCook(st.Network):
+def _length(name: str, length: float | None) -> float | None:
+    if length is not None and not 0 < length < math.inf:
+        raise ValueError(f"{name} must be positive or None, got {length}")
+    return length
+
+
+def in_whole_steps(dt: float, *times: float) -> float:
+    """The sum of `times` in ms, each rounded to steps, so that every showing is equally long."""
+    return sum(whole_steps(time, dt) for time in times) * dt
+
+
+class DiehlCook(Model, st.Network):
     """Conductance neurons that compete through lateral inhibition and learn prototypes by STDP.
 
     `pixels` drives `exc` through plastic weights, which are scaled to sum to 78 for each neuron
@@ -52,6 +66,8 @@ class DiehlCook(st.Network):
     SHOW = 350.0
     """The ms of input for one image."""
 
+    _option_checks: ClassVar = {"image_length": _length, "SHOW": check_duration}
+
     def __init__(
         self,
         neurons: int = 400,
@@ -71,9 +87,8 @@ class DiehlCook(st.Network):
         for name, value in {"max_delay": max_delay, "inhibition": inhibition}.items():
             if not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be zero or positive, got {value}")
-        for name, length in {"image_length": image_length, "weight_length": weight_length}.items():
-            if length is not None and not 0 < length < math.inf:
-                raise ValueError(f"{name} must be positive or None, got {length}")
+        _length("weight_length", weight_length)
+        require_synapses(neurons, inputs, bytes_each=24 if max_delay else 12)
         self.image_length = image_length
         rule = st.TripletSTDP() if rule is None else rule
 
@@ -100,7 +115,7 @@ class DiehlCook(st.Network):
             rule=rule,
             normalize=st.Normalize(
                 weight_length or WEIGHT_TOTAL,
-                every=self.SHOW + REST,
+                every=in_whole_steps(self.dt, self.SHOW, REST),
                 order=2 if weight_length else 1,
             ),
         )
@@ -118,6 +133,13 @@ class DiehlCook(st.Network):
             weight=inhibition,
             synapse=st.Conductance(tau=2.0, reversal=-100.0),
         )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("dt", "SHOW") and "pixels->exc" in getattr(self, "projections", ()):
+            normalize = self.projections["pixels->exc"].normalize
+            if normalize is not None:  # it acts as each image begins
+                normalize.every = in_whole_steps(self.dt, self.SHOW, REST)
 
     @property
     def input_weight(self) -> Tensor:
@@ -166,8 +188,8 @@ class DiehlCook(st.Network):
 
     def _show(self, turns: Tensor) -> Response:
         rest = REST if self.training else 0.0
-        stimuli = st.Schedule(turns, hold=self.SHOW, rest=rest)
-        period = (round(self.SHOW / self.dt) + round(rest / self.dt)) * self.dt
+        hold, period = in_whole_steps(self.dt, self.SHOW), in_whole_steps(self.dt, self.SHOW, rest)
+        stimuli = st.Schedule(turns, hold=hold, rest=in_whole_steps(self.dt, rest))
         # Outside training every image starts from rest, even if the caller carries state.
         with nullcontext() if self.training else st.carry(self):
             out = self.run(

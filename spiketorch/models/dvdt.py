@@ -10,6 +10,7 @@ from typing import Literal
 from torch import Tensor
 
 import spiketorch as st
+from spiketorch.models._model import Model
 from spiketorch.models.cell_type import CellType
 
 _LIF = CellType(capacitance=0.25, tau_m=20.0, refractory=5.0, threshold=-50.0)
@@ -17,7 +18,7 @@ _LIF = CellType(capacitance=0.25, tau_m=20.0, refractory=5.0, threshold=-50.0)
 _IZHIKEVICH_LEAST_WEIGHT = 11.87
 
 
-class DvdtCircuit(st.Network):
+class DvdtCircuit(Model, st.Network):
     """LIF cells in a soft winner-take-all, whose spikes boost the learning of their students.
 
     Args:
@@ -61,7 +62,7 @@ class DvdtCircuit(st.Network):
             )
 
 
-class SlowCurrentCircuit(st.Network):
+class SlowCurrentCircuit(Model, st.Network):
     """Izhikevich cells in a soft winner-take-all, guided by the slow gated current φ.
 
     The `Input` "guide" has one source of φ for each cell. A cell's spike is φ to its student.

@@ -13,6 +13,7 @@ from torch import Tensor
 
 import spiketorch as st
 from spiketorch._dynamics import Reduction
+from spiketorch.models._model import Model, require_synapses
 
 REST = -60.0  # mV
 DELAY = 1.0  # ms
@@ -31,7 +32,7 @@ class _Options(TypedDict, total=False):
     dt: float
 
 
-class _BalancedCircuit(st.Network):
+class _BalancedCircuit(Model, st.Network):
     """Inputs that excite `cells`, and a background that inhibits them."""
 
     BIAS = 12.0
@@ -54,6 +55,7 @@ class _BalancedCircuit(st.Network):
         super().__init__(dt=dt)
         if background < 0:
             raise ValueError(f"background is a number of cells, so 0 or more; got {background}")
+        require_synapses(neurons, inputs)
         self._lr_inh, self._reduction = lr_inh, reduction
         self._target_rates: dict[str, float] = {}
         self.add("inputs", st.Poisson(), size=inputs)
@@ -96,6 +98,7 @@ class _BalancedCircuit(st.Network):
         self.connect(pre, post, weight=weight, delay=DELAY, synapse=synapse, rule=rule)
 
     def _inhibit(self, pre: str, post: str) -> None:
+        require_synapses(self.populations[post].size, self.populations[pre].size)
         self.connect(
             pre,
             post,
@@ -182,6 +185,7 @@ class BalancedCircuitB(_BalancedCircuit):
         if not 0 <= inh_drive < math.inf:
             raise ValueError(f"inh_drive must be zero or positive, got {inh_drive}")
         super().__init__(neurons, inputs, alpha_plus, **options)
+        require_synapses(neurons // 4, neurons)
         self._add_cells("inh", neurons // 4, inh_rate)
         self._excite("cells", "inh", inh_drive * torch.rand(neurons // 4, neurons), None)
         self._inhibit("inh", "cells")

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 import spiketorch as st
 from spiketorch._dynamics import Updates
-from spiketorch.models.diehl_cook import MIN_SPIKES, REST, TOP_RATE, DiehlCook
+from spiketorch._time import check_duration
+from spiketorch.models._model import Model, require_synapses
+from spiketorch.models.diehl_cook import MIN_SPIKES, REST, TOP_RATE, DiehlCook, in_whole_steps
 from spiketorch.models.response import Response
 from spiketorch.network.connectors.base import whole_number
 
@@ -38,7 +42,7 @@ class MitchellSTDP(st.PowerLawSTDP):
         return torch.where(w <= self.prune_at, 0.0, super().bound(w))
 
 
-class Mitchell(st.Network):
+class Mitchell(Model, st.Network):
     """Two all-to-all layers of conductance neurons that learn by STDP, with no inhibition.
 
     The populations are `inputs`, `hidden` and `outputs`. A neuron follows
@@ -61,6 +65,11 @@ class Mitchell(st.Network):
 
     SHOW = DiehlCook.SHOW
     """The ms of input for one row."""
+
+    _option_checks: ClassVar = {
+        "max_repeats": partial(whole_number, at_least=0),
+        "SHOW": check_duration,
+    }
 
     def __init__(
         self,
@@ -87,7 +96,7 @@ class Mitchell(st.Network):
         dt: float = 1.0,
     ) -> None:
         super().__init__(dt=dt)
-        self.max_repeats = whole_number("max_repeats", max_repeats, at_least=0)
+        self.max_repeats = max_repeats
         pre = self.add("inputs", st.Poisson(), size=inputs)
         for name, size in {"hidden": hidden, "outputs": outputs}.items():
             neuron = st.HomeostaticLIF(
@@ -102,6 +111,7 @@ class Mitchell(st.Network):
             rule = MitchellSTDP(
                 lr_post=nu, x_target=x_target, mu=mu, tau_x=tau_x, w_max=w_max, prune_at=prune_at
             )
+            require_synapses(size, pre.size, bytes_each=16)
             post = self.add(name, neuron, size=size)
             weight = w_max * torch.rand(post.size, pre.size)
             self.connect(
@@ -193,8 +203,9 @@ class Mitchell(st.Network):
         kind = "binned" if self.training else "count"
         record = [f"{name}.{kind}" for name in self.populations]
         if self.training:
-            period = (round(self.SHOW / self.dt) + round(REST / self.dt)) * self.dt
-            stimuli = st.Schedule(rates, hold=self.SHOW, rest=REST)
+            hold, rest = (in_whole_steps(self.dt, time) for time in (self.SHOW, REST))
+            period = in_whole_steps(self.dt, self.SHOW, REST)
+            stimuli = st.Schedule(rates, hold=hold, rest=rest)
             out = run(len(rates) * period, {"inputs": stimuli}, record=record, every=period)
         else:
             with st.carry(self):  # From rest, even if the caller carries state.

@@ -18,6 +18,7 @@ from spiketorch.models._maps import (
     stacked,
     through,
 )
+from spiketorch.models._model import require_synapses
 from spiketorch.models.cell_type import CellType
 from spiketorch.models.product_cell import ProductCell
 from spiketorch.models.retina import SCALES
@@ -75,6 +76,7 @@ class DelayLineMotion(EventNetwork):
         if not self.speeds:
             raise ValueError("a delay line needs at least one speed, in pixels a second")
         steps = range(whole_number("sites", sites, at_least=2))
+        require_synapses(height, width, sites, bytes_each=200)
         weight = positive("share", share) * RETINA_CELL.least_weight(dt)
         bipolars = Map(self._grid(_FINE.offset, _FINE.step))
         tunings = [(speed, way) for speed in self.speeds for way in DIRECTIONS.values()]
@@ -131,6 +133,8 @@ class TwoTransmitterMotion(EventNetwork):
         late = 1.0 + 1000 / positive("frame_rate", frame_rate)
         one_site = by_channel(torch.full((1, 1), positive("fast", fast)))
         earlier = whole_number("earlier", earlier, at_least=1)
+        for reach in (earlier, strip):
+            require_synapses(height, width, reach, bytes_each=50)
         retina = Map(self._grid(_FINE.offset, _STEP))
         self._add_bipolars([retina], [_FINE._centre()], _GAIN)
         self._add_ganglions("bipolar", [retina], [_FINE._overlap(_FINE)], _GAIN)

@@ -4,8 +4,10 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
+from spiketorch.models._model import Model, require_synapses
 
-class Perceptron(nn.Module):
+
+class Perceptron(Model):
     """Linear layers with ReLU between them: features [..., sizes[0]] to logits [..., sizes[-1]].
 
     Args:
@@ -17,6 +19,7 @@ class Perceptron(nn.Module):
         if len(sizes) < 2 or min(sizes) < 1:
             raise ValueError(f"sizes must be two or more positive widths, got {sizes}")
         self.sizes = tuple(sizes)
+        require_synapses(sum(a * b for a, b in pairwise(sizes)), bytes_each=4)
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
 
     def forward(self, x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 import spiketorch as st
 from spiketorch.models._maps import CHANNELS, positive, stacked
+from spiketorch.models._model import Model, require_synapses
 from spiketorch.models.cell_type import CellType
 from spiketorch.models.credit import CELLS
 
@@ -29,7 +30,7 @@ class _Options(TypedDict, total=False):
     generator: Generator
 
 
-class _RewardTaught(st.Network):
+class _RewardTaught(Model, st.Network):
     """Groups of neurons for each class. Group g draws its synapses from `visible[g]` [features]."""
 
     def __init__(
@@ -62,6 +63,11 @@ class _RewardTaught(st.Network):
             rule = st.ThreeFactorSTDP(
                 a_plus=0.01, a_minus=0.012, tau_x=20, tau_y=24, tau_c=500, tau_m=100, w_max=0.096
             )
+        rivals = classes * neurons if classes_compete else neurons
+        require_synapses(visible.numel(), classes, neurons, bytes_each=1)
+        require_synapses(
+            int(visible.count_nonzero()) + len(visible) * rivals, classes, neurons, bytes_each=32
+        )
         self.layout = (len(visible), classes, neurons)
         index = torch.arange(math.prod(self.layout))
         self.add("features", st.Input(), visible.shape[1])
@@ -79,7 +85,6 @@ class _RewardTaught(st.Network):
             synapse=cell.synapse(),
             rule=rule,
         )
-        rivals = classes * neurons if classes_compete else neurons
         pairs = (1 - torch.eye(rivals)).nonzero() + index[::rivals, None, None]
         self.connect(
             "output",
@@ -127,6 +132,7 @@ class RewardClassifier(_RewardTaught):
     def __init__(self, features: int, **options: Unpack[_Options]) -> None:
         if features < 1:
             raise ValueError(f"it needs at least 1 feature, got {features}")
+        require_synapses(features, bytes_each=32)
         everything = torch.ones(1, features, dtype=torch.bool)
         super().__init__(everything, classes_compete=False, **options)
 

@@ -5,11 +5,12 @@ import math
 from torch.distributions import Distribution
 
 import spiketorch as st
+from spiketorch.models._model import Model, require_synapses
 
 SYNAPSES_A_NEURON = 80
 
 
-class VogelsAbbott(st.Network):
+class VogelsAbbott(Model, st.Network):
     """Randomly joined neurons that fire irregularly at about 17 Hz, as Ahmad (2019) timed them.
 
     The population `cells` follows τ dv/dt = rest − v + gₑ(Eₑ − v) + gᵢ(Eᵢ − v) + 20 mV. Its first
@@ -25,6 +26,7 @@ class VogelsAbbott(st.Network):
         if not SYNAPSES_A_NEURON <= 4000 * scale < math.inf:
             raise ValueError(f"scale must be at least {SYNAPSES_A_NEURON / 4000}, got {scale}")
         size = round(4000 * scale)
+        require_synapses(size, SYNAPSES_A_NEURON, bytes_each=4)
         neuron = st.LIF(tau=20.0, rest=-60.0, threshold=-50.0, refractory=5.0)
         cells = self.add("cells", neuron, size=size)
         self.inject(cells, st.InjectedCurrent(20.0), name="drive")

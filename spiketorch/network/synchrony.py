@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from spiketorch._constants import HasConstants
-from spiketorch._dynamics import Reduction, check_reduction
+from spiketorch._dynamics import Reduction
+from spiketorch._options import HasOptions, one_of
 from spiketorch._time import to_steps
 from spiketorch.network.network import Network
 from spiketorch.network.projection import Projection, by_source, by_target
@@ -14,7 +17,7 @@ from spiketorch.network.projection import Projection, by_source, by_target
 _PAIRS_AT_ONCE = 1 << 22
 
 
-class SynchronyLearning(HasConstants):
+class SynchronyLearning(HasConstants, HasOptions):
     """Binds neurons that fire in the same step. Call it between runs, on one cycle's spikes.
 
     Each time that two neurons fire together, the weights between them grow by `lr_up`, and their
@@ -35,6 +38,7 @@ class SynchronyLearning(HasConstants):
     lr_down: float
     w_min: float
     w_max: float
+    _option_checks: ClassVar = {"reduction": one_of("mean", "sum")}
 
     def __init__(
         self,
@@ -52,9 +56,14 @@ class SynchronyLearning(HasConstants):
         self.constant("lr_down", lr_down, at_least=0, single=True)
         self.constant("w_min", w_min, finite=False, single=True)
         self.constant("w_max", w_max, finite=False, single=True)
-        if w_min > w_max:
-            raise ValueError(f"w_min ({w_min}) is above w_max ({w_max}); swap or change them")
-        self.reduction = check_reduction(reduction)
+        self.reduction = reduction
+        self._check_bounds()
+
+    def _check_bounds(self) -> None:
+        if self.w_min > self.w_max:
+            raise ValueError(
+                f"w_min ({self.w_min}) is above w_max ({self.w_max}); swap or change them"
+            )
 
     @torch.no_grad()
     def forward(self, net: Network, projection: str, spikes: Tensor) -> None:
@@ -62,6 +71,7 @@ class SynchronyLearning(HasConstants):
 
         Nothing changes while this module or the projection is in `eval()`.
         """
+        self._check_bounds()
         link = _recurrent(net, projection, spikes)
         to_steps("SynchronyLearning's delay", self.delay, net.dt)
         if not (self.training and link.training):

@@ -6,9 +6,11 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from spiketorch_kernels.ticks import TICKS, middle
 from torch import Tensor
 
-from spiketorch._time import check_duration, to_steps
+from spiketorch._memory import require_memory
+from spiketorch._time import check_duration, to_ticks, whole_steps
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,24 @@ class SpikeTrains:
 
     @classmethod
     def from_raster(cls, spikes: Tensor, dt: float = 1.0) -> SpikeTrains:
-        """From `spikes` [steps, batch, ...], such as a layer's output."""
+        """From `spikes` [steps, batch, ...], such as a layer's output.
+
+        A whole number above 1 is that many spikes, and any other value but 0 is one.
+        """
         if spikes.ndim < 3:
             raise ValueError(f"spikes must be [steps, batch, ...], not {list(spikes.shape)}")
         raster = spikes.detach().flatten(2)
         if raster.isnan().any():
             raise ValueError("the spikes contain NaN")
         steps, batch, size = raster.shape
-        return cls(raster.nonzero(), (steps, batch, size), check_duration("dt", dt))
+        events = raster.nonzero()
+        values = raster[events.unbind(1)].double()
+        if (several := (values > 1) & (values % 1 == 0)).any():
+            counts = values.where(several, 1)
+            total, remedy = float(counts.sum()), "if they are no counts, pass spikes != 0"
+            require_memory(32 * total, f"{total:,.0f} spikes", remedy, raster.device)
+            events = events.repeat_interleave(counts.long(), 0)
+        return cls(events, (steps, batch, size), check_duration("dt", dt))
 
     @property
     def duration(self) -> float:
@@ -51,7 +63,9 @@ class SpikeTrains:
         """The part from `start` up to `stop`, or to the end."""
         end = self.start + self.duration
         ends = start, end if stop is None else stop
-        first, last = (round((t - self.start) / self.dt) if math.isfinite(t) else -1 for t in ends)
+        first, last = (
+            whole_steps(t - self.start, self.dt) if math.isfinite(t) else -1 for t in ends
+        )
         if not 0 <= first < last <= self.shape[0]:
             raise ValueError(
                 f"{ends[0]:g} to {ends[1]:g} ms is no part of these trains, which last from "
@@ -95,12 +109,15 @@ class SpikeTrains:
         return (squares - total.square() / windows) / (windows - 1) / (total / windows)
 
     def population_rate(self, window: float) -> Tensor:
-        """The mean rate of the neurons in Hz, in each complete window, [windows, batch]."""
-        index, windows, length = self._windows(window, at_least=1)
+        """The mean rate of the neurons in Hz, in each complete window, [windows, batch].
+
+        Window k starts in the step nearest to k·`window`.
+        """
+        index, windows, lengths = self._windows(window, at_least=1)
         _, batch, size = self.shape
         cells = (index * batch + self.events[:, 1])[index < windows]
         counts = cells.bincount(minlength=windows * batch).view(windows, batch)
-        return counts.double() * (1000 / (length * size))
+        return counts.double() * (1000 / (lengths[:, None] * size))
 
     def _train(self) -> Tensor:
         return self.events[:, 1] * self.shape[2] + self.events[:, 2]
@@ -109,12 +126,17 @@ class SpikeTrains:
         _, batch, size = self.shape
         return train.bincount(values, minlength=batch * size).view(batch, size).double()
 
-    def _windows(self, window: float, at_least: int) -> tuple[Tensor, int, float]:
-        """Each event's window, the number of complete ones, and their length in ms."""
-        steps = to_steps("window", window, self.dt)
-        if self.shape[0] // steps < at_least:
+    def _windows(self, window: float, at_least: int) -> tuple[Tensor, int, Tensor]:
+        """Each event's window, the number of complete ones, and their lengths in ms."""
+        period = to_ticks("window", window, self.dt)
+        windows = middle(self.shape[0]) // period
+        if windows < at_least:
             raise ValueError(
                 f"{self.duration:g} ms hold fewer than {at_least} windows of {window:g} ms; "
                 "shorten the window"
             )
-        return self.events[:, 0] // steps, self.shape[0] // steps, steps * self.dt
+        require_memory(32 * windows * self.shape[1], f"{windows:,} windows", "lengthen the window")
+        starts = torch.arange(windows + 1, device=self.events.device) * period
+        starts = -((middle(0) - starts) // TICKS)
+        index = torch.searchsorted(starts, self.events[:, 0].contiguous(), right=True) - 1
+        return index, windows, starts.diff().double() * self.dt

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 
 import spiketorch as st
+from spiketorch._memory import allocating
 from spiketorch.data._errors import DataError
 from spiketorch.experiment.sweep._recipe import Params, Recipe, Source
 
@@ -79,7 +80,7 @@ def _trial(recipe: Recipe, flags: list[str], params: Params, scratch: Path) -> d
         np.random.seed(seed % 2**32)
         torch.manual_seed(seed)
         torch.set_num_threads(getattr(config, "threads", None) or 1)
-        with st.backend(getattr(config, "backend", None)):
+        with st.backend(getattr(config, "backend", None)), allocating("this trial"):
             metrics, backend = recipe.run(config, scratch)
         reply = {"metrics": metrics, "backend": backend}
     except DataError as error:  # no fault of this set, and every other would meet it too

@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spiketorch.layers._runs import Run, spiking_runs
+from spiketorch.layers._runs import Run, spiking_layers, spiking_runs
 from spiketorch.layers._undisturbed import undisturbed
+from spiketorch.network.network import Network
 
 
 class Activity:
@@ -112,7 +113,17 @@ def watch(model: nn.Module) -> Iterator[Activity]:
 
 def firing_rates(model: nn.Module, *inputs: Any) -> dict[str, float]:
     """Each spiking layer's mean rate in Hz for `model(*inputs)`, from rest. It changes nothing."""
-    return observe(model, *inputs).rates()
+    rates, layers = observe(model, *inputs).rates(), spiking_layers(model)
+    for name, net in model.named_modules():
+        is_expected = isinstance(net, Network) and (net.output is None or net in layers)
+        if is_expected and name and name not in rates:
+            warnings.warn(
+                f"the network {name!r} was not called as a layer, so it is not measured; build it "
+                "with input= and output= and call it, or record its spikes in net.run",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return rates
 
 
 def observe(model: nn.Module, *inputs: Any) -> Activity:

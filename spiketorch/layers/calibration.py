@@ -17,7 +17,7 @@ from torch.nn.modules.conv import _ConvNd
 from spiketorch._observers import hooked
 from spiketorch.layers._runs import Run, spiking_layers, spiking_runs
 from spiketorch.layers._undisturbed import undisturbed
-from spiketorch.layers.activity import Activity, firing_rates
+from spiketorch.layers.activity import Activity, firing_rates, observe
 from spiketorch.layers.delay import DelayedLinear
 
 _CHANNELS_LAST = (nn.Linear, DelayedLinear)
@@ -61,11 +61,12 @@ def calibrate(
                 if center:
                     stage.center()
                 stage.scale_to(rate)
-            rates = _settle(stages, rate)
+            _settle(stages, rate)
         except BaseException:
             for parameter, value in zip(owned, before, strict=True):
                 parameter.copy_(value)
             raise
+    rates = firing_rates(model, *inputs)
     for name in [name for name, found in rates.items() if not _is_near(found, rate)]:
         cause = "has no linear, convolutional or normalising module of its own before it"
         if any(stage.name == name for stage in stages):
@@ -79,16 +80,14 @@ def calibrate(
     return rates
 
 
-def _settle(stages: list[_Stage], target: float) -> dict[str, float]:
-    """Scale again while feedback from later layers moves earlier ones, and return all rates."""
-    model, inputs = stages[0].model, stages[0].inputs
+def _settle(stages: list[_Stage], target: float) -> None:
+    """Scale again while feedback from later layers moves earlier ones."""
     for _ in range(_SWEEPS):
-        rates = firing_rates(model, *inputs)
+        rates = observe(stages[0].model, *stages[0].inputs).rates()
         if all(abs(rates[s.name] - s.reached) <= _TOLERANCE * target for s in stages):
-            return rates
+            return
         for stage in stages:
             stage.scale_to(target)
-    return firing_rates(model, *inputs)
 
 
 def _is_near(rate: float, target: float) -> bool:

@@ -173,6 +173,16 @@ def test_convolutions_and_networks_are_calibrated():
     assert rates == pytest.approx({"1": 50.0, "3": 50.0}, rel=0.03)
 
 
+@st.backend("reference")
+def test_a_network_that_is_run_and_not_called_is_named(x):
+    class Runs(nn.Sequential):
+        def forward(self, x):
+            return self[1].run(len(x), {"in": self[0](x)}, record=["out.count"])
+
+    with pytest.warns(RuntimeWarning, match="the network '1' was not called as a layer"):
+        assert list(st.firing_rates(Runs(st.LIF(), relay(8)), x)) == ["0"]
+
+
 def test_spikes_that_are_changed_in_place_are_measured_right_or_named(x):
     model = nn.Sequential(st.LIF(), nn.Threshold(5.0, 0.0, inplace=True))
     assert st.firing_rates(model, x) == {"0": hertz(model[0](x))}

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from spiketorch._limits import Limits, keep_within
+from spiketorch._limits import Limits, keep_within, release
+from spiketorch._misspelling import warn_if_unread
+from spiketorch._options import HasOptions
+from spiketorch._tensors import computed, descendants, may_compute, present, tensor_names
 
 Constant = float | Tensor
 """A number, a tensor that broadcasts over the neurons, or an `nn.Parameter` to learn it."""
 
 # A learned time constant stops here: nearer to zero its gradient drowns in float32 rounding.
 _LEARNED_MARGIN = 1e-3
+_UNSETTABLE = ("training", "last_backend", "parametrizations")
 
 
 @dataclass(frozen=True)
@@ -69,18 +72,24 @@ def as_float_tensor(name: str, value: object, dtype: torch.dtype | None = None) 
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
+def holds_values(tensor: Tensor) -> bool:
+    """Whether Python may look at them: no compiler or transform has made it a stand-in."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta
+
+
 def broadcasts(shape: torch.Size, target: tuple[int, ...]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
 
 
-class HasConstants(nn.Module):
+class HasConstants(HasOptions):
     """Numbers stay Python floats, so they are exact in every float type, yet are saved too."""
 
     def __init__(self) -> None:
         super().__init__()
-        # Engines watch these: the first for a new kernel, the second for new arguments.
-        self.__dict__.update(_ranges={}, _structure_edits=0, _number_edits=0)
+        self.__dict__.update(_ranges={}, _number_edits=0)
 
     def constant(
         self,
@@ -104,32 +113,77 @@ class HasConstants(nn.Module):
             finite: whether to refuse infinity.
             single: whether to refuse anything but one number.
         """
+        before = dict(self._ranges)
         self._ranges[name] = _Range(above, at_least, at_most, finite, single)
-        setattr(self, name, value)
+        try:
+            setattr(self, name, value)
+        except (TypeError, ValueError):
+            self._ranges = before
+            raise
 
     _ranges: dict[str, _Range]
-    _structure_edits: int
     _number_edits: int
+    """How often a constant was assigned or loaded."""
+    _holds_other_numbers = False
+    """Whether users keep data of their own in it."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         own = self.__dict__
         if name not in own.get("_ranges", ()):
+            if not (name in own or name.startswith("_") or self._has(name)):
+                any_number = not self._holds_other_numbers
+                warn_if_unread(self, name, value, self._settable(), any_number=any_number)
             super().__setattr__(name, value)
-            if name != "training" and not name.startswith("_") and "_ranges" in own:
-                own["_structure_edits"] += 1
             return
         value = self._checked(name, value)
-        stays_a_number = isinstance(value, float) and isinstance(own.get(name), float)
-        own["_number_edits" if stays_a_number else "_structure_edits"] += 1
+        own["_number_edits"] += 1
+        if name in (self._modules.get("parametrizations") or ()):  # type: ignore[operator]
+            object.__setattr__(self, name, as_tensor(value).to(getattr(self, name)))
+            return
+        if isinstance(value, float) and name in own:
+            own[name] = value
+            return
         for store in (own, self._parameters, self._buffers):
             store.pop(name, None)
         if isinstance(value, float):
             own[name] = value
         elif isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
-            self._limit_parameters()
+        elif value.requires_grad:
+            self.register_buffer(name, value)
         else:
-            self.register_buffer(name, value if value.requires_grad else value.clone())
+            self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+
+    def _change_range(self, name: str, **limits: Any) -> None:
+        """The constant's present value must fit the new one."""
+        old = self._ranges[name]
+        self._ranges[name] = replace(old, **limits)
+        try:
+            self._checked(name, getattr(self, name))
+        except ValueError:
+            self._ranges[name] = old
+            raise
+
+    def _has(self, name: str) -> bool:
+        stores = (self.__dict__.get(key, ()) for key in ("_parameters", "_buffers", "_modules"))
+        return hasattr(type(self), name) or any(name in store for store in stores)
+
+    def _settable(self) -> list[str]:
+        """The public attributes, constants first."""
+        stores = ("_ranges", "_parameters", "_buffers", "_modules")
+        names = [*(k for key in stores for k in self.__dict__.get(key, ())), *self.__dict__]
+        return [k for k in dict.fromkeys(names) if k[0] != "_" and k not in _UNSETTABLE]
+
+    def __delattr__(self, name: str) -> None:
+        # A parametrization takes the Parameter over, in a unit of its own.
+        if (parameter := self._parameters.get(name)) is not None:
+            release(parameter)
+        super().__delattr__(name)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        """As in `nn.Module`. The Parameter of a constant is kept within that constant's limits."""
+        super().register_parameter(name, param)
+        self._limit_parameters()
 
     def _limit_parameters(self) -> None:
         for name, parameter in self._parameters.items():
@@ -141,17 +195,28 @@ class HasConstants(nn.Module):
         super().__setstate__(state)
         self._limit_parameters()
 
-    def _value(self, name: str) -> Constant:
-        """A constant, held to its limits even if it was updated without an optimiser."""
-        value = getattr(self, name)
-        if name in self._parameters and name in self._ranges:
-            limits = self._ranges[name].for_learning()
+    def _value(self, path: str) -> Constant:
+        """A constant or a child's tensor, up to date and within its limits."""
+        if "." in path:
+            child, _, name = path.rpartition(".")
+            return present(self.get_submodule(child), name)
+        if may_compute(self) and path in computed(self):
+            value = present(self, path)
+            if path in self._ranges and holds_values(value):
+                self._checked(path, value)
+            return value
+        value = getattr(self, path)
+        if path in self._parameters and path in self._ranges:
+            # It may have been updated without an optimiser.
+            limits = self._ranges[path].for_learning()
             return value if limits is None else value.clamp(*limits)
         return value
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
-        self.__dict__["_structure_edits"] += 1
-        return super()._apply(*args, **kwargs)
+        super()._apply(*args, **kwargs)
+        self.__dict__["_number_edits"] += 1
+        self._limit_parameters()
+        return self
 
     def _checked(self, name: str, value: object) -> Constant:
         label, limits = f"{type(self).__name__}'s {name}", self._ranges[name]
@@ -160,7 +225,7 @@ class HasConstants(nn.Module):
             lowest = highest = checked
         elif checked.numel() == 0 or (limits.single and checked.numel() > 1):
             raise ValueError(f"{label} must be one number, but has shape {list(checked.shape)}")
-        elif checked.is_meta:
+        elif not holds_values(checked):
             return checked
         else:
             lowest, highest = map(float, checked.detach().aminmax())
@@ -177,18 +242,15 @@ class HasConstants(nn.Module):
 
     def _constant_values(self) -> dict[str, Constant]:
         """The declared constants, and every other tensor that the module holds itself."""
-        values: dict[str, Any] = {**self._parameters, **self._buffers}
-        for name, value in self.__dict__.items():
-            if name in self._ranges or isinstance(value, Tensor):
-                values[name] = value
-        return {name: self._value(name) for name, value in values.items() if value is not None}
+        return {name: self._value(name) for name in (*tensor_names(self), *self._numbers())}
 
-    def _with(self, values: Mapping[str, Any]) -> Self:
-        """A shallow copy whose methods see `values` in place of these attributes."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        twin.__dict__.update(values)
-        return twin
+    def _children_tensors(self) -> dict[str, Constant]:
+        """Those of its child modules, by path."""
+        return {
+            path + name: present(child, name)
+            for path, child in descendants(self).items()
+            for name in tensor_names(child)
+        }
 
     def _numbers(self) -> dict[str, float]:
         return {name: self.__dict__[name] for name in self._ranges if name in self.__dict__}
@@ -212,6 +274,7 @@ class HasConstants(nn.Module):
             error_msgs.append(f"{prefix or 'the module'} was saved by a newer spiketorch; upgrade")
             return
         rest = dict(state_dict)
+        self.__dict__["_number_edits"] += 1
         for name in self._ranges:
             key = prefix + name
             if key not in rest:
@@ -239,7 +302,7 @@ class HasConstants(nn.Module):
         elif isinstance(current, float):
             setattr(self, name, float(saved.detach()) if saved.ndim == 0 else saved.detach())
         elif current.shape != saved.shape:
-            setattr(self, name, saved.detach().to(current))
+            setattr(self, name, saved.detach().to(saved.device if current.is_meta else current))
         return saved
 
     def extra_repr(self) -> str:

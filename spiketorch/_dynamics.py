@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
+from spiketorch_kernels.trace import Symbol
 from torch import Tensor
 
 from spiketorch._constants import Constant, HasConstants
+from spiketorch._options import one_of
+from spiketorch._tensors import twin
+from spiketorch._time import whole_steps
 
 Updates = dict[str, Any]
 """New values by variable name. Variables that are left out keep theirs."""
 
 Reduction = Literal["mean", "sum"]
+
+REDUCTION = one_of("mean", "sum")
 
 DecayTime = str | Literal[0] | None
 """The name of a time constant; 0 for a variable that lasts one step; None for no decay."""
@@ -37,10 +43,28 @@ class State:
         raise AttributeError(f"state is read-only; return {{{name!r}: ...}} from the method")
 
 
+class _Lent(Tensor):
+    """`x += 1` makes a new tensor, as it does in a kernel, and so leaves `state.x` as it was."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+    setattr(_Lent, f"__i{_name}__", getattr(Tensor, f"__{_name}__"))
+
+
 class Dynamics(HasConstants):
     """Inside its methods, constants and `self.dt` (ms) are tensors."""
 
     dt: Any
+    _is_users: ClassVar[bool] = False
+    _step_counts: ClassVar[tuple[str, ...]] = ()
+    """The transient variables that count time in steps."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        homes = (kind.__module__ for kind in cls.__mro__ if issubclass(kind, Dynamics))
+        cls._is_users = not all(home.startswith("spiketorch.") for home in homes)
 
     def __init__(self) -> None:
         super().__init__()
@@ -62,6 +86,17 @@ class Dynamics(HasConstants):
             name: getattr(self, initial) if isinstance(initial, str) else initial
             for name, initial in self._initial.items()
         }
+
+    def _lent(self, value: Any) -> Any:
+        """`value` for a method, which may change it in place and harm nothing."""
+        if isinstance(value, Symbol):
+            return Symbol(value.node)
+        if not (self._is_users and isinstance(value, Tensor)):
+            return value
+        return value.clone() if torch.compiler.is_compiling() else value.clone().as_subclass(_Lent)
+
+    def _shown(self, values: Mapping[str, Any]) -> State:
+        return State({name: self._lent(value) for name, value in values.items()})
 
     def _check_new_variable(self, name: str) -> None:
         if not (name.isidentifier() and name.isascii()) or name.startswith("_"):
@@ -99,17 +134,20 @@ class Dynamics(HasConstants):
 
         Scalars are float64, so exp(−dt/τ) is rounded once; they never widen the state.
         """
-        values = {**constants, "dt": dt}
-        return self._with({name: as_operand(value, dtype) for name, value in values.items()})
+        values = {**self._children_tensors(), **constants, "dt": dt}
+        return twin(self, {k: self._lent(_as_operand(v, dtype)) for k, v in values.items()})
 
 
-def as_operand(value: Constant, dtype: torch.dtype) -> Tensor:
+def _as_operand(value: Any, dtype: torch.dtype) -> Any:
     if isinstance(value, Tensor):
         return value.to(dtype) if value.is_floating_point() else value
     return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def check_reduction(reduction: Reduction) -> Reduction:
-    if reduction not in ("mean", "sum"):
-        raise ValueError(f"reduction must be 'mean' or 'sum', not {reduction!r}")
-    return reduction
+    return REDUCTION("reduction", reduction)
+
+
+def recounted(steps: Tensor, old_dt: float, dt: float) -> Tensor:
+    """A count of steps of `old_dt`, in steps of `dt`. What is under way keeps a step at least."""
+    return torch.where(steps > 0, whole_steps(steps * old_dt, dt).clamp(min=1), steps)

@@ -20,6 +20,10 @@ def keep_within(parameter: nn.Parameter, limits: Limits) -> None:
     _watch_optimisers()
 
 
+def release(parameter: nn.Parameter) -> None:
+    vars(parameter).pop(_ATTRIBUTE, None)
+
+
 @cache
 def _watch_optimisers() -> None:
     register_optimizer_step_post_hook(_project)

@@ -7,13 +7,12 @@ from numbers import Real
 from typing import overload
 
 import torch
-from spiketorch_kernels.ticks import TICKS
+from spiketorch_kernels.ticks import ticks_in
 from torch import Tensor
 
 # A quotient this near a tie is one: 0.35/0.1 is 3.4999… in float64 and in float32.
 _RELATIVE_SLACK = 2.0**-21
 _MOST_SLACK = 2.0**-7
-_MOST_TICKS = 2**62
 
 
 def check_duration(name: str, value: object, *, may_be_zero: bool = False) -> float:
@@ -65,5 +64,5 @@ def to_ticks(name: str, value: object, dt: float) -> int:
     """
     steps, exact = to_steps(name, value, dt), check_duration(name, value) / dt
     if exact < 1 or abs(exact - steps) <= min(exact * _RELATIVE_SLACK, _MOST_SLACK):
-        return min(steps * TICKS, _MOST_TICKS)
-    return min(round(exact * TICKS), _MOST_TICKS)
+        return ticks_in(steps)
+    return ticks_in(exact)

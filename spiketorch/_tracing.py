@@ -2,27 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 from spiketorch_kernels import graph
-from spiketorch_kernels.trace import Symbol, UntraceableError, to_node
-from torch import nn
+from spiketorch_kernels.trace import Symbol, UntraceableError, to_node, tracing
+from torch import Tensor, nn
 
 from spiketorch._dynamics import Dynamics
+from spiketorch._tensors import descendants, is_hooked, twin
 
 D = TypeVar("D", bound=Dynamics)
+T = TypeVar("T")
 
 ZERO: Any = Symbol(graph.ZERO)
 
 
+def symbol_name(prefix: str, path: str) -> str:
+    """An identifier for the constant at `path`, whose children may have any name."""
+    plain = re.sub(r"[^\w.]", lambda odd: f"_{ord(odd[0])}_", path, flags=re.ASCII)
+    return f"{prefix}_{plain.replace('.', '__')}"
+
+
+def arguments(module: Dynamics) -> dict[str, Any]:
+    """What a kernel takes from `module` at run time, by path, each showing if it may be learned."""
+    with torch.inference_mode(False), torch.enable_grad():
+        return module._constant_values() | module._children_tensors()
+
+
 def symbolic(module: D, prefix: str) -> D:
-    """A twin whose constants are the symbols `<prefix>_<name>`, and whose step is `dt`."""
-    symbols = {
-        name: Symbol(graph.constant(f"{prefix}_{name}")) for name in module._constant_values()
-    }
-    return module._with({**symbols, "dt": Symbol(graph.constant("dt"))})
+    """A twin whose constants and children's tensors are symbols, and whose step is `dt`."""
+    for path, child in descendants(module).items():
+        if is_hooked(child):
+            raise UntraceableError(
+                f"{type(module).__name__}: its child {path[:-1]!r} has a hook, which no kernel runs"
+            )
+    symbols = {"dt": Symbol(graph.constant("dt"))}
+    for path, value in arguments(module).items():
+        node = graph.constant(symbol_name(prefix, path))
+        is_mask = isinstance(value, Tensor) and value.dtype == torch.bool
+        symbols.setdefault(path, Symbol(graph.as_boolean(node) if is_mask else node))
+    return twin(module, symbols)
+
+
+def repeatably(trace: Callable[[], T], parts: Iterable[Dynamics]) -> T:
+    """The result of `trace`, unless one trace cannot stand for every step of these modules."""
+    # So that a tensor which needs a gradient shows it, and is never taken for a number.
+    with torch.inference_mode(False), torch.enable_grad():
+        if not (own := [type(part).__name__ for part in parts if part._is_users]):
+            with tracing():
+                return trace()
+        with torch.random.fork_rng(devices=[]):
+            results, draws = [], torch.get_rng_state()
+            for _ in range(2):
+                with tracing():
+                    results.append(trace())
+            if results[0] == results[1] and torch.equal(draws, torch.get_rng_state()):
+                return results[0]
+    raise UntraceableError(
+        f"{' or '.join(own)}: it computes something else each time, as with torch.rand(()) or a "
+        "counter; draw with torch.rand_like(state.v), and count in a transient variable"
+    )
 
 
 def variables(prefix: str, names: Iterable[str]) -> dict[str, Any]:
@@ -44,7 +87,7 @@ def blaming(module: nn.Module) -> Iterator[None]:
         yield
     except UntraceableError as error:
         raise UntraceableError(f"{type(module).__name__}: {error}") from None
-    except TypeError as error:
+    except (TypeError, RuntimeError) as error:
         # Torch refuses a symbol, in its own words, where it wants a size or a plain number.
         if "Symbol" not in str(error):
             raise

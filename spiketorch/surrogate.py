@@ -81,10 +81,10 @@ class Surrogate(Dynamics):
 
     def _spike(self, x: Tensor) -> Tensor:
         if self.smooth:
-            return self.primitive(x)
+            return self.primitive(self._lent(x))
         # Clamping gives 0 below threshold, and leaves a NaN to be seen.
         step = torch.where(x >= 0, 1.0, x.clamp(min=0)).detach()
-        return with_slope(step, x, self.derivative(x))
+        return with_slope(step, x, self.derivative(self._lent(x)))
 
     def forward(self, x: Tensor) -> Tensor:
         """1 where x ≥ 0, and 0 elsewhere."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import ClassVar
 from weakref import WeakValueDictionary
@@ -9,6 +10,7 @@ from weakref import WeakValueDictionary
 _BOOLEAN_OPS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 RANDOM_OPS = frozenset({"uniform", "normal"})
 REDUCTION_OPS = frozenset({"sum", "amax"})
+_interning = threading.Lock()
 
 
 class Node:
@@ -34,7 +36,8 @@ class Node:
             node.op, node.args, node.value = op, args, value
             varies = op == "variable" or op in RANDOM_OPS or op in REDUCTION_OPS
             node.is_fixed = not varies and all(arg.is_fixed for arg in args)
-            cls._interned[key] = node
+            with _interning:  # Another thread may have made the same meanwhile.
+                node = cls._interned.setdefault(key, node)
         return node
 
     @property
@@ -62,6 +65,8 @@ ZERO, ONE = literal(0.0), literal(1.0)
 
 
 def as_real(node: Node) -> Node:
+    if node.op == "ne" and node.args in ((ONE, ZERO), (ZERO, ZERO)):
+        return node.args[0]  # True or False
     return Node("where", node, ONE, ZERO) if node.is_boolean else node
 
 

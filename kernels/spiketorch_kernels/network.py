@@ -17,6 +17,9 @@ from spiketorch_kernels.graph import Node
 
 _LONGEST_GROUP = 64
 
+MOST_SPIKES = 1000
+"""A given value from 2 up to this, if it is whole, is that many spikes to a rule."""
+
 Updates = dict[str, Node]
 """New values by variable name, all computed from the old values."""
 
@@ -25,7 +28,7 @@ Layout = Literal["dense", "all_but_self", "one_to_one", "indexed"]
 
 
 class Feed(NamedTuple):
-    """A source's input, [stimuli, batch or 1, size]: each lasts `hold` of every `period` steps."""
+    """A source's input, [stimuli, batch or 1, size]: each lasts `hold` of every `period` ticks."""
 
     values: Tensor
     hold: int
@@ -67,6 +70,11 @@ class Population:
     margin: Node | None = None
     """Read from the same old values as `advance`; the neuron fires where it is at least 0."""
     on_spike: Updates = field(default_factory=dict)
+
+    @property
+    def undefined_margin(self) -> str:
+        """A variable, if it is among the state, that turns NaN for good once the margin has."""
+        return f"{self.name}__margin"
 
     @property
     def reductions(self) -> list[Node]:
@@ -113,7 +121,9 @@ class Projection:
     filters: int | None = None
     """Set for a convolution. Its synapses share weights, of which number k is in filter
     k mod `filters`. A step's updates to a weight add up, and normalisation is by filter."""
-    synapses: Synapses | None = None
+    synapses: Synapses | None = field(default=None, compare=False)
+    is_tied: bool = False
+    """Set if another projection has the same weights, and either of them learns."""
     grows: bool = False
     """Set for a list that is edited between runs. Its kernel is the same for any synapses and
     delays, and a synapse ignores the spikes fired before the step that `born` holds for it."""
@@ -164,8 +174,13 @@ class Projection:
         That takes weights that hold still, and no rule that must see each arrival.
         """
         return len(self.delays) > 1 and not (
-            self.traces or self.on_pre or self.learning or self.grows
+            self.traces or self.on_pre or self.learning or self.grows or self.is_tied
         )
+
+    @property
+    def repeats_rule(self) -> bool:
+        """Whether one arrival may be several spikes, for each of which `on_pre` runs."""
+        return self.pre.kind == "given" and bool(self.on_pre)
 
     @property
     def delay_spread(self) -> int:
@@ -194,6 +209,17 @@ class Network:
     """The constants with a value for each neuron."""
 
     @property
+    def nodes(self) -> list[Node]:
+        """All that is computed."""
+        found: list[Node | None] = []
+        for p in self.populations:
+            found += *p.learned.values(), *p.advance.values(), p.margin, *p.on_spike.values()
+        for c in self.projections:
+            found += *(t.decay for t in c.traces.values()), *c.on_pre.values(), *c.on_post.values()
+            found += c.drift, c.bound, c.norm_term, c.norm_factor
+        return [node for node in found if node is not None]
+
+    @property
     def longest_group(self) -> int:
         """The most steps that neurons may take before they need each other's spikes."""
         delays = (c.delays[0] for c in self.projections if c.pre.kind == "neuron")
@@ -210,6 +236,7 @@ class Network:
 class Run:
     """One run's data, by kernel name. Tensors are on the kernel's device, and of the right size.
 
+    Intervals and windows are in the unit of `ticks`.
     Weights are contiguous once their first dimension is moved last; the rest are contiguous.
     """
 
@@ -224,8 +251,8 @@ class Run:
     feeds: dict[str, Feed | Events] = field(default_factory=dict)
     normalize_every: dict[str, int] = field(default_factory=dict)
     binned: list[tuple[Population, int, Tensor]] = field(default_factory=list)
-    """Zeroed [windows, batch, size] counters, each with its window in steps."""
+    """Zeroed [windows, batch, size] counters, each with its window."""
     sampled: list[tuple[str, Tensor]] = field(default_factory=list)
-    """Variables, each with room for [steps // every, batch or 1, size]."""
+    """Variables, each with room for [whole intervals, batch or 1, size]."""
     events: list[tuple[Population, Callable[[Tensor], None]]] = field(default_factory=list)
     """Receivers of each chunk's (step, sample, neuron) rows."""

@@ -12,6 +12,11 @@ TICKS = 3_603_600
 _HALF = (TICKS - 1) // 2
 
 
+def ticks_in(steps: float) -> int:
+    """At most what int64 holds with room to spare, which no run reaches."""
+    return min(round(steps * TICKS), 2**62)
+
+
 def middle(step: int) -> int:
     """The last tick before the middle of a step."""
     return step * TICKS + _HALF

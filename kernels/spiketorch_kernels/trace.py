@@ -36,11 +36,13 @@ def tracing() -> Iterator[None]:
 def to_node(value: object) -> Node:
     if isinstance(value, Symbol):
         return value.node
+    if isinstance(value, bool):
+        return graph.as_boolean(graph.literal(value))
     if isinstance(value, Real):
         return graph.literal(float(value))
     if isinstance(value, torch.Tensor):
         if value.ndim == 0 and not value.requires_grad:
-            return graph.literal(value.item())
+            return to_node(value.item())
         raise UntraceableError(
             "it uses a tensor that is not one of the module's constants; "
             "declare the tensor with self.constant(name, tensor)"
@@ -63,7 +65,7 @@ def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
 
 def _cast(x: Node, *targets: object, **named: object) -> Node:
     for target in (*targets, *named.values()):
-        if target is torch.bool:
+        if target is torch.bool or (isinstance(target, Node) and target.is_boolean):
             return graph.as_boolean(x)
         if isinstance(target, torch.dtype) and not target.is_floating_point:
             raise UntraceableError(f"it converts to {target}; use torch.floor or torch.round")
@@ -71,7 +73,7 @@ def _cast(x: Node, *targets: object, **named: object) -> Node:
 
 
 def _reduce(op: str, x: Node, dim: Node | None = None, keepdim: Node | None = None) -> Node:
-    if dim is not graph.literal(-1) or keepdim is not ONE:
+    if dim is not graph.literal(-1) or keepdim not in (ONE, to_node(True)):
         raise UntraceableError(f"it calls {op} other than as x.{op}(-1, keepdim=True)")
     return apply(op, x)
 
@@ -91,7 +93,9 @@ def _softplus(x: Node) -> Node:
     return apply("where", apply("lt", limit, x), x, curved)
 
 
-def _relu(x: Node) -> Node:
+def _relu(x: Node, inplace: Node | None = None) -> Node:
+    if inplace not in (None, to_node(False)):
+        raise UntraceableError("it calls relu in place, which kernels do not support")
     return apply("where", apply("le", x, ZERO), ZERO, x)
 
 
@@ -99,17 +103,33 @@ def _unary(op: str) -> Callable[[Node], Node]:
     return lambda x: apply(op, x)
 
 
+# In torch, these give a truth value where both arguments are truth values.
+_ON_TRUTH = {"add": "or", "maximum": "or", "mul": "and", "minimum": "and"}
+
+
 def _binary(op: str) -> Callable[[Node, Node], Node]:
-    return lambda x, other: apply(op, x, other)
+    def operation(x: Node, other: Node) -> Node:
+        return apply(_ON_TRUTH.get(op, op) if x.is_boolean and other.is_boolean else op, x, other)
+
+    return operation
 
 
 def _swapped(op: str) -> Callable[[Node, Node], Node]:
-    return lambda x, other: apply(op, other, x)
+    return lambda x, other: _binary(op)(other, x)
+
+
+def _where(condition: Node, input: Node, other: Node) -> Node:
+    chosen = apply("where", condition, input, other)
+    return graph.as_boolean(chosen) if input.is_boolean and other.is_boolean else chosen
+
+
+def _like(x: Node, value: Node) -> Node:
+    return graph.as_boolean(value) if x.is_boolean else graph.as_real(value)
 
 
 _UNARY = (
     *("neg", "abs", "sqrt", "exp", "expm1", "exprel", "log", "log1p", "tanh", "sigmoid"),
-    *("sin", "cos", "atan", "erf", "floor", "round", "detach"),
+    *("sin", "cos", "atan", "erf", "floor", "round"),
 )
 _BINARY = ("add", "sub", "mul", "div", "pow", "minimum", "maximum", "lt", "le", "eq", "ne")
 
@@ -133,10 +153,10 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
     "bool": graph.as_boolean,
     "clamp_min": lambda x, min: _clamp(x, min=min),
     "clamp_max": lambda x, max: _clamp(x, max=max),
-    "where": lambda condition, input, other: apply("where", condition, input, other),
+    "where": _where,
     "with_slope": lambda value, x, slope: apply("with_slope", value, x, slope),
-    "masked_fill": lambda x, mask, value: apply("where", mask, value, x),
-    "relu": lambda x, inplace=None: _relu(x),
+    "masked_fill": lambda x, mask, value: _where(mask, _like(x, value), x),
+    "relu": _relu,
     "softplus": _softplus,
     "square": lambda x: apply("mul", x, x),
     "reciprocal": lambda x: apply("div", ONE, x),
@@ -144,9 +164,10 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
     "ceil": lambda x: apply("neg", apply("floor", apply("neg", x))),
     "sign": lambda x: apply("sub", apply("lt", ZERO, x), apply("lt", x, ZERO)),
     "lerp": lambda x, end, weight: apply("add", x, apply("mul", weight, apply("sub", end, x))),
-    "zeros_like": lambda x: ZERO,
-    "ones_like": lambda x: ONE,
-    "full_like": lambda x, fill_value: fill_value,
+    "zeros_like": lambda x: _like(x, ZERO),
+    "ones_like": lambda x: _like(x, ONE),
+    "full_like": lambda x, fill_value: _like(x, fill_value),
+    "detach": lambda x: x if x.is_boolean else apply("detach", x),
     "rand_like": partial(_draw, "uniform"),
     "randn_like": partial(_draw, "normal"),
     "poisson_count": _poisson_count,
@@ -154,6 +175,9 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
     "sum": partial(_reduce, "sum"),
     "amax": partial(_reduce, "amax"),
 }
+
+
+_MAY_ALIAS = frozenset({"to", "type", "type_as", "float", "double", "bool", "contiguous", "pos"})
 
 
 def _record(name: str, /, *args: object, **kwargs: object) -> Symbol:
@@ -166,23 +190,30 @@ def _record(name: str, /, *args: object, **kwargs: object) -> Symbol:
         return value if passes else to_node(value)
 
     try:
-        return Symbol(operation(*map(convert, args), **{k: convert(v) for k, v in kwargs.items()}))
+        node = operation(*map(convert, args), **{k: convert(v) for k, v in kwargs.items()})
     except TypeError:
         raise UntraceableError(
             f"it calls {name} with arguments that kernels do not support"
         ) from None
+    first = args[0] if args else None
+    if name in _MAY_ALIAS and isinstance(first, Symbol) and first.node is node:
+        return first
+    return _Result(node)
 
 
 class Symbol:
     """Acts like a tensor under elementwise operations, and remembers them in `node`."""
 
-    # Kernels choose the real type and device; these let `x.to(v.dtype)` be written.
-    dtype = torch.float64
     device = torch.device("cpu")
     __array_ufunc__ = None
 
     def __init__(self, node: Node) -> None:
         self.node = node
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Kernels choose the real type and device; these let `x.to(v.dtype)` be written."""
+        return torch.bool if self.node.is_boolean else torch.float64
 
     @classmethod
     def __torch_function__(
@@ -216,10 +247,27 @@ class Symbol:
     __int__ = __index__ = __float__
 
 
+class _Result(Symbol):
+    """What a method worked out itself, and may change in place under all its names.
+
+    On anything that it was given, `x += 1` makes a new value.
+    """
+
+
 def _operator(name: str) -> Callable[..., Symbol]:
     return lambda *args: _record(name, *args)
 
 
+def _in_place(name: str) -> Callable[[Symbol, object], Symbol]:
+    def change(self: Symbol, other: object) -> Symbol:
+        self.node = _record(name, self, other).node
+        return self
+
+    return change
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+    setattr(_Result, f"__i{_name}__", _in_place(_name))
 for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or", "xor", "mod", "floordiv"):
     setattr(Symbol, f"__{_name}__", _operator(_name))
     setattr(Symbol, f"__r{_name}__", _operator(f"r{_name}"))

@@ -30,6 +30,13 @@ def variables(neuron: Neuron) -> list[str]:
     return names + [f"synapses.{k}.{name}" for k, s in enumerate(synapses) for name in s._initial]
 
 
+def step_counts(neuron: Neuron) -> list[str]:
+    """Those of `variables` that count time in steps."""
+    synapses: Any = neuron.synapses
+    theirs = [f"synapses.{k}.{name}" for k, s in enumerate(synapses) for name in s._step_counts]
+    return [*neuron._step_counts, *theirs]
+
+
 class Cell:
     """The step, on tensors or on the tracer's symbols.
 

@@ -1,71 +1,127 @@
-"""Picks a layer's backend, and traces its step once for each way in which it is called."""
+"""Picks a layer's backend, and keeps its traced step for as long as that is true to the layer."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-from weakref import WeakKeyDictionary
+import weakref
+from typing import Any, NamedTuple
 
+import torch
 from spiketorch_kernels.trace import UntraceableError
 
 from spiketorch import _backend
-from spiketorch._dynamics import Dynamics
+from spiketorch._constants import holds_values
+from spiketorch._guard import Guard
 from spiketorch.layers.cell import is_refractory, parts, variables
-from spiketorch.layers.lowering import Lowered, lower
+from spiketorch.layers.lowering import Lowered, is_too_slow_for_float32, lower
 from spiketorch.neurons.base import Neuron
 from spiketorch.surrogate import is_transformed
 
 _VARIANTS_KEPT = 16
 
-# Outside the modules, so that copies and pickles of them carry none of it.
-_traced: WeakKeyDictionary[Neuron, dict[Any, Lowered | str]] = WeakKeyDictionary()
+
+class _Call(NamedTuple):
+    """What a trace depends on, beside the modules."""
+
+    carried: bool
+    feedback: bool
+    recorded: tuple[str, ...]
 
 
-def structure(neuron: Neuron, modules: Sequence[Dynamics]) -> tuple[Any, ...]:
-    """Changes whenever the traced step might. `modules` are the neuron's `parts`."""
-    signature: list[Any] = [is_refractory(neuron)]
-    for part in modules:
-        signature += part._structure_edits, part.training
-        if part._parameters or part._buffers:
-            for tensor in (*part._parameters.values(), *part._buffers.values()):
-                signature.append(tensor is not None and tensor.requires_grad)
-    return tuple(signature)
+class _Trace:
+    def __init__(self, neuron: Neuron, call: _Call) -> None:
+        _check(neuron, call.recorded)
+        self.lowered: Lowered | str
+        try:
+            self.lowered = lower(neuron, *call)
+        except UntraceableError as error:
+            self.lowered = str(error)
+        self.guard = Guard(parts(neuron))
+        self.guard.watch_entries(neuron.synapses._modules)
+        self.edits: list[int] | None = None
+        self.needs_float64 = False
+
+
+class _Traces(dict[tuple[Any, ...], _Trace]):
+    """They lie in the neuron, and stay out of its copies and pickles."""
+
+    owner: Neuron
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
+def _current(neuron: Neuron, call: _Call) -> tuple[Lowered | str, bool]:
+    """The step, or why it cannot be traced; and whether it needs float64."""
+    own, modules = neuron.__dict__, parts(neuron)
+    traces = own.get("_traces")
+    if traces is None or traces.owner is not neuron:
+        traces = own["_traces"] = _Traces()
+        traces.owner = neuron
+        own.setdefault("last_backend", None)
+    key = (call, neuron.training, is_refractory(neuron))
+    trace = traces.get(key)
+    if trace is None or not (trace.guard.is_complete and trace.guard.holds()):
+        if len(traces) >= _VARIANTS_KEPT:
+            traces.clear()
+        trace = traces[key] = _Trace(neuron, call)
+    edits = [part._number_edits for part in modules[: len(modules) - neuron.spiking]]
+    if edits != trace.edits:
+        held = (tensor for part in modules for tensor in (*part.parameters(), *part.buffers()))
+        if all(map(holds_values, held)):
+            with torch.no_grad():
+                neuron._check_step(neuron.dt)
+                lowered = trace.lowered
+                is_traced = not isinstance(lowered, str)
+                trace.needs_float64 = is_traced and is_too_slow_for_float32(neuron, lowered)
+            trace.edits = edits
+    return trace.lowered, trace.needs_float64
 
 
 def choose(
     neuron: Neuron,
-    signature: tuple[Any, ...],
     requested: str | None,
     device: str,
     carried: bool,
     feedback_size: int,
     recorded: tuple[str, ...],
 ) -> tuple[Any, ...]:
-    """The backend's name and then, unless it is the reference, the fields of `Lowered`."""
+    """The backend, whether to compute in float64, and for a fused backend `Lowered`'s fields."""
     name = requested or _backend.for_device(device)
-    key = (signature, carried, feedback_size > 0, recorded, *map(id, parts(neuron)))
-    variants = _traced.get(neuron) or _traced.setdefault(neuron, {})
-    lowered = variants.get(key)
-    if lowered is None:
-        _check(neuron, recorded)
-        if len(variants) >= _VARIANTS_KEPT:
-            variants.clear()
-        try:
-            lowered = lower(neuron, carried, feedback_size > 0, recorded)
-        except UntraceableError as error:
-            lowered = str(error)
-        variants[key] = lowered
+    call = _Call(carried, feedback_size > 0, recorded)
+    lowered, needs_float64 = outcome = _current(neuron, call)
+    if torch._guards.TracingContext.try_get() is not None:
+        _recompile_on_change(neuron, call, outcome)
+    if torch.onnx.is_in_onnx_export() if "onnx" in vars(torch) else False:
+        name = "reference"  # ONNX has no operator for a kernel, and takes the steps one by one.
     if name != "reference":
         problem = lowered if isinstance(lowered, str) else _obstacle(name, device, feedback_size)
         if problem:
             _backend.fall_back(name, problem)
             name = "reference"
-    vars(neuron)["last_backend"] = name
-    return (name,) if name == "reference" else (name, *lowered)
+    neuron.__dict__["last_backend"] = name
+    needs_float64 = needs_float64 and device != "mps"
+    return (name, needs_float64) if name == "reference" else (name, needs_float64, *lowered)
 
 
 # As `torch.compiler.assume_constant_result` does, but without seconds spent importing Dynamo.
 choose._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _recompile_on_change(neuron: Neuron, call: _Call, outcome: object) -> None:
+    """`torch.compile` does not look inside `choose`, so it needs a guard on the result."""
+    from torch._dynamo.guards import install_guard
+    from torch._dynamo.source import GlobalStateSource
+
+    reference = weakref.ref(neuron)
+
+    def is_unchanged(_: object) -> bool:
+        return (neuron := reference()) is not None and _current(neuron, call) == outcome
+
+    def add(builder: Any, _: object) -> None:
+        reason = [f"{type(reference()).__name__} computes what it did"]
+        builder.guard_manager.root.add_epilogue_lambda_guard(is_unchanged, reason, None)
+
+    install_guard(GlobalStateSource().make_guard(add))
 
 
 def _check(neuron: Neuron, recorded: tuple[str, ...]) -> None:

@@ -11,8 +11,12 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, linear
 
 from spiketorch._constants import Constant, HasConstants, broadcasts
+from spiketorch._dynamics import recounted
+from spiketorch._memory import require_memory
+from spiketorch._reuse import note_use
 from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
-from spiketorch._time import check_duration
+from spiketorch._tensors import computed, may_compute
+from spiketorch._time import check_duration, whole_steps
 from spiketorch.layers._input import as_sequence
 
 
@@ -53,23 +57,26 @@ class _Delaying(HasConstants, Stateful):
         self._longest = delay or 0.0
 
     def _learns(self) -> bool:
+        if may_compute(self) and "delay" in computed(self):
+            return self._max_delay is not None
         return "delay" in self._parameters or _is_learned(self.delay)
 
     def _steps(self, device: torch.device) -> tuple[Tensor | int, int]:
         """The delays in steps, whole unless they are learned, and a bound on them."""
         delay = self.delay
         if not isinstance(delay, Tensor):
-            return round(delay / self.dt), round(delay / self.dt)
+            steps = whole_steps(delay, self.dt)
+            return steps, steps
         self._check_device(delay, device)
         if not torch.compiler.is_compiling():
             self._measure()  # the buffer may have been edited in place
-        steps = delay.to(torch.promote_types(delay.dtype, torch.float32)) / self.dt
         reach = math.ceil(self._longest / self.dt - 1e-6)
         if self._learns():
+            steps = delay.to(torch.promote_types(delay.dtype, torch.float32)) / self.dt
             reach = max(reach, 1)
             # clamp passes no gradient at its limits, so a delay that reached one would stay there.
             return steps.detach().clamp(0, reach) + (steps - steps.detach()), reach
-        return steps.round().long().clamp(0, reach), reach
+        return whole_steps(delay, self.dt).long().clamp(0, reach), reach
 
     def _check_device(self, own: Tensor, device: torch.device) -> None:
         if own.device != device:
@@ -80,19 +87,32 @@ class _Delaying(HasConstants, Stateful):
 
     def _after_past(self, x: Tensor, reach: int) -> Tensor:
         """`x` preceded by the `reach` steps before it, which are silent at rest."""
-        past = x[:0]
-        if self._slot is not None:
+        past, slot = x[:0], self._slot
+        size = (2 * reach + x.shape[0]) * math.prod(x.shape[1:]) * x.element_size()
+        what = f"the input that {type(self).__name__} holds back"
+        require_memory(size, what, "shorten the delays or use a smaller batch", x.device)
+        if slot is not None:
             refuse_recomputation()
-            past = self._slot.tensors().get("past", past).to(x)
+            note_use(self, slot, x)
+            past = slot.tensors().get("past", past).to(x)
             if past.shape[1:2] != x.shape[1:2]:
                 raise batch_mismatch(past.shape[1], x.shape[1])
             if past.shape[1:] != x.shape[1:]:
                 raise batch_mismatch(list(past.shape[1:]), list(x.shape[1:]))
+            if slot.dt is not None and slot.dt != self.dt:
+                past = _resampled(past, slot.dt, self.dt, reach)
             past = past[max(len(past) - reach, 0) :]
         whole = torch.cat([x.new_zeros(reach - len(past), *x.shape[1:]), past, x])
-        if self._slot is not None:
-            self._slot.content = {"past": whole[len(x) :].clone()}
+        if slot is not None:
+            slot.content, slot.dt = {"past": whole[len(x) :].clone()}, self.dt
         return whole
+
+
+def _resampled(past: Tensor, old_dt: float, dt: float, reach: int) -> Tensor:
+    """Each input keeps its age in ms, and so still arrives once."""
+    ages = recounted(torch.arange(len(past), 0, -1, device=past.device), old_dt, dt).long()
+    moved = past.new_zeros(reach + 1, *past.shape[1:])
+    return moved.index_add(0, (reach + 1 - ages).clamp(min=0), past)[1:]
 
 
 class Delay(_Delaying):
@@ -173,6 +193,8 @@ class DelayedLinear(_Delaying):
                 f"in_features and out_features must be positive, not {in_features}, {out_features}"
             )
         self.in_features, self.out_features = in_features, out_features
+        what = f"{in_features * out_features:,} delayed synapses"
+        require_memory(12 * in_features * out_features, what, "use fewer features")
         plain = nn.Linear(in_features, out_features, bias)
         self.weight = plain.weight
         self.bias = plain.bias
@@ -199,6 +221,10 @@ class DelayedLinear(_Delaying):
         whole = self._after_past(x, reach)
         if not isinstance(steps, Tensor) or reach == 0:
             return linear(whole[: x.shape[0]], self.weight, self.bias)
+        what, remedy = "DelayedLinear's weights at every lag", "shorten the delays"
+        copies = 6 if self._learns() else 2
+        size = copies * self.weight.numel() * (reach + 1) * self.weight.element_size()
+        require_memory(size, what, remedy, x.device)
         taps = self.weight[..., None] * self._shares(steps, reach).to(self.weight.dtype)
         if x.numel() == 0:  # conv1d refuses it, and every parameter must still get a gradient
             return linear(x, taps.sum(-1), self.bias)

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from spiketorch_kernels import graph
-from spiketorch_kernels.recurrence import FEEDBACK, Recurrence
-from spiketorch_kernels.trace import Symbol, UntraceableError, tracing
+from spiketorch_kernels.recurrence import FEEDBACK, Recurrence, from_text
+from spiketorch_kernels.resolution import Resolution
+from spiketorch_kernels.trace import Symbol, UntraceableError
 from torch import Tensor
-from torch.nn.utils.parametrize import is_parametrized
 from torch.utils._python_dispatch import _disable_current_modes
 
-from spiketorch._tracing import ZERO, blaming, real_node, symbolic
+from spiketorch._tracing import (
+    ZERO,
+    arguments,
+    blaming,
+    real_node,
+    repeatably,
+    symbol_name,
+    symbolic,
+)
 from spiketorch.layers.cell import Cell, parts
 from spiketorch.neurons.base import Neuron
 
 Reference = tuple[int, str]
-"""A constant: the index of its module in `parts`, and its name there."""
+"""A constant: the index of its module in `parts`, and its path there."""
 
 
 class Lowered(NamedTuple):
@@ -29,50 +38,45 @@ class Lowered(NamedTuple):
 
 
 def lower(neuron: Neuron, carried: bool, feedback: bool, recorded: tuple[str, ...]) -> Lowered:
-    with tracing(), blaming(neuron):
-        # Such a constant is a property, whose value of the moment would stay in the kernel.
-        if any(map(is_parametrized, parts(neuron))):
-            raise UntraceableError("a constant is parametrized; pass a plain nn.Parameter")
+    inputs = [f"x{index}" for index in range(max(len(neuron.synapses), 1))]
+
+    def trace() -> tuple[dict[str, str], list[graph.Node], list[graph.Node], list[graph.Node]]:
         cell = Cell(neuron, lambda index, part: symbolic(part, f"m{index}"))
-        # A model may compute its first values with tensors, which torch.export would make fake.
-        with _disable_current_modes() if torch.compiler.is_exporting() else nullcontext():
+        # A model may compute with tensors of its own, which torch.export would make fake.
+        exporting = _disable_current_modes() if torch.compiler.is_exporting() else nullcontext()
+        with exporting, blaming(neuron):
             initial = cell.initial_state()
-        names = {key: f"s_{key.replace('.', '_')}" for key in initial}
-        inputs = [f"x{index}" for index in range(max(len(neuron.synapses), 1))]
-        given: list[Any] = [Symbol(graph.variable(name)) for name in inputs]
-        if feedback:
-            given[0] = given[0] + Symbol(graph.variable(FEEDBACK))
-        old = {key: Symbol(graph.variable(name)) for key, name in names.items()}
-        state, output = cell.step(old, given, ZERO)
+            names = {key: f"s_{key.replace('.', '_')}" for key in initial}
+            given: list[Any] = [Symbol(graph.variable(name)) for name in inputs]
+            if feedback:
+                given[0] = given[0] + Symbol(graph.variable(FEEDBACK))
+            old = {key: Symbol(graph.variable(name)) for key, name in names.items()}
+            state, output = cell.step(old, given, ZERO)
 
-        extra = [graph.ZERO] * feedback
-        first = [*map(real_node, initial.values()), *extra]
-        step = [*(real_node(state[key]) for key in initial), *extra]
-        outputs = [real_node(output), *(real_node(state[key]) for key in recorded)]
-        nodes = graph.walk([*first, *step, *outputs])
-        for node in nodes:
-            if node.op in graph.RANDOM_OPS | graph.REDUCTION_OPS:
-                raise UntraceableError(f"it uses {node.op}, which is fused only in a Network")
+            extra = [graph.ZERO] * feedback
+            first = [*map(real_node, initial.values()), *extra]
+            step = [*(real_node(state[key]) for key in initial), *extra]
+            outputs = [real_node(output), *(real_node(state[key]) for key in recorded)]
+            for node in graph.walk([*first, *step, *outputs]):
+                if node.op in graph.RANDOM_OPS | graph.REDUCTION_OPS:
+                    raise UntraceableError(f"it uses {node.op}, which is fused only in a Network")
+        return names, first, step, outputs
 
+    modules = parts(neuron)
+    names, first, step, outputs = repeatably(trace, modules)
     constants = {"dt": ((0, "dt"), neuron.dt)} | {
-        f"m{index}_{name}": ((index, name), value)
-        for index, part in enumerate(parts(neuron))
-        for name, value in part._constant_values().items()
+        symbol_name(f"m{index}", path): ((index, path), value)
+        for index, part in enumerate(modules)
+        for path, value in arguments(part).items()
     }
-    used = graph.names(nodes, "constant")
+    used = graph.names([*first, *step, *outputs], "constant")
     tensors = [name for name in used if isinstance(constants[name][1], Tensor)]
     numbers = [name for name in used if name not in tensors]
-    references = {name: reference for name, (reference, _) in constants.items()}
-
-    def is_learnable(name: str) -> bool:
-        index, attribute = references[name]
-        return getattr(parts(neuron)[index], attribute).requires_grad
-
     recurrence = Recurrence(
         inputs=inputs,
         states=[*names.values(), *[FEEDBACK] * feedback],
         tensors=tensors,
-        learnable=list(filter(is_learnable, tensors)),
+        learnable=[name for name in tensors if constants[name][1].requires_grad],
         numbers=numbers,
         carried=carried,
         initial=first,
@@ -81,7 +85,26 @@ def lower(neuron: Neuron, carried: bool, feedback: bool, recorded: tuple[str, ..
     )
     return Lowered(
         recurrence.to_text(),
-        tuple(initial),
-        tuple(references[name] for name in tensors),
-        tuple(references[name] for name in numbers),
+        tuple(names),
+        tuple(constants[name][0] for name in tensors),
+        tuple(constants[name][0] for name in numbers),
     )
+
+
+def is_too_slow_for_float32(neuron: Neuron, lowered: Lowered) -> bool:
+    recurrence, modules = from_text(lowered.text), parts(neuron)
+    names, references = recurrence.tensors + recurrence.numbers, lowered.tensors + lowered.numbers
+    constants = {
+        name: torch.as_tensor(modules[index]._value(path), dtype=torch.float64, device="cpu")
+        for name, (index, path) in zip(names, references, strict=True)
+    }
+    return _resolution(recurrence).needs_float64(constants)
+
+
+@lru_cache(maxsize=64)
+def _resolution(recurrence: Recurrence) -> Resolution:
+    resolution, states = Resolution(), list(map(graph.variable, recurrence.states))
+    rest = dict(zip(states, recurrence.initial, strict=True))
+    for old, new in zip(states, recurrence.step, strict=True):
+        resolution.add_flow(old, new, rest, graph.ZERO)
+    return resolution

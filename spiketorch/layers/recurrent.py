@@ -3,15 +3,31 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import ClassVar
 
 import torch
+from spiketorch_kernels.execute import arithmetic_type, without_autocast
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
+from spiketorch._memory import require_memory
+from spiketorch._options import HasOptions
+from spiketorch._tensors import is_hooked
 from spiketorch.layers import sequence
+from spiketorch.layers.carry import carry
 from spiketorch.neurons.base import Neuron
 
 
-class Recurrent(nn.Module):
+def _check_cell(name: str, cell: object) -> object:
+    if not isinstance(cell, Neuron):
+        raise TypeError(f"{name} must be a neuron such as st.LIF(), not {cell!r}")
+    return cell
+
+
+class Recurrent(HasOptions):
     """Adds `weight` @ (the last step's output) to the first input of `cell`.
 
     The time loop, products included, is one kernel forward and one backward.
@@ -24,13 +40,14 @@ class Recurrent(nn.Module):
         weight: [size, size], as [post, pre]. It starts uniform within ±1/√size.
     """
 
+    _option_checks: ClassVar = {"cell": _check_cell}
+
     def __init__(self, cell: Neuron, size: int) -> None:
         super().__init__()
-        if not isinstance(cell, Neuron):
-            raise TypeError(f"cell must be a neuron such as st.LIF(), not {cell!r}")
         if isinstance(size, bool) or not isinstance(size, int) or size < 1:
             raise ValueError(f"size must be a positive integer, not {size!r}")
         self.cell, self.size = cell, size
+        require_memory(4 * size**2, f"the feedback weights of {size:,} neurons", "use fewer")
         self.weight = nn.Parameter(torch.empty(size, size))
         self.reset_parameters()
 
@@ -53,7 +70,37 @@ class Recurrent(nn.Module):
                     f"the layer is on {weight.device}, but the input is on {x.device}; "
                     "move one with .to()"
                 )
-        return sequence.run(self.cell, (x, *others), matrix=weight)[0]
+        cell = self.cell
+        if (
+            type(cell).forward is Neuron.forward
+            and "forward" not in vars(cell)
+            and not is_hooked(cell)
+        ):
+            return sequence.run(cell, (x, *others), matrix=weight)[0]
+        if not torch.compiler.is_compiling():
+            warnings.warn(
+                f"this {type(cell).__name__} has a forward or a hook of its own, so Recurrent "
+                "calls it once a step, which is much slower; put that on the Recurrent instead",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        with carry(cell) if cell._slot is None else nullcontext():
+            return self._step_by_step((x, *others), weight)
+
+    def _step_by_step(self, inputs: Sequence[Tensor], weight: Tensor) -> Tensor:
+        slot, outputs = self.cell._slot, []
+        assert slot is not None
+        if not len(inputs[0]):
+            return self.cell(*inputs)
+        sent = slot.tensors().get(sequence.SENT)
+        for first, *others in zip(*(x.split(1) for x in inputs), strict=True):
+            if sent is not None and sent.shape == first.shape[1:]:  # Otherwise the cell refuses.
+                with without_autocast(first.device.type):
+                    first = first + linear(sent, weight.to(sent))
+            outputs.append(self.cell(first, *others))
+            sent = outputs[-1][0].to(arithmetic_type(outputs[-1].dtype))
+        slot.content = {**slot.tensors(), sequence.SENT: sent}  # type: ignore[dict-item]
+        return torch.cat(outputs)
 
     def extra_repr(self) -> str:
         return f"size={self.size}"

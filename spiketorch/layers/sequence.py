@@ -13,14 +13,20 @@ from torch.nn.functional import linear
 
 from spiketorch import _backend
 from spiketorch._constants import broadcasts
+from spiketorch._dynamics import recounted
+from spiketorch._memory import require_memory
 from spiketorch._observers import observers
-from spiketorch._slots import batch_mismatch, refuse_recomputation
+from spiketorch._reuse import note_use
+from spiketorch._slots import Slot, batch_mismatch, refuse_recomputation
+from spiketorch._tensors import may_compute
 from spiketorch.layers import choice, reference
-from spiketorch.layers.cell import parts, variables
+from spiketorch.layers.cell import parts, step_counts, variables
 from spiketorch.neurons.base import HELD, Neuron
 
-_SENT = "sent"
+SENT = "sent"
 """In carried state, a recurrent layer's latest output."""
+
+_MANY = 1 << 22
 
 
 def run(
@@ -35,26 +41,27 @@ def run(
     like, slot = inputs[0], neuron._slot
     _check_constants(modules, like)
     device = "cpu" if like.is_cpu else like.device.type
-    backend, *lowered = choice.choose(
+    backend, needs_float64, *lowered = choice.choose(
         neuron,
-        choice.structure(neuron, modules),
         _backend.requested(),
         device,
         slot is not None,
         0 if matrix is None else matrix.shape[0],
         recorded,
     )
-    wide = arithmetic_type(like.dtype)
-    if backend != "triton" and like.dtype != wide:
+    wide = torch.float64 if needs_float64 else arithmetic_type(like.dtype)
+    _require_memory(neuron, like, wide, len(recorded), backend)
+    given = inputs
+    if like.dtype != wide and (backend != "triton" or needs_float64):
         inputs = [x.to(wide) for x in inputs]
 
     state: dict[str, Tensor] = {}
     feedback = None
     if slot is not None or backend == "reference":
-        state = _starting_state(neuron, like, has_feedback=matrix is not None)
+        state = _starting_state(neuron, slot, inputs[0], has_feedback=matrix is not None)
     if matrix is not None and state:
         with without_autocast(device):
-            feedback = linear(state[_SENT], matrix.to(wide))
+            feedback = linear(state[SENT], matrix.to(wide))
 
     if backend == "reference":
         results, last = reference.run(neuron, inputs, state, recorded, matrix, feedback)
@@ -63,8 +70,9 @@ def run(
         arguments = [*inputs, *(state[key] for key in states)] if state else [*inputs]
         if feedback is not None:
             arguments.append(feedback)
-        for index, name in tensors:
-            arguments.append(modules[index]._value(name))
+        for index, path in tensors:
+            arguments.append(value := modules[index]._value(path))
+            _check_constant(modules[index], path, value, like)
         if matrix is not None:
             arguments.append(matrix)
         values = [getattr(modules[index], name) for index, name in numbers]
@@ -74,13 +82,25 @@ def run(
 
     if slot is not None:
         if matrix is not None:
-            last[_SENT] = results[0][-1].to(wide, copy=True) if len(like) else state[_SENT]
-        slot.content = last
+            last[SENT] = results[0][-1].to(wide, copy=True) if len(like) else state[SENT]
+        slot.content, slot.dt = last, neuron.dt
     if results[0].dtype != like.dtype:
         results = [y.to(like.dtype) for y in results]
     for observe in observers.active:
-        results[0] = observe(neuron, inputs, results[0])
+        results[0] = observe(neuron, given, results[0])
     return results
+
+
+def _require_memory(
+    neuron: Neuron, like: Tensor, wide: torch.dtype, recorded: int, backend: str
+) -> None:
+    """An input that was expanded over time takes no memory itself, but its output does."""
+    # The reference keeps each step until it stacks them.
+    copies = (1 + recorded) * (2 if backend == "reference" else 1) + (like.dtype != wide)
+    if not torch.compiler.is_compiling() and (size := like.numel() * copies) > _MANY:
+        what = f"{type(neuron).__name__}'s output for an input of {list(like.shape)}"
+        remedy = "use a smaller batch, or run in pieces under st.carry"
+        require_memory(size * wide.itemsize, what, remedy, like.device)
 
 
 def _needs_no_conversion(x: Any, neuron: Neuron) -> bool:
@@ -123,35 +143,44 @@ def _checked_inputs(neuron: Neuron, inputs: Sequence[Any], expected: int) -> Seq
 
 def _check_constants(modules: Sequence[Any], like: Tensor) -> None:
     for module in modules:
-        if not (module._parameters or module._buffers):
-            continue
-        for name, value in (*module._parameters.items(), *module._buffers.items()):
-            if value is not None and not broadcasts(value.shape, like.shape[1:]):
-                raise ValueError(
-                    f"{type(module).__name__}'s {name} has shape {list(value.shape)}, which does "
-                    f"not broadcast over one step of the input, {list(like.shape[1:])}; inputs are "
-                    "[steps, ...], and a constant for each channel of an image is [channels, 1, 1]"
-                )
-            if value is not None and value.device != like.device:
-                raise ValueError(
-                    f"{type(module).__name__}'s {name} is on {value.device}, but the input is on "
-                    f"{like.device}; move one with .to()"
-                )
+        if (module._parameters or module._buffers) and not may_compute(module):
+            for name, value in (*module._parameters.items(), *module._buffers.items()):
+                _check_constant(module, name, value, like)
 
 
-def _starting_state(neuron: Neuron, like: Tensor, has_feedback: bool) -> dict[str, Tensor]:
+def _check_constant(module: Any, name: str, value: Any, like: Tensor) -> None:
+    if value is not None and not broadcasts(value.shape, like.shape[1:]):
+        raise ValueError(
+            f"{type(module).__name__}'s {name} has shape {list(value.shape)}, which does "
+            f"not broadcast over one step of the input, {list(like.shape[1:])}; inputs are "
+            "[steps, ...], and a constant for each channel of an image is [channels, 1, 1]"
+        )
+    if value is not None and value.device != like.device and (value.ndim or not value.is_cpu):
+        raise ValueError(
+            f"{type(module).__name__}'s {name} is on {value.device}, but the input is on "
+            f"{like.device}; move one with .to()"
+        )
+
+
+def _starting_state(
+    neuron: Neuron, slot: Slot | None, like: Tensor, has_feedback: bool
+) -> dict[str, Tensor]:
     wide, shape = arithmetic_type(like.dtype), like.shape[1:]
     carried = {}
-    if neuron._slot is not None:
+    if slot is not None:
         refuse_recomputation()
-        carried = neuron._slot.tensors()
-    names = [*variables(neuron), *[_SENT] * has_feedback]
+        note_use(neuron, slot, like)
+        carried = dict(slot.tensors())
+        if slot.dt is not None and slot.dt != neuron.dt:
+            for key in carried.keys() & step_counts(neuron):
+                carried[key] = recounted(carried[key], slot.dt, neuron.dt)
+    names = [*variables(neuron), *[SENT] * has_feedback]
     if not carried:
         resting = reference.resting_state(neuron, like)
         return {
-            key: resting[key] if key != _SENT else torch.zeros_like(resting["v"]) for key in names
+            key: resting[key] if key != SENT else torch.zeros_like(resting["v"]) for key in names
         }
-    if set(carried) - {HELD} != set(names) - {HELD}:
+    if set(carried) - {HELD, SENT} != set(names) - {HELD, SENT}:
         raise ValueError(
             f"the carried state has {sorted(carried)}, but {type(neuron).__name__} needs "
             f"{sorted(names)}; call reset() after changing a layer"
@@ -168,8 +197,9 @@ def _starting_state(neuron: Neuron, like: Tensor, has_feedback: bool) -> dict[st
                 f"the carried state is for steps of shape {list(value.shape)}, but these are "
                 f"{list(shape)}; call reset() first, and use a separate neuron for each layer"
             )
-    if HELD in names and HELD not in carried:
-        carried = {**carried, HELD: torch.zeros_like(carried["v"])}
+    for key in (HELD, SENT):
+        if key in names and key not in carried:
+            carried[key] = torch.zeros_like(carried["v"])
     return {key: carried[key].to(like.device, wide) for key in names}
 
 

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import importlib
 import math
+import threading
 from contextlib import closing
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import torch
 from spiketorch_kernels.cpu.network import simulation as cpu
 from spiketorch_kernels.cpu.network.memory import Memory as CpuMemory
 from spiketorch_kernels.network import Run
+from spiketorch_kernels.trace import UntraceableError
 from torch import Tensor
 
+from spiketorch._constants import holds_values
+from spiketorch._memory import require_synapse_memory
+from spiketorch._snapshot import Snapshot
 from spiketorch.network.lowering import Lowering
 from spiketorch.network.plan import BATCH, BORN, CLOCK, Plan, nan_error
-from spiketorch.network.projection import by_source, by_target
 from spiketorch.network.recording import EventList
 from spiketorch.network.request import Request
 
@@ -33,7 +36,19 @@ class Compiled:
     """A plan's kernels for one backend."""
 
     def __init__(self, plan: Plan, backend: str) -> None:
-        self.backend, self.lowering = backend, Lowering(plan)
+        if isinstance(plan.lowering, Exception):
+            raise plan.lowering
+        self.backend = backend
+        self.lowering: Lowering = plan.lowering
+        for name, link in plan.links.items():
+            if link.tied_to and backend != "cpu":
+                raise UntraceableError("two projections that share a learning weight")
+            if link.layout == "indexed":
+                if link.projection.rule is not None or link.lane is not None:
+                    # The back ends sort these synapses into further lists.
+                    require_synapse_memory(link.projection.synapse_count, bytes_each=40)
+                synapses = link.projection._synapses(link.lane, link.kept)
+                self.lowering.projections[name].synapses = synapses
         self.program: cpu.Program | gpu.Program
         if backend == "cpu":
             self.program = cpu.Program(self.lowering.network, plan.like.dtype)
@@ -46,11 +61,10 @@ class Compiled:
         self._tensors = [
             (module, name)
             for module in self._modules
-            for name, value in module._constant_values().items()
+            for name, value in (module._constant_values() | module._children_tensors()).items()
             if isinstance(value, Tensor)
         ]
-        self._values: list[Tensor] = []
-        self._edits: list[int] | None = None
+        self._known: tuple[list[int], list[Snapshot]] | None = None
 
     def simulation(self, batch: int) -> cpu.Simulation | gpu.Simulation:
         if isinstance(self.program, cpu.Program):
@@ -60,10 +74,17 @@ class Compiled:
     def refresh_constants(self) -> None:
         edits = [module._number_edits for module in self._modules]
         # A tensor can change without anyone being told.
-        values = [getattr(module, name) for module, name in self._tensors]
-        if edits != self._edits or not all(map(torch.equal, values, self._values)):
-            self.program.set_constants(self.lowering.constants())
-            self._edits, self._values = edits, [value.detach().clone() for value in values]
+        values: list[Any] = [module._value(name) for module, name in self._tensors]
+        known = self._known
+        if known and edits == known[0] and all(map(Snapshot.matches, known[1], values)):
+            return
+        for (module, name), value in zip(self._tensors, values, strict=True):
+            if holds_values(value) and value.isnan().any():
+                raise FloatingPointError(
+                    f"{type(module).__name__}'s {name} is NaN; check what last changed it"
+                )
+        self.program.set_constants(self.lowering.constants())
+        self._known = edits, list(map(Snapshot, values))
 
 
 class FusedState:
@@ -74,6 +95,7 @@ class FusedState:
     ) -> None:
         self.plan, self.batch, self.compiled = plan, int(state[BATCH]), compiled
         self._simulation = compiled.simulation(self.batch)
+        self._in_use = threading.RLock()  # Threads may be handed one block's state.
         memory = self._simulation.memory
         memory.clock = int(state[CLOCK])
         for key in plan.transient:
@@ -123,13 +145,11 @@ class FusedState:
         self.compiled.refresh_constants()
         run = self._inputs(request)
         outputs, events = self._outputs(request, run)
-        try:
+        with self._in_use:
             with closing(self._simulation.play(run)) as chunks:
                 for steps in chunks:
                     request.report(steps)
-        finally:
-            self._keep_weights(run)
-        self._check_for_nan()
+            self._check_for_nan(request)
         outputs.update({key: rows.joined() for key, rows in events.items()})
         return {probe.key: outputs[probe.key] for probe in request.probes}
 
@@ -137,11 +157,8 @@ class FusedState:
         plan, lowering = self.plan, self.compiled.lowering
         run = Run(request.steps, plan.dt, request.generator, request.every, request.group)
         for name, link in plan.links.items():
-            lowered, weight = lowering.projections[name], link.projection._stored_weight()
-            # No copy, unless the user has replaced the weights or changed their type.
-            if weight.dtype != plan.like.dtype or not by_source(weight).is_contiguous():
-                weight = by_source(weight).to(plan.like.dtype).contiguous()
-            run.weights[lowered.weight] = weight
+            lowered = lowering.projections[name]
+            run.weights[lowered.weight] = request.weights[name]
             if every := link.normalize_every(plan.dt):
                 run.normalize_every[lowered.name] = every
         for name, population in plan.populations.items():
@@ -171,23 +188,14 @@ class FusedState:
                 outputs[key] = self._in_public_shape(key, out[:, 0] if variable.learned else out)
         return outputs, events
 
-    def _keep_weights(self, run: Run) -> None:
-        for name, lowered in self.compiled.lowering.projections.items():
-            if lowered.learning:
-                weight = self.plan.links[name].projection._stored_weight()
-                if run.weights[lowered.weight] is not weight:
-                    weight.copy_(by_target(run.weights[lowered.weight]))
-                else:
-                    torch.autograd.graph.increment_version(weight)
-
-    def _check_for_nan(self) -> None:
+    def _check_for_nan(self, request: Request) -> None:
         spoiled = self._simulation.spoiled_projection()
         if spoiled is not None:
             raise nan_error(f"{list(self.plan.links)[spoiled]}.weight")
         memory = self._simulation.memory
         if memory.may_hold_nan():
-            for name, link in self.plan.links.items():
-                if link.projection.weight.isnan().any():
+            for name, weight in request.weights.items():
+                if weight.isnan().any():
                     raise nan_error(f"{name}.weight")
             for key, variable in self.plan.variables.items():
                 name = self.compiled.names[key]
@@ -196,3 +204,8 @@ class FusedState:
                     and memory.read(name, math.prod(variable.shape)).isnan().any()
                 ):
                     raise nan_error(key)
+            for owner, population in self.compiled.lowering.populations.items():
+                name = population.undefined_margin
+                if name in memory.arrays and memory.read(name).isnan().any():
+                    memory.arrays[name].zero_()
+                    raise nan_error(f"the margin of {owner}")

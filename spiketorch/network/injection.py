@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from spiketorch._constants import HasConstants
 from spiketorch._dynamics import Updates
+from spiketorch.network.owner import Owner
 from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.synapses.base import Drive, Synapse
 from spiketorch.synapses.stimuli import PoissonBackground, Stimulus
 
 
-class Injection(HasConstants):
+class Injection(Owner):
     """What `Network.inject` returns: a `stimulus`, and the `synapse` that it acts through."""
+
+    _part_names = ("stimulus", "synapse")
 
     def __init__(
         self, name: str, post: Population, stimulus: Stimulus, synapse: Synapse | None
@@ -42,7 +44,9 @@ class Injection(HasConstants):
         return [self.stimulus] if self.synapse is None else [self.stimulus, self.synapse]
 
     def _transient(self) -> list[str]:
-        return [name for stage in self._stages() for name in stage._initial]
+        return [name for stage in self._parts() for name in stage._initial]
+
+    _variable_names = _transient
 
 
 def step_stages(

@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
-from spiketorch_kernels.network import Events, Feed
+from spiketorch_kernels.network import MOST_SPIKES, Events, Feed
+from spiketorch_kernels.ticks import TICKS, middle, repeat_at, ticks_in
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor, as_tensor
-from spiketorch._time import check_duration, to_steps
+from spiketorch._time import check_duration, to_ticks, whole_steps
 from spiketorch.network.injection import Injection
 from spiketorch.network.population import Population
 from spiketorch.network.spike_times import SpikeTimes
@@ -21,6 +22,9 @@ from spiketorch.neurons.sources import Input, Source
 class Schedule:
     """Many stimuli for a Poisson population, played in one run without returning to Python.
 
+    Stimulus k starts in the step nearest to k·(`hold` + `rest`), so a period that is no whole
+    number of steps adds up no error.
+
     Args:
         rates: in Hz, or currents for an `InjectedCurrent()`;
             [stimuli, batch, size], or [stimuli, size] if all samples see the same.
@@ -29,18 +33,21 @@ class Schedule:
     """
 
     def __init__(self, rates: Tensor, *, hold: float, rest: float = 0.0) -> None:
-        self.rates = as_float_tensor("rates", rates)
-        if self.rates.ndim not in (2, 3):
+        self.rates, self.hold, self.rest = rates, hold, rest
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("hold", "rest"):
+            value = check_duration(name, value, may_be_zero=name == "rest")
+        elif name == "rates" and (value := as_float_tensor(name, value)).ndim not in (2, 3):
             raise ValueError(
                 "a schedule's rates must be [stimuli, batch, size] or [stimuli, size], "
-                f"not {list(self.rates.shape)}"
+                f"not {list(value.shape)}"
             )
-        self.hold = check_duration("hold", hold)
-        self.rest = check_duration("rest", rest, may_be_zero=True)
+        super().__setattr__(name, value)
 
     @property
     def duration(self) -> float:
-        """The whole length in ms, if `hold` and `rest` are whole numbers of steps."""
+        """The whole length in ms."""
         return len(self.rates) * (self.hold + self.rest)
 
 
@@ -80,9 +87,9 @@ def make_feed(
         shape = given.rates.shape
     else:
         values = as_float_tensor(f"the input of {name!r}", given, like.dtype)
-        shape, hold, period = values.shape, 1, 1
+        shape, hold, period = values.shape, TICKS, TICKS
         if values.ndim < 3 and not takes_spikes:
-            hold = period = max(steps, 1)
+            hold = period = ticks_in(max(steps, 1))
             values = (
                 values.expand(1, 1, size) if values.ndim == 0 else torch.atleast_2d(values)[None]
             )
@@ -111,14 +118,42 @@ def make_feed(
 
 def _scheduled(name: str, schedule: Schedule, steps: int, dt: float) -> Feed:
     rates = schedule.rates if schedule.rates.ndim == 3 else schedule.rates[:, None]
-    hold = to_steps("hold", schedule.hold, dt)
-    period = hold + to_steps("rest", schedule.rest, dt, may_be_zero=True)
-    if steps > len(rates) * period:
+    hold, length = to_ticks("hold", schedule.hold, dt), schedule.hold + schedule.rest
+    period = to_ticks("hold and rest", length, dt)
+    if steps > whole_steps(schedule.duration, dt):
         raise ValueError(
-            f"the schedule of {name!r} lasts {len(rates) * period * dt:g} ms, but the run lasts "
+            f"the schedule of {name!r} lasts {schedule.duration:g} ms, but the run lasts "
             f"{steps * dt:g} ms; shorten the run or add stimuli"
         )
-    return Feed(rates, hold, period)
+    if length / dt < 1 - 1e-6:
+        raise ValueError(
+            f"the schedule of {name!r} has a stimulus every {length:g} ms, so steps of {dt:g} ms "
+            "would skip some; hold them longer or shorten dt"
+        )
+    if repeat_at(steps - 1, period) >= len(rates):  # The last step lies on a tie.
+        period = middle(steps - 1) // len(rates) + 1
+    return Feed(rates, hold if schedule.rest else period, period)
+
+
+def spike_counts(values: Tensor) -> Tensor:
+    """How many spikes each given value is to a rule."""
+    are_several = (values == values.floor()) & (values >= 2) & (values <= MOST_SPIKES)
+    return torch.where(are_several, values, values != 0).long()
+
+
+def with_every_spike(rows: Tensor, feed: Feed | Events | None) -> Tensor:
+    """The recorded events of an `Input`, with a row for each of several spikes in one step."""
+    if feed is None or not len(rows) or not (feed.values >= 2).any():
+        return rows
+    step, sample, neuron = rows.unbind(1)
+    sample = sample % feed.samples
+    if isinstance(feed, Feed):
+        values = feed.values[step, sample, neuron]
+    else:
+        size = int(feed.neurons.max()) + 1
+        wanted = (step * feed.samples + sample) * size + neuron
+        values = feed.values[torch.searchsorted(feed.rows * size + feed.neurons, wanted)]
+    return rows.repeat_interleave(spike_counts(values), dim=0)
 
 
 def _check_values(name: str, values: Tensor, quantity: _Quantity, dt: float) -> None:

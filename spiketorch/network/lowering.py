@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import torch
 from spiketorch_kernels import graph
 from spiketorch_kernels import network as compiler
-from spiketorch_kernels.trace import Symbol, UntraceableError, tracing
+from spiketorch_kernels.resolution import Resolution
+from spiketorch_kernels.trace import Symbol, UntraceableError
 from torch import Tensor
 
-from spiketorch._dynamics import Dynamics, State
-from spiketorch._memory import require_synapse_memory
-from spiketorch._tracing import ZERO, D, blaming, nodes, real_node, symbolic, variables
+from spiketorch._constants import broadcasts
+from spiketorch._dynamics import Dynamics
+from spiketorch._tracing import (
+    ZERO,
+    D,
+    blaming,
+    nodes,
+    real_node,
+    repeatably,
+    symbol_name,
+    symbolic,
+    variables,
+)
 from spiketorch.network.injection import step_stages
 from spiketorch.network.plan import Link, Plan
 from spiketorch.network.population import Population, per_neuron_constants
@@ -22,6 +35,9 @@ from spiketorch.plasticity.base import Rule, Side
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Drive
 from spiketorch.synapses.modulator import Modulator
+
+# Of finite or infinite variables, these make no NaN that would not show in a variable too.
+_PLAIN_OPS = {"literal", "constant", "variable", "add", "sub", "neg", "where", "lt", "le"}
 
 
 class _Part(NamedTuple):
@@ -36,6 +52,7 @@ class Lowering:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        self._rest: dict[graph.Node, graph.Node] = {}
         self.parts: list[_Part] = []
         self.populations = {
             name: self._population(f"p{index}", population)
@@ -46,16 +63,46 @@ class Lowering:
             for index, (name, link) in enumerate(plan.links.items())
         }
         self.injections = {name: f"s{index}" for index, name in enumerate(plan.injections)}
-        with tracing():
-            for name, population in plan.populations.items():
-                if isinstance(population.neuron, Neuron):
-                    self._trace_neuron(name, population.neuron)
-            for name, link in plan.links.items():
-                self._trace_plasticity(name, link)
-        per_neuron = {name for name, value in self.constants().items() if value.ndim}
+        for name, population in plan.populations.items():
+            if isinstance(population.neuron, Neuron):
+                self._trace_neuron(name, population.neuron)
+        for name, link in plan.links.items():
+            self._trace_plasticity(name, link)
         self.network = compiler.Network(
-            list(self.populations.values()), list(self.projections.values()), per_neuron
+            list(self.populations.values()), list(self.projections.values()), set()
         )
+        self._used = set(graph.names([*self.network.nodes, *self._rest.values()], "constant"))
+        self.network.tensor_constants = {k for k, value in self.constants().items() if value.ndim}
+
+    @classmethod
+    def of(cls, plan: Plan) -> Lowering:
+        return repeatably(lambda: cls(plan), [part for part, _, _ in plan.parts()])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Lowering) and self.network == other.network
+
+    def is_too_slow_for_float32(self) -> bool:
+        return self._resolution.needs_float64(self.constants())
+
+    @cached_property
+    def _resolution(self) -> Resolution:
+        resolution = Resolution()
+        for population in self.network.populations:
+            for name in population.advance.keys() & population.state:
+                old, new = graph.variable(name), population.advance[name]
+                resolution.add_flow(old, new, self._rest, graph.ZERO)
+        for name, c in self.projections.items():
+            weight = self._plan.links[name].projection._stored_weight().detach()
+            if not (c.rule_learns and weight.numel()):
+                continue
+            old = graph.variable(c.weight)
+            point = self._rest | {old: graph.literal(float(weight.mean()))}
+            news = [updates[c.weight] for updates in (c.on_pre, c.on_post) if c.weight in updates]
+            if c.drift is not None:
+                news.append(graph.apply("add", old, c.drift))
+                resolution.add_flow(old, news[-1], point, graph.ZERO)
+            resolution.add_jumps(old, news, {old: point[old]})
+        return resolution
 
     def kernel_name(self, key: str) -> str:
         owner, name, _, _ = self._plan.variables[key]
@@ -80,6 +127,15 @@ class Lowering:
                 if size == 1 and isinstance(value, Tensor) and not is_shared:
                     value = value.reshape(getattr(module, name).shape)
                 values[f"{prefix}_{name}"] = value
+            for path, value in module._children_tensors().items():
+                if (name := symbol_name(prefix, path)) not in self._used:
+                    continue
+                if not broadcasts(value.shape, (size,)):
+                    raise ValueError(
+                        f"{type(module).__name__}'s {path} in {owner!r} has shape "
+                        f"{list(value.shape)}, which does not broadcast to [{size}]"
+                    )
+                values[name] = value.reshape(()) if value.numel() == 1 else value
         return {
             name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
             for name, value in values.items()
@@ -87,7 +143,12 @@ class Lowering:
 
     def _symbolic(self, module: D, prefix: str, size: int, owner: str) -> D:
         self.parts.append(_Part(prefix, module, size, owner))
-        return symbolic(module, prefix)
+        twin = symbolic(module, prefix)
+        if isinstance(module, Neuron):
+            with blaming(module), suppress(UntraceableError):  # A run works it out with tensors.
+                rest = nodes(prefix, twin.initial_state())
+                self._rest.update({graph.variable(name): node for name, node in rest.items()})
+        return twin
 
     def _population(self, name: str, population: Population) -> compiler.Population:
         kind: Literal["neuron", "poisson", "given"] = "neuron"
@@ -97,23 +158,19 @@ class Lowering:
 
     def _projection(self, name: str, link: Link) -> compiler.Projection:
         projection = link.projection
-        lowered = compiler.Projection(
+        weight = projection._stored_weight()
+        return compiler.Projection(
             name,
             self.populations[projection.pre],
             self.populations[projection.post],
-            projection._layout if link.lane is None else "indexed",
+            link.layout,
             link.delays,
-            weights=projection.weight.numel(),
-            shares_weight=projection.weight.ndim == 0,
+            weights=weight.numel(),
+            shares_weight=weight.ndim == 0,
             filters=projection._shape[0] if projection._ties_weights else None,
             grows=projection._grows,
+            is_tied=link.tied_to is not None,
         )
-        if lowered.layout == "indexed":
-            if projection.rule is not None or link.lane is not None:
-                # The back ends sort these synapses into further lists.
-                require_synapse_memory(projection.synapse_count, bytes_each=40)
-            lowered.synapses = projection._synapses(link.lane)
-        return lowered
 
     def _trace_neuron(self, name: str, module: Neuron) -> None:
         lowered = self.populations[name]
@@ -152,6 +209,7 @@ class Lowering:
                     raise UntraceableError("its spike function is smooth, so it has no events")
                 lowered.margin = real_node(margin)
                 lowered.on_spike = nodes(p, neuron._after_spike(state))
+                _keep_undefined_margin(lowered)
         if not lowered.learning:
             for frozen in lowered.learned:
                 lowered.advance.pop(frozen, None)
@@ -187,10 +245,10 @@ class Lowering:
             with blaming(rule):
                 lowered.on_pre = self._trace_rule_part(lowered, link, rule, "pre")
                 lowered.on_post = self._trace_rule_part(lowered, link, rule, "post")
-                lowered.bound = real_node(rule.bound(weight))
+                lowered.bound = real_node(rule.bound(rule._lent(weight)))
                 if rule._followed:
                     self._trace_following(lowered, link, rule)
-                drift = rule.drift(State({**variables(c, rule._initial), "w": weight}))
+                drift = rule.drift(rule._shown({**variables(c, rule._initial), "w": weight}))
                 if drift is not None and rule.training:
                     lowered.drift = real_node(drift)
         if link.projection.normalize is not None and link.projection.normalize.training:
@@ -239,3 +297,15 @@ class Lowering:
         if weight is not None and rule.training:
             result[lowered.weight] = real_node(weight)
         return result
+
+
+def _keep_undefined_margin(population: compiler.Population) -> None:
+    """A NaN margin fires no spike. Keep it in a variable, where the check of a run finds it."""
+    assert population.margin is not None
+    margin, kept = population.margin, set(population.advance.values())
+    own = graph.walk([margin], stop=lambda node: node in kept or node.is_fixed)
+    if any(node.op not in _PLAIN_OPS for node in own if node not in kept and not node.is_fixed):
+        name = population.undefined_margin
+        is_nan = graph.apply("ne", margin, margin)
+        population.advance[name] = graph.apply("where", is_nan, margin, graph.variable(name))
+        population.state.append(name)

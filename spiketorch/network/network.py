@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
+from spiketorch_kernels.ticks import TICKS
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from spiketorch._constants import Constant, as_float_tensor
+from spiketorch._reuse import note_use
 from spiketorch._slots import Slot, refuse_recomputation
-from spiketorch._time import to_steps
+from spiketorch._time import to_steps, to_ticks
 from spiketorch.network import runner
 from spiketorch.network.connectors.base import Connector, SparseConnector
 from spiketorch.network.growth.methods import Growing
@@ -49,6 +52,7 @@ class Network(Growing):
 
     dt: float
     _like: Tensor
+    _holds_other_numbers = True
 
     def __init__(
         self, dt: float = 1.0, *, input: str | None = None, output: str | None = None
@@ -183,7 +187,7 @@ class Network(Growing):
                 sample and neuron) and its variables. A projection offers "weight" and the
                 variables of its synapse and rule. Variables are read as a step ends.
             every: the window of "binned", and the interval at which variables and weights are
-                read, in ms; one step if None.
+                read, in ms; one step if None. Window k starts in the step nearest to k·`every`.
             initial: values to start from, by names like "exc.v".
             batch: the number of samples, where no input tells it.
             generator: the source of randomness; torch's default if None.
@@ -193,19 +197,21 @@ class Network(Growing):
         """
         if not isinstance(inputs, Mapping | None):
             raise TypeError("inputs must be a dict by population name, such as {'pixels': rates}")
-        return runner.run(
-            self._plans.current(self),
-            self._slot or Slot(),
-            steps=to_steps("duration", duration, self.dt, may_be_zero=True),
-            inputs=[(self._receiver(name), given) for name, given in (inputs or {}).items()],
-            record=record,
-            every=1 if every is None else to_steps("every", every, self.dt),
-            initial=initial or {},
-            batch=batch,
-            generator=generator,
-            group=group,
-            progress=progress,
-        )
+        plan = self._plans.current(self)
+        with self._plans.learning if plan.learns else nullcontext():
+            return runner.run(
+                plan,
+                self._slot or Slot(),
+                steps=to_steps("duration", duration, self.dt, may_be_zero=True),
+                inputs=[(self._receiver(name), given) for name, given in (inputs or {}).items()],
+                record=record,
+                every=TICKS if every is None else to_ticks("every", every, self.dt),
+                initial=initial or {},
+                batch=batch,
+                generator=generator,
+                group=group,
+                progress=progress,
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         """Feed `x`, [steps, batch, size], to `input`, and return the same steps of `output`."""
@@ -224,9 +230,18 @@ class Network(Growing):
         fires = getattr(self._population(self.output).neuron, "spiking", True)
         key = f"{self.output}.{'spikes' if fires else 'v'}"
         run = torch.compiler.disable(self.run) if torch.compiler.is_compiling() else self.run
-        if self._slot is not None:
+        if (slot := self._slot) is not None:
             refuse_recomputation()
+            note_use(self, slot, x)
         return run(len(x) * self.dt, {self.input: x}, record=[key])[key]
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if self._like.is_meta and args[0].get("assign_to_params_buffers"):
+            # The one tensor that no `state_dict` holds follows the others off the meta device.
+            own = [x for key, x in state_dict.items() if key.startswith(prefix) and x.ndim]
+            device = own[0].device if own else torch.get_default_device()
+            self._like = torch.empty_like(self._like, device=device)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _settle(self, part: Population | Projection | Injection) -> None:
         """Bring a new part to the network's mode and device; float64 in either wins."""

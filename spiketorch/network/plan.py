@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import math
+import warnings
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from spiketorch_kernels.cpu.kernel import padded
+from spiketorch_kernels.network import Layout
 from torch import Tensor
 
-from spiketorch._constants import Constant, HasConstants, as_float_tensor, broadcasts
-from spiketorch._dynamics import Dynamics, Updates
+from spiketorch._constants import Constant, as_float_tensor, broadcasts
+from spiketorch._dynamics import Dynamics, Updates, recounted
 from spiketorch._memory import require_memory
-from spiketorch._time import to_steps
+from spiketorch._tensors import is_hooked
+from spiketorch._time import to_ticks
+from spiketorch.network import weights
 from spiketorch.network.injection import Injection
 from spiketorch.network.population import Population, per_neuron_constants
-from spiketorch.network.projection import Projection
+from spiketorch.network.projection import Projection, by_source
 from spiketorch.neurons.base import Neuron
+from spiketorch.neurons.sources import Input
 
 CLOCK = "step"
 BATCH = "batch"
@@ -44,17 +50,35 @@ class Link:
     """The distinct delays, in steps."""
     lane: Tensor | None
     """Each edge's index into `delays`, if there are several."""
+    kept: Tensor | None = None
+    """Which of the projection's edges a rule may use, if its weight is pruned."""
+    tied_to: str | None = None
+    """The first projection with the same weight, if one of them learns it."""
+    precise: Tensor | None = None
+    """The weight as the last run left it, if that computed in a wider type."""
+    checked: object = None
+    """The edition of the weight that is known to suit the rule's bounds."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.projection._layout if self.lane is None and self.kept is None else "indexed"
+
+    @property
+    def learns(self) -> bool:
+        parts = map(self.projection._modules.get, ("rule", "normalize"))
+        return any(part is not None and part.training for part in parts)
 
     @property
     def rule_learns(self) -> bool:
-        return self.projection.rule is not None and self.projection.rule.training
+        rule = self.projection._modules.get("rule")
+        return rule is not None and rule.training
 
     def normalize_every(self, dt: float) -> int | None:
-        """The interval of normalisation in steps, if it is on."""
+        """The interval of normalisation in ticks, if it is on."""
         normalize: Any = self.projection._modules.get("normalize")
         if normalize is None or not normalize.training:
             return None
-        return to_steps("Normalize's every", normalize.every, dt)
+        return to_ticks("Normalize's every", normalize.every, dt)
 
 
 class Plan:
@@ -68,12 +92,17 @@ class Plan:
     def __init__(
         self,
         populations: Mapping[str, Population],
-        projections: Iterable[Projection],
+        projections: Mapping[str, Projection],
         injections: Mapping[str, Injection],
         dt: float,
         like: Tensor,
     ) -> None:
-        self.populations, self.dt, self.like = dict(populations), dt, like
+        self.populations, self.dt = dict(populations), dt
+        self.like = self.public_like = like
+        """The float type of the arithmetic, and that of what the user is given."""
+        self.lowering: Any = None
+        """The trace, or why there is none."""
+        self.loose_tensors: list[Tensor] = []
         self.links: dict[str, Link] = {}
         self.history = dict.fromkeys(populations, 0)
         self.variables: dict[str, Variable] = {}
@@ -84,8 +113,9 @@ class Plan:
                 self._add(Variable(population.name, name, (population.size,)))
             for name in population._learned():
                 self._add(Variable(population.name, name, (population.size,), learned=True))
-        for projection in projections:
+        for projection in projections.values():
             self._add_link(projection)
+        weights.tie(list(self.links.values()))
         self.injections = dict(injections)
         for name, injection in injections.items():
             injection._check()
@@ -99,12 +129,64 @@ class Plan:
         owners = [*populations.values(), *(link.projection for link in self.links.values())]
         owners += injections.values()
         self.modules = [module for owner in owners for module in owner.modules()]
-        self.weights_learn = any(
-            link.rule_learns or link.normalize_every(dt) for link in self.links.values()
-        )
+        stores = [s for m in self.modules for s in (m._parameters, m._buffers, m.__dict__)]
+        self.tensors = [(s, k) for s in stores for k, x in s.items() if isinstance(x, Tensor)]
+        """Where each tensor of the modules is kept."""
+        self.weights_learn = any(link.learns for link in self.links.values())
         self.learns = self.weights_learn or any(
             population.neuron.training and population._learned()
             for population in populations.values()
+        )
+        self._check_modules()
+        self._reals, self._listed = self._footprint()
+
+    def _check_modules(self) -> None:
+        learning = [p.neuron for p in self.populations.values() if p._learned()]
+        if len(set(learning)) < len(learning):
+            raise ValueError("two populations share a neuron with learned state; give each its own")
+        for part, _, owner in self.parts():
+            is_layer = isinstance(part, Neuron) and type(part).forward is not Neuron.forward
+            if is_layer or "forward" in vars(part) or is_hooked(part):
+                warnings.warn(
+                    f"a network never calls the {type(part).__name__} of {owner!r}, so it skips "
+                    "its forward and its hooks; put what they compute into methods such as "
+                    "integrate, and read values with run(..., record=[...])",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+
+    def check_constants(self) -> None:
+        """What depends on their values, which may change while a plan lasts."""
+        for population in self.populations.values():
+            if isinstance(population.neuron, Neuron):
+                population.neuron._check_step(self.dt)
+        for link in self.links.values():
+            link.normalize_every(self.dt)
+            if link.projection.rule is not None:
+                link.projection.rule._check_constants()
+
+    def _footprint(self) -> tuple[int, int]:
+        """The reals and the 4-byte indices that one sample takes, on the hungriest backend."""
+        reals = sum(padded(math.prod(variable.shape)) for variable in self.transient.values())
+        listed = 0
+        for name, population in self.populations.items():
+            # A ring's length is a power of two, and each of its rows has a cache line to spare.
+            ring = (1 << max(self.history[name] - 1, 0).bit_length()) * (population.size + 16)
+            listed += ring
+            reals += ring * isinstance(population.neuron, Input)
+            reals += self.history[name] * population.size + 4 * padded(population.size)
+        for link in self.links.values():
+            reals += (link.delays[-1] - link.delays[0] + 2) * padded(link.post.size)
+        return reals, listed
+
+    def require_memory(self, batch: int) -> None:
+        # Threads that share one sample each have rings of their own.
+        listed = self._listed * (torch.get_num_threads() if batch == 1 else batch)
+        require_memory(
+            batch * self._reals * self.like.element_size() + 4 * listed,
+            f"the state of {batch} samples",
+            "use fewer neurons, a smaller batch or shorter delays",
+            self.like.device,
         )
 
     def _add(self, variable: Variable) -> None:
@@ -113,18 +195,25 @@ class Plan:
     def _add_link(self, projection: Projection) -> None:
         projection._check_parts()
         projection._check_synapses()
-        projection._check_weight(projection.weight)
+        projection._check_weight(projection._stored_weight())
         pre, post = self.populations[projection.pre], self.populations[projection.post]
         if projection._sizes != (pre.size, post.size):
             raise ValueError(f"a population of {projection.name!r} changed size; build it anew")
         link = Link(projection, pre, post, *projection._delay_lanes(self.dt))
         self.links[projection.name] = link
+        if link.learns:
+            projection._require_learnable_weight()
+        if projection._is_plastic and (mask := projection._buffers.get("weight_mask")) is not None:
+            places = projection._edges(mask.device).place
+            link.kept = (by_source(mask).flatten()[places] != 0).cpu()
+            link.lane = None if link.lane is None else link.lane[link.kept]
         self.history[pre.name] = max(self.history[pre.name], *link.delays)
         self._add(Variable(projection.name, "weight", projection.weight.shape, learned=True))
         for name in projection.synapse._initial:
             self._add(Variable(projection.name, name, (post.size,)))
         axons = (pre.size,) if link.lane is None else (len(link.delays), pre.size)
-        synapses = (projection.synapse_count,) if projection._ties_weights else projection._shape
+        count = projection.synapse_count if link.kept is None else int(link.kept.sum())
+        synapses = (count,) if projection._ties_weights else projection._shape
         shapes = {"pre": axons, "post": (post.size,), "synapse": synapses}
         if (rule := projection.rule) is not None:
             for name in rule._initial:
@@ -134,9 +223,9 @@ class Plan:
         constants = per_neuron_constants(module, size, owner)
         return module._evaluated(self.dt, self.like.dtype, constants)
 
-    def parts(self) -> list[tuple[HasConstants, int, str]]:
+    def parts(self) -> list[tuple[Dynamics, int, str]]:
         """Each module that holds constants, with how many values one may have, and its owner."""
-        parts: list[tuple[HasConstants, int, str]] = []
+        parts: list[tuple[Dynamics, int, str]] = []
         for name, population in self.populations.items():
             if isinstance(population.neuron, Neuron):
                 parts.append((population.neuron, population.size, name))
@@ -149,19 +238,10 @@ class Plan:
         return parts
 
     def resting_state(self, batch: int) -> dict[str, Tensor]:
-        per_sample = sum(math.prod(variable.shape) for variable in self.transient.values())
-        per_sample += sum((self.history[k] + 4) * p.size for k, p in self.populations.items())
-        for link in self.links.values():
-            per_sample += (link.delays[-1] - link.delays[0] + 2) * link.post.size
-        require_memory(
-            batch * per_sample * self.like.element_size(),
-            f"the state of {batch} samples",
-            "use fewer neurons, a smaller batch or shorter delays",
-            self.like.device,
-        )
+        self.require_memory(batch)
         values: Updates = {}
         for module, size, owner in self.parts():
-            if isinstance(module, Dynamics) and module._initial:
+            if module._initial:
                 initial = self.evaluated(module, size, owner).initial_state()
                 values.update({f"{owner}.{name}": value for name, value in initial.items()})
         for owner, population in self.populations.items():
@@ -206,8 +286,26 @@ class Plan:
             values[key] = self._spread(value, key, samples)
         return values
 
-    def checked_state(self, state: Mapping[str, Tensor], batch: int) -> dict[str, Tensor]:
-        """Carried or restored state, checked against this structure."""
+    def _in_own_steps(self, state: Mapping[str, Tensor], dt: float) -> dict[str, Tensor]:
+        """State that was carried at another `dt`."""
+        moved = {key: value for key, value in state.items() if not key.endswith(".history")}
+        if any(state[key].any() for key in state.keys() - moved.keys()):
+            raise ValueError(
+                f"the carried state has spikes in flight in steps of {dt:g} ms, but dt is now "
+                f"{self.dt:g} ms; call reset(), or let them arrive before changing dt"
+            )
+        counts = [f"{owner}.{k}" for part, _, owner in self.parts() for k in part._step_counts]
+        for key in moved.keys() & {CLOCK, *counts, *self._births()}:
+            moved[key] = recounted(moved[key].double(), dt, self.dt).to(moved[key].dtype)
+        return moved
+
+    def checked_state(
+        self, state: Mapping[str, Tensor], batch: int, dt: float | None = None
+    ) -> dict[str, Tensor]:
+        """State that was carried or restored, at `dt` if that is known, as this plan needs it."""
+        self.require_memory(batch)
+        if dt is not None and dt != self.dt:
+            state = self._in_own_steps(state, dt)
         expected = {key: (batch, *variable.shape) for key, variable in self.transient.items()}
         for name, population in self.populations.items():
             if f"{name}.history" in state:

@@ -1,78 +1,175 @@
-"""Reuses a network's plan for as long as nothing that it relies on has changed."""
+"""Reuses a network's plan and its trace for as long as nothing that they rely on has changed."""
 
 from __future__ import annotations
 
-import zlib
+import threading
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from spiketorch._constants import HasConstants
+from spiketorch._constants import HasConstants, holds_values
+from spiketorch._dynamics import Dynamics
+from spiketorch._guard import Guard
+from spiketorch._snapshot import Snapshot
+from spiketorch._tensors import descendants, present, tensor_names
+from spiketorch.network import weights
+from spiketorch.network.lowering import Lowering
 from spiketorch.network.plan import Plan
 
 _PLANS_KEPT = 2  # One for train() and one for eval().
+# Comparing all of a long list would take longer than a short run.
+_LISTED_COMPARED = 1024
 
 
 class Plans:
     """Copies and pickles of a network start without any."""
 
     def __init__(self) -> None:
-        self._recent: list[tuple[list[nn.Module], list[Any], Plan]] = []
+        self._recent: list[_Watched] = []
+        self.learning = threading.RLock()
+        """Held by a run that changes what all threads share."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Plans, ()
 
     def current(self, network: Any) -> Plan:
-        for modules, signature, plan in self._recent:
-            if _signature(network, modules) == signature:
-                return plan
-        like = _working_type(network)
-        plan = Plan(
-            network.populations, network.projections.values(), network.injections, network.dt, like
-        )
-        parts = [module for kind in _kinds(network) for module in kind.modules()]
-        modules = [module for module in parts if isinstance(module, HasConstants)]
-        self._recent = [(modules, _signature(network, modules), plan), *self._recent][:_PLANS_KEPT]
-        return plan
+        for watched in self._recent:
+            if watched.is_current(network):
+                return watched.plan
+        watched = _Watched(network)
+        self._recent = [watched, *self._recent][:_PLANS_KEPT]
+        return watched.plan
 
 
-def _kinds(network: Any) -> tuple[nn.Module, ...]:
-    return network.populations, network.projections, network.injections
+class _Watched:
+    """A plan, with all that it was made from."""
+
+    def __init__(self, network: Any) -> None:
+        kinds = network.populations, network.projections, network.injections
+        self.plan = plan = Plan(*kinds, network.dt, _public_type(network, kinds))
+        plan.lowering = _traced(plan)
+        self._holders = [module for module in plan.modules if isinstance(module, HasConstants)]
+        self._guard = guard = Guard(m for m in plan.modules if isinstance(m, Dynamics))
+        plan.loose_tensors = guard.loose_tensors
+        for module in (*kinds, *plan.modules):
+            _watch_structure(guard, module)
+        self._children = network._modules
+        guard.watch_entries(self._children)
+        self._constants = [
+            (holder, name)
+            for module in self._holders
+            for holder in (
+                module,
+                *(descendants(module).values() if isinstance(module, Dynamics) else ()),
+            )
+            for name in tensor_names(holder)
+        ]
+        self._signature = self._sign(network)
+        self._snapshots = [(read, Snapshot(read(), most)) for read, most in _wiring(plan)]
+        self._edits = [module._number_edits for module in self._holders]
+        if self._needs_float64():
+            plan.like = plan.like.double()
+
+    def _sign(self, network: Any) -> list[Any]:
+        """This runs on every call, so it goes around `nn.Module`'s slow attribute look-up."""
+        like = network._buffers["_like"]
+        signature = [network.dt, like.dtype, like.device, weights.sharing(self.plan)]
+        signature += [vars(link.projection).get("delay") for link in self.plan.links.values()]
+        for module, name in self._constants:
+            if (tensor := module._buffers.get(name)) is None:
+                tensor = present(module, name)
+            signature += tensor.shape, tensor.dtype, tensor.device
+        return signature
+
+    def is_current(self, network: Any) -> bool:
+        if not (self._guard.holds() and network._modules is self._children):
+            return False
+        if self._sign(network) != self._signature:
+            return False
+        if not all(snapshot.matches(read()) for read, snapshot in self._snapshots):
+            return False
+        plan, edits = self.plan, [module._number_edits for module in self._holders]
+        if not self._guard.is_complete and _outcome(_traced(plan)) != _outcome(plan.lowering):
+            return False
+        if edits != self._edits:
+            if self._needs_float64() != (plan.like.dtype != plan.public_like.dtype):
+                return False
+            self._edits = edits
+        return True
+
+    def _needs_float64(self) -> bool:
+        """Checks the constants' values on the way."""
+        plan = self.plan
+        if not holds_values(plan.like):
+            return False
+        plan.check_constants()
+        if plan.public_like.dtype == torch.float64 or plan.like.device.type == "mps":
+            return False
+        return isinstance(plan.lowering, Lowering) and plan.lowering.is_too_slow_for_float32()
 
 
-def _signature(network: Any, modules: list[nn.Module]) -> list[Any]:
-    """This runs on every call, so it goes around `nn.Module`'s slow attribute look-up."""
-    like, children = network._buffers["_like"], network._modules
-    signature = [network.dt, like.dtype, like.device, *children["populations"]._modules.values()]
-    signature += children["injections"]._modules.values()
-    signature += [(module.training, module._structure_edits) for module in modules]
-    for projection in children["projections"]._modules.values():
-        delay, weight = projection.delay, projection._stored_weight()
-        if isinstance(delay, Tensor):
-            delay = delay.data_ptr(), _edition(delay)
-        signature += projection, delay, weight.shape, weight.dtype, weight.device
-        if (stored := projection._stored) is not None:
-            signature += stored._fingerprint()
-    return signature
+def _traced(plan: Plan) -> Lowering | Exception:
+    """The reference backend needs no trace, so a failure waits until kernels are wanted."""
+    try:
+        return Lowering.of(plan)
+    except Exception as error:
+        return error.with_traceback(None)
 
 
-def _edition(values: Tensor) -> int:
-    """A number that an edit in place changes. Tensors made in inference mode count none."""
-    if not values.is_inference():
-        return values._version
-    return zlib.crc32(values.cpu().double().contiguous().numpy().data)
+def _outcome(lowering: Lowering | Exception) -> object:
+    return lowering if isinstance(lowering, Lowering) else repr(lowering)
 
 
-def _working_type(network: Any) -> Tensor:
+def _watch_structure(guard: Guard, module: nn.Module) -> None:
+    own = vars(module)
+    guard.watch(own.get, "training")
+    guard.watch_length(module._forward_hooks)
+    if isinstance(module, Dynamics):
+        return
+    guard.watch_entries(module._modules)
+    for store in (module._parameters, module._buffers, module._forward_pre_hooks):
+        guard.watch_length(store)
+    for name in own.keys() & {
+        "name",
+        "size",
+        "pre",
+        "post",
+        "connector",
+        "_sizes",
+        "_spans",
+        "_grows",
+    }:
+        guard.watch(own.get, name)
+    if "connector" in own:
+        guard.watch_entries(vars(own["connector"]))
+
+
+def _wiring(plan: Plan) -> list[tuple[Callable[[], Tensor], int | None]]:
+    """The tensors whose values a plan has sorted or copied, and how many of each to compare."""
+    found: list[tuple[Callable[[], Tensor], int | None]] = []
+    for link in plan.links.values():
+        projection = link.projection
+        names = ["delay"] * isinstance(projection.delay, Tensor)
+        names += ["weight_mask"] * (link.kept is not None)
+        found += [(partial(present, projection, name), None) for name in names]
+        if projection._stored is not None:
+            lists: Any = projection._stored._buffers
+            found += [(partial(lists.get, name), _LISTED_COMPARED) for name in lists]
+    return found
+
+
+def _public_type(network: Any, kinds: tuple[nn.Module, ...]) -> Tensor:
     """An empty tensor on the network's device: float64 if it or any weight is, else float32."""
     like = network._like
-    for parts in _kinds(network):
+    for parts in kinds:
         for name, tensor in (*parts.named_buffers(), *parts.named_parameters()):
             if tensor.device != like.device:
                 raise ValueError(
                     f"{name} is on {tensor.device}, but the network is on {like.device}; "
                     "call net.to(device) after building it"
                 )
-    dtypes = [like.dtype, *(projection.weight.dtype for projection in network.projections.values())]
+    dtypes = [like.dtype, *(link._stored_weight().dtype for link in network.projections.values())]
     return like.new_empty(0, dtype=torch.float64 if torch.float64 in dtypes else torch.float32)

@@ -9,30 +9,30 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from spiketorch._constants import Constant, HasConstants, broadcasts
+from spiketorch.network.owner import Owner
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Source
 
 
-class Population(HasConstants):
+class Population(Owner):
     """What `Network.add` returns: `size` neurons that follow the module `neuron`.
 
-    `population[a:b]` is a slice of it, which `Network.connect` takes in place of a name.
+    `population[a:b]` is a slice of it, which `Network.connect` takes in place of a name. The
+    neuron's constants and learned variables can be read and assigned here too.
     """
+
+    _part_names = ("neuron",)
 
     def __init__(
         self, name: str, neuron: Neuron | Source, size: int, initial: Mapping[str, Constant]
     ) -> None:
         super().__init__()
-        if not isinstance(neuron, Neuron | Source):
-            raise TypeError(
-                f"population {name!r} needs a neuron or a source, such as st.LIF() or "
-                f"st.Poisson(), not {neuron!r}"
-            )
         if isinstance(size, bool) or not hasattr(size, "__index__"):
             raise TypeError(f"the size of {name!r} must be an integer, not {size!r}")
         if not 0 < size < 2**31 - 64:
             raise ValueError(f"the size of {name!r} must be positive and below 2³¹, not {size}")
-        self.name, self.neuron, self.size = name, neuron, operator.index(size)
+        self.name, self.size = name, operator.index(size)
+        self.neuron = neuron
         for variable, value in initial.items():
             if variable not in self._transient():
                 raise ValueError(
@@ -41,9 +41,18 @@ class Population(HasConstants):
                 )
             self.constant(f"initial_{variable}", value)
         self._check()
-        if isinstance(neuron, Neuron):
-            self._first_learned = {name: getattr(neuron, name) for name in self._learned()}
-            neuron._allocate(self.size)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "neuron" and not isinstance(value, Neuron | Source):
+            raise TypeError(
+                f"population {self.name!r} needs a neuron or a source, such as st.LIF() or "
+                f"st.Poisson(), not {value!r}"
+            )
+        if name == "neuron" and isinstance(value, Neuron):
+            first = {variable: getattr(value, variable) for variable in value._decay_times}
+            value._allocate(self.size)
+            self._first_learned = first
+        super().__setattr__(name, value)
 
     def __getitem__(self, span: slice) -> Slice:
         if not isinstance(span, slice) or span.step not in (None, 1):
@@ -62,11 +71,13 @@ class Population(HasConstants):
     def _transient(self) -> list[str]:
         return list(self.neuron._initial) if isinstance(self.neuron, Neuron) else []
 
+    _variable_names = _transient
+
     def _learned(self) -> list[str]:
         return list(self.neuron._decay_times) if isinstance(self.neuron, Neuron) else []
 
     def _initial_values(self) -> dict[str, Constant]:
-        return {name.removeprefix("initial_"): getattr(self, name) for name in self._ranges}
+        return {name.removeprefix("initial_"): self._value(name) for name in self._ranges}
 
     def _check(self) -> None:
         per_neuron_constants(self, self.size, self.name)

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
+import threading
+import warnings
 from typing import Any
 
 import torch
+from spiketorch_kernels.cpu import pages
 from spiketorch_kernels.network import Layout, Synapses
 from torch import Tensor, nn
 
-from spiketorch._constants import Constant, HasConstants, as_float_tensor
+from spiketorch._constants import Constant, as_float_tensor
 from spiketorch._memory import require_memory, require_synapse_memory
+from spiketorch._tensors import computed, may_compute, present
+from spiketorch._time import whole_steps
 from spiketorch.network.connectors.base import Connector, Edges
 from spiketorch.network.connectors.stored import StoredSynapses
+from spiketorch.network.owner import Owner
 from spiketorch.network.population import Slice, per_neuron_constants
 from spiketorch.network.wiring import Wiring
 from spiketorch.plasticity.base import Rule
@@ -20,6 +26,7 @@ from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Synapse
 
 _LONGEST_DELAY = 2**24
+_laying_out = threading.Lock()
 
 
 def by_source(weight: Tensor) -> Tensor:
@@ -32,8 +39,15 @@ def by_target(weight: Tensor) -> Tensor:
     return weight.movedim(-1, 0)
 
 
-class Projection(HasConstants):
+def _is_sole_view(tensor: Tensor) -> bool:
+    # The other user is the Python object of the storage.
+    return torch._C._storage_Use_Count(tensor.untyped_storage()._cdata) <= 2
+
+
+class Projection(Owner):
     """What `Network.connect` returns.
+
+    The constants of its synapse, rule and normalisation can be read and assigned here too.
 
     Attributes:
         weight: [post, pre]; [size] one-to-one; [synapses] if sparse, in the order of `edges()`;
@@ -47,6 +61,9 @@ class Projection(HasConstants):
     connector: Connector | StoredSynapses
     _grows = False
     """Whether it is a list in the form that takes new synapses; see `network.growth`."""
+    _lies_as_saved = False
+    """Whether `state_dict` has made the weight contiguous, until a run lays it out again."""
+    _part_names = ("synapse", "rule", "normalize")
 
     def __init__(
         self,
@@ -129,10 +146,106 @@ class Projection(HasConstants):
         if weight.ndim and isinstance(self.connector, Connector):
             self.connector._clear_absent(self.weight.detach())
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("w", "weight") and "weight" in self._buffers:
+            if name == "w" or not isinstance(value, Tensor):
+                given = as_float_tensor(f"the weight of {self.name!r}", value, self.weight.dtype)
+                spread = given.expand(self.weight.shape) if given.ndim == 0 else given
+                self._set_weight(given if given.requires_grad else spread.to(self.weight))
+                return
+            self._lies_as_saved = False
+            # `parameters_to_vector` needs Parameters to be contiguous.
+            is_ours = value.is_set_to(self.weight) or _is_sole_view(value)
+            if isinstance(value, nn.Parameter) and is_ours:
+                value.data = value.data.contiguous()
+        super().__setattr__("weight" if name == "w" else name, value)
+
+    def _variable_names(self) -> list[str]:
+        return [name for part in self._parts() for name in part._initial]
+
+    def _laid_out(self, values: Tensor) -> Tensor:
+        """As the present weight lies in memory: a buffer by source, a Parameter contiguous."""
+        if "weight" in self._parameters:
+            return values.contiguous()
+        return by_target(by_source(values).contiguous()).detach()
+
     def _stored_weight(self) -> Tensor:
-        """`self.weight`, by a quicker way."""
+        """`self.weight`, up to date and by a quicker way."""
         weight = self._buffers.get("weight")
-        return self.weight if weight is None else weight
+        return present(self, "weight") if weight is None else weight
+
+    def _weight_holders(self) -> list[Tensor]:
+        """The weight, or what it is computed from."""
+        if "weight" in self._buffers or not self._computes_weight:
+            return [self._stored_weight()]
+        tensors = (*self.named_parameters(), *self.named_buffers())
+        starts = ("weight_", "parametrizations.weight.original")
+        return [x for name, x in tensors if name.startswith(starts) and name != "weight_mask"]
+
+    @property
+    def _computes_weight(self) -> bool:
+        return may_compute(self) and "weight" in computed(self)
+
+    def _pinned_weight(self) -> Tensor:
+        """The weight for a run. While this view of it lives, its memory stays where it is."""
+        with _laying_out:
+            weight = self._stored_weight()
+            if self._lies_as_saved and _is_sole_view(weight):
+                with torch.inference_mode(weight.is_inference()):
+                    weight.data = by_target(by_source(weight).contiguous())
+                self._lies_as_saved = False
+                if weight.is_cpu:
+                    pages.enlarge(weight)
+            return weight if weight.requires_grad else weight.detach()
+
+    def _require_learnable_weight(self) -> None:
+        formulas: Any = getattr(self._modules.get("parametrizations"), "weight", None)
+        is_invertible = formulas and all(hasattr(each, "right_inverse") for each in formulas)
+        if self._computes_weight and not (is_invertible or "weight_mask" in self._buffers):
+            raise ValueError(
+                f"the weight of {self.name!r} is computed from other tensors, so what it learns "
+                "would be lost; use torch.nn.utils.parametrize with a right_inverse, or freeze "
+                "the projection with eval()"
+            )
+
+    @torch.no_grad()
+    def _keep_weight(self, learned: Tensor) -> None:
+        """Make `learned` the weight, wherever that is kept."""
+        if learned is self._buffers.get("weight"):
+            torch.autograd.graph.increment_version(learned)  # Kernels write past torch.
+        elif not self._computes_weight:
+            self.weight.copy_(learned)
+        elif (mask := self._buffers.get("weight_mask")) is not None:
+            original: Any = self.weight_orig
+            original.copy_(torch.where(mask != 0, learned, original))
+            with torch.enable_grad():
+                self.weight = present(self, "weight")
+        else:
+            self._require_learnable_weight()
+            with torch.inference_mode(False):
+                self.weight = learned.to(self.weight.dtype).clone(
+                    memory_format=torch.contiguous_format
+                )
+            if not torch.allclose(self.weight, learned.to(self.weight), rtol=1e-4, atol=1e-6):
+                warnings.warn(
+                    f"the parametrization of {self.name!r} cannot hold the weights that were "
+                    "learned, and changed them as the run ended; shorter runs apply it more often",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Formats such as safetensors need contiguous tensors, and an average of models needs
+        the module's own. So the weight itself is laid out anew, unless something holds it."""
+        weight = self._buffers.get("weight")
+        with _laying_out:
+            if weight is not None and not weight.is_contiguous() and _is_sole_view(weight):
+                with torch.inference_mode(weight.is_inference()):
+                    weight.data = weight.contiguous()
+                self._lies_as_saved = True
+            super()._save_to_state_dict(destination, prefix, keep_vars)
+        if weight is not None and not keep_vars:
+            destination[f"{prefix}weight"] = destination[f"{prefix}weight"].contiguous()
 
     @property
     def _is_plastic(self) -> bool:
@@ -178,27 +291,32 @@ class Projection(HasConstants):
         ):
             raise ValueError(f"the list of synapses of {self.name!r} is damaged: {fault}")
 
-    def _edges(self, device: torch.device) -> Edges:
+    def _edges(self, device: torch.device, kept: Tensor | None = None) -> Edges:
+        if kept is not None:
+            return Edges(*(column[kept.to(device)] for column in self._edges(device)))
         require_synapse_memory(self.synapse_count, bytes_each=64)
         if isinstance(self.connector, StoredSynapses):
             return Edges(*(column.to(device) for column in self.connector._edges()))
         source, target, place = self.connector._edges(*self._ends, device)
         return Edges(source + self._spans[0].start, target + self._spans[1].start, place)
 
-    def _synapses(self, lane: Tensor | None) -> Synapses:
-        """The compiler's form of `_edges`. A stored list is not copied."""
+    def _synapses(self, lane: Tensor | None, kept: Tensor | None) -> Synapses:
+        """The compiler's form of `_edges`. A stored list is not copied, if all of it is kept."""
         stored, device = self._stored, self.weight.device
         lane = None if lane is None else lane.to(device)
-        if stored is not None:
+        if stored is not None and kept is None:
             places = stored.places if len(stored.places) or self._grows else None
             return Synapses(stored.starts, stored.targets, places, lane)
-        source, target, place = self._edges(device)
+        source, target, place = self._edges(device, kept)
         starts = torch.nn.functional.pad(source.bincount(minlength=self._sizes[0]), (1, 0))
         return Synapses(starts.cumsum(0), target.int(), place, lane)
 
     def _delay_lanes(self, dt: float) -> tuple[list[int], Tensor | None]:
         """The distinct delays in steps and, if there are several, which one each edge has."""
-        delay = torch.as_tensor(self.delay, dtype=torch.float64, device="cpu").detach()
+        given = present(self, "delay")
+        if isinstance(given, Tensor) and given.is_meta:
+            return [1], None
+        delay = torch.as_tensor(given, dtype=torch.float64, device="cpu").detach()
         if delay.ndim:
             if delay.shape != self._shape:
                 raise ValueError(
@@ -207,8 +325,9 @@ class Projection(HasConstants):
                 )
             if self._stored is None or len(self._stored.places):
                 delay = by_source(delay).flatten()[self._edges(delay.device).place]
-        # Rounded twice, so that half a step falls the same way in float32 and in float64.
-        steps = (delay / dt).round_(decimals=4).round_().flatten()
+        steps = torch.cat(
+            [whole_steps(part, dt).float() for part in delay.flatten().split(1 << 16)]
+        )
         if not (steps >= 1).all():
             raise ValueError(
                 f"{self.name!r} has a delay of {float(delay.min()):g} ms, which is under one step; "
@@ -228,7 +347,6 @@ class Projection(HasConstants):
 
     def _load_from_state_dict(self, saved: Any, prefix: str, *args: Any) -> None:
         """A sparse projection takes the saved synapses, however many it drew itself."""
-        self._structure_edits += 1
         if self._stored is not None:
             try:
                 self._take_synapses(self._stored, saved, prefix)

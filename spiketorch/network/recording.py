@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import torch
+from spiketorch_kernels.ticks import TICKS, repeat_at, ticks_in
 from torch import Tensor
 
 from spiketorch._memory import require_memory
@@ -47,7 +48,7 @@ class Probe(NamedTuple):
     owner: str
     kind: Literal["binned", "events", "sampled"]
     shape: tuple[int, ...] = ()
-    window: int = 1
+    window: int = TICKS
 
 
 def make_probes(
@@ -65,7 +66,9 @@ def _probe(plan: Plan, key: str, steps: int, batch: int, every: int) -> Probe:
     if key in plan.variables:
         variable = plan.variables[key]
         samples = () if variable.learned else (batch,)
-        return Probe(key, variable.owner, "sampled", (steps // every, *samples, *variable.shape))
+        return Probe(
+            key, variable.owner, "sampled", (repeat_at(steps, every), *samples, *variable.shape)
+        )
     owner, _, name = str(key).partition(".")
     owners = [*plan.populations, *plan.links, *plan.injections]
     if owner not in owners:
@@ -84,9 +87,9 @@ def _probe(plan: Plan, key: str, steps: int, batch: int, every: int) -> Probe:
     if name == "events":
         return Probe(key, owner, "events")
     if name == "count":
-        return Probe(key, owner, "binned", (batch, size), max(steps, 1))
-    window = 1 if name == "spikes" else every
-    return Probe(key, owner, "binned", (-(-steps // window), batch, size), window)
+        return Probe(key, owner, "binned", (batch, size), ticks_in(max(steps, 1)))
+    window = TICKS if name == "spikes" else every
+    return Probe(key, owner, "binned", (repeat_at(steps - 1, window) + 1, batch, size), window)
 
 
 class EventList:

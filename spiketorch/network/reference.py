@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from spiketorch_kernels.network import Events
+from spiketorch_kernels.ticks import begins, middle
 from torch import Tensor
 
 from spiketorch._dynamics import Updates
@@ -20,6 +23,8 @@ from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Input
 from spiketorch.synapses.base import Drive
 
+_lending = threading.RLock()
+
 
 class _Cells:
     """A neuron population during a run."""
@@ -32,6 +37,7 @@ class _Cells:
             self._surrogate = plan.evaluated(
                 self.neuron.surrogate, population.size, population.name
             )
+        self.has_undefined_margin = plan.like.new_zeros((), dtype=torch.bool)
         # In float32, a slow decay would be lost to rounding.
         precise = torch.float32 if plan.like.device.type == "mps" else torch.float64
         self.learned = {k: v.to(precise) for k, v in population._learned_values().items()}
@@ -57,6 +63,7 @@ class _Cells:
         if margin is None:
             return torch.zeros_like(old["v"])
         self._margin = margin.to(self._like).expand_as(old["v"])
+        self.has_undefined_margin = self.has_undefined_margin | self._margin.isnan().any()
         return self._surrogate._spike(self._margin)
 
     def reset(self, spikes: Tensor) -> None:
@@ -88,16 +95,37 @@ class _Simulation:
             for name, population in plan.populations.items()
             if isinstance(population.neuron, Neuron)
         }
-        self.links = {name: ReferenceLink(plan, link, state) for name, link in plan.links.items()}
+        self.links = {
+            name: ReferenceLink(plan, link, state, request.weights[name])
+            for name, link in plan.links.items()
+        }
         self._stages = {
             name: [plan.evaluated(stage, injection.size, name) for stage in injection._stages()]
             for name, injection in plan.injections.items()
         }
         self.history: dict[str, list[Tensor]] = {}
         for name, depth in plan.history.items():
-            silence = plan.like.new_zeros(()).expand(depth, *self._shapes[name])
-            self.history[name] = list(state.pop(f"{name}.history", silence))
+            silence = plan.like.new_zeros(()).expand(self._shapes[name])
+            self.history[name] = list(state.get(f"{name}.history", [silence] * depth))
         self.clock = int(state[CLOCK])
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Undo a step that Ctrl-C or an error cuts short."""
+        stores: list[dict[str, Any]] = [self.state, self.history]
+        stores += [cells.learned for cells in self.cells.values()]
+        learning = [self._request.weights[k] for k, link in self._plan.links.items() if link.learns]
+        copies, weights = list(map(dict, stores)), [weight.clone() for weight in learning]
+        clock = self.clock
+        try:
+            yield
+        except BaseException:
+            self.clock = clock
+            for store, copy in zip(stores, copies, strict=True):
+                store.update(copy)
+            for weight, before in zip(learning, weights, strict=True):
+                weight.copy_(before)
+            raise
 
     def step(self, t: int) -> dict[str, Tensor]:
         """Take step `t` of the run, and return every population's spikes."""
@@ -140,9 +168,9 @@ class _Simulation:
             values = like.new_zeros(feed.samples, like.shape[1])
             values[feed.rows[due] % feed.samples, feed.neurons[due]] = feed.values[due]
             return values.expand_as(like)
-        if feed is None or t % feed.period >= feed.hold:
+        if feed is None or middle(t) % feed.period >= feed.hold:
             return like.new_zeros(like.shape)
-        return feed.values[t // feed.period].expand_as(like)
+        return feed.values[middle(t) // feed.period].expand_as(like)
 
     def _emit(self, name: str, t: int) -> Tensor:
         shape, like = self._shapes[name], self._plan.like
@@ -157,14 +185,13 @@ class _Simulation:
         if not learned:
             return self.state[key]
         if owner in self.links:
-            return self.links[owner].weight()
+            weight = self._request.weights[owner]
+            return weight.clone() if self._plan.weights_learn else weight
         return self.cells[owner].learned[name].to(self._plan.like)
 
     def finish(self) -> None:
         for cells in self.cells.values():
             cells.keep_learned()
-        for link in self.links.values():
-            link.keep_learned()
         for name, past in self.history.items():
             if past:
                 self.state[f"{name}.history"] = torch.stack(past)
@@ -180,13 +207,13 @@ class _Recorder:
     def observe(self, t: int, spikes: dict[str, Tensor], simulation: _Simulation) -> None:
         probe = self._probe
         if probe.kind == "sampled":
-            if (t + 1) % self._every == 0:
+            if begins(t + 1, self._every):
                 self._frames.append(simulation.value(probe.key))
         elif probe.kind == "events":
             self._events.append(
                 torch.nn.functional.pad(spikes[probe.owner].nonzero(), (1, 0), value=t)
             )
-        elif t % probe.window == 0:
+        elif begins(t, probe.window):
             self._frames.append(spikes[probe.owner])
         else:
             self._frames[-1] = self._frames[-1] + spikes[probe.owner]
@@ -209,14 +236,15 @@ def _drawing_from(generator: torch.Generator | None) -> Iterator[None]:
     if generator.device.type != "cpu":
         devices = torch.get_device_module(generator.device)
         default = devices.default_generators[generator.device.index or devices.current_device()]
-    original = default.get_state()
-    default.set_state(generator.get_state())
-    try:
-        yield
-    finally:
-        advanced = default.get_state()
-        default.set_state(original)
-        generator.set_state(advanced)
+    with _lending:
+        original = default.get_state()
+        default.set_state(generator.get_state())
+        try:
+            yield
+        finally:
+            advanced = default.get_state()
+            default.set_state(original)
+            generator.set_state(advanced)
 
 
 def run(plan: Plan, request: Request, state: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -226,7 +254,8 @@ def run(plan: Plan, request: Request, state: dict[str, Tensor]) -> dict[str, Ten
     try:
         with _drawing_from(request.generator):
             for t in range(request.steps):
-                spikes = simulation.step(t)
+                with simulation.all_or_nothing():
+                    spikes = simulation.step(t)
                 for recorder in recorders.values():
                     recorder.observe(t, spikes, simulation)
                 request.report(1)
@@ -236,4 +265,7 @@ def run(plan: Plan, request: Request, state: dict[str, Tensor]) -> dict[str, Ten
     for key in sorted(plan.variables, key=lambda key: not plan.variables[key].learned):
         if simulation.value(key).isnan().any():
             raise nan_error(key)
+    for name, cells in simulation.cells.items():
+        if cells.has_undefined_margin:
+            raise nan_error(f"the margin of {name}")
     return {key: recorder.result() for key, recorder in recorders.items()}

@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from spiketorch_kernels.ticks import begins
 from torch import Tensor
 
-from spiketorch._dynamics import Reduction, State, Updates
+from spiketorch._dynamics import Reduction, Updates
+from spiketorch.network.inputs import spike_counts
 from spiketorch.network.plan import BORN, Link, Plan
-from spiketorch.network.projection import by_source, by_target
+from spiketorch.network.projection import by_source
+from spiketorch.neurons.sources import Input
 from spiketorch.plasticity.base import Rule, Side
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Drive, Synapse
@@ -21,7 +24,8 @@ def reduce_batch(change: Tensor, reduction: Reduction) -> Tensor:
 
 
 class ReferenceLink:
-    def __init__(self, plan: Plan, link: Link, state: dict[str, Tensor]) -> None:
+    def __init__(self, plan: Plan, link: Link, state: dict[str, Tensor], weight: Tensor) -> None:
+        """What it learns, it writes into `weight`."""
         projection, name = link.projection, link.projection.name
         self.pre, self.post = projection.pre, projection.post
         self._link, self._state, self._like = link, state, plan.like
@@ -31,13 +35,11 @@ class ReferenceLink:
         self._normalize: Normalize | None = projection.normalize and plan.evaluated(
             projection.normalize, 1, name
         )
-        source, self._target, self._place = projection._edges(plan.like.device)
+        source, self._target, self._place = projection._edges(plan.like.device, link.kept)
         lane = 0 if link.lane is None else link.lane.to(source)
         self._axon = lane * link.pre.size + source
-        self._learns = link.rule_learns or self._every is not None
-        weight = by_source(projection.weight.to(plan.like).expand(projection._shape)).flatten()
-        self._weights = weight.clone() if self._learns else weight
-        self._is_matrix = projection._layout == "dense" and link.lane is None
+        self._weights = by_source(weight.expand(projection._shape)).flatten()
+        self._is_matrix = link.layout == "dense"
         self._is_tied = projection._ties_weights
         self._first_arrival: Tensor | None = None
         self._is_open: Tensor | None = None
@@ -48,22 +50,10 @@ class ReferenceLink:
     def _key(self, name: str) -> str:
         return f"{self._link.projection.name}.{name}"
 
-    def weight(self) -> Tensor:
-        """A copy of the weights, in their public shape."""
-        projection = self._link.projection
-        if not self._learns:
-            return projection.weight.to(self._like)
-        targets, *others = projection._shape
-        return by_target(self._weights.view(*others, targets)).clone()
-
-    def keep_learned(self) -> None:
-        if self._learns:
-            self._link.projection.weight.copy_(self.weight())
-
     def begin_step(self, clock: int) -> None:
         if self._first_arrival is not None:
             self._is_open = self._first_arrival <= clock
-        if self._normalize and self._every and clock % self._every == 0:
+        if self._normalize and self._every and begins(clock, self._every):
             self._rescale(self._normalize)
         if self._rule:
             for name in self._rule._sides:
@@ -73,7 +63,7 @@ class ReferenceLink:
     def _rescale(self, normalize: Normalize) -> None:
         if self._is_tied:
             filters = self._weights.view(-1, self._link.projection._shape[0])
-            filters *= normalize.factor(normalize.term(filters).sum(0))
+            filters *= normalize.factor(normalize.term(filters.clone()).sum(0))
             return
         terms = normalize.term(self._weights[self._place])
         summed = terms.new_zeros(self._link.post.size).index_add(0, self._target, terms)
@@ -126,13 +116,13 @@ class ReferenceLink:
     def _drift(self, rule: Rule) -> None:
         edges = torch.arange(len(self._place), device=self._place.device)
         own = self._at_synapses(rule, edges)
-        if (drift := rule.drift(State(own))) is None:
+        if (drift := rule.drift(rule._shown(own))) is None:
             return
         # Constants are float64, and so is a `torch.where` that chooses between two of them.
         change = reduce_batch((torch.zeros_like(own["w"]) + drift).to(own["w"]), rule.reduction)
         change = torch.zeros_like(self._weights).index_add(0, self._place, change)
-        moved = rule.bound(rule.bound(self._weights) + change)
-        self._weights = torch.where(change != 0, moved, self._weights)
+        moved = rule.bound(rule.bound(self._weights.clone()) + change)
+        self._weights.copy_(torch.where(change != 0, moved, self._weights))
 
     @torch.no_grad()
     def _learn(self, side: Side, spikes: Tensor, neuron: Tensor, post: Updates) -> None:
@@ -140,8 +130,11 @@ class ReferenceLink:
             edges = _touched(spikes, neuron)
             if side == "pre" and self._is_open is not None:
                 edges = edges[self._is_open[edges]]
-            self._update_synapses(self._rule, side, edges, spikes[:, neuron[edges]] != 0, post)
-            self._update_own_traces(self._rule, side, spikes != 0, post)
+            is_given = side == "pre" and isinstance(self._link.pre.neuron, Input)
+            counts = spike_counts(spikes) if is_given else (spikes != 0).long()
+            self._update_synapses(self._rule, side, edges, counts[:, neuron[edges]], post)
+            for repeat in range(int(counts.max())):
+                self._update_own_traces(self._rule, side, counts > repeat, post)
 
     def _flat_trace(self, name: str, side: Side) -> Tensor:
         trace = self._state[self._key(name)]
@@ -160,14 +153,18 @@ class ReferenceLink:
         return values | {"w": self._weights[place].expand(len(self._arriving), -1)}
 
     def _update_synapses(
-        self, rule: Rule, side: Side, edges: Tensor, is_active: Tensor, post: Updates
+        self, rule: Rule, side: Side, edges: Tensor, counts: Tensor, post: Updates
     ) -> None:
         place, target = self._place[edges], self._target[edges]
         synapse = edges if self._is_tied else place
         old = self._at_synapses(rule, edges)
-        updates = rule._respond(side, old, {name: v[:, target] for name, v in post.items()})
-        for name, value in updates.items():
-            new = torch.where(is_active, value, old[name]).to(old[name])
+        seen = {name: v[:, target] for name, v in post.items()}
+        updates: Updates = {}
+        for repeat in range(int(counts.max()) if counts.numel() else 0):
+            now = old | updates
+            for name, value in rule._respond(side, now, seen).items():
+                updates[name] = torch.where(counts > repeat, value, now[name]).to(old[name])
+        for name, new in updates.items():
             if name == "w" and rule.training:
                 change = reduce_batch(new - old["w"], rule.reduction)
                 if self._is_tied:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from spiketorch_kernels.network import Events, Feed
+from torch import Tensor
 
 from spiketorch.network.recording import Probe
 
@@ -18,7 +19,10 @@ class Request:
     feeds: dict[str, Feed | Events]
     probes: list[Probe]
     every: int
+    """In ticks, as are the windows of the probes."""
     generator: torch.Generator | None
     group: int | None
     report: Callable[[int], object]
     """Told of each number of steps that is done."""
+    weights: dict[str, Tensor]
+    """By projection, as `weights.working` lends them."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
@@ -14,16 +15,17 @@ from torch.nn.parallel import DistributedDataParallel
 from spiketorch import _backend
 from spiketorch._constants import Constant
 from spiketorch._slots import Slot, batch_mismatch
-from spiketorch.network import reference
+from spiketorch.network import reference, weights
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.fused import Compiled, FusedState
 from spiketorch.network.injection import Injection
-from spiketorch.network.inputs import batch_size, has_batch, make_feed
+from spiketorch.network.inputs import batch_size, has_batch, make_feed, with_every_spike
 from spiketorch.network.plan import BATCH, Plan
 from spiketorch.network.population import Population
 from spiketorch.network.recording import Recording, make_probes
 from spiketorch.network.request import Request
 from spiketorch.network.spike_times import SpikeTimes
+from spiketorch.neurons.sources import Input
 
 
 def run(
@@ -65,10 +67,11 @@ def run(
     differentiable = _is_differentiable(plan, slot, given)
     compiled = _kernel_if_chosen(plan, differentiable)
     bar = _progress_bar(steps, plan.dt) if progress else nullcontext(lambda _: None)
-    with bar as report, torch.set_grad_enabled(differentiable):
-        request = Request(steps, batch, feeds, probes, every, generator, group, report)
+    with bar as report, torch.set_grad_enabled(differentiable), weights.working(plan) as lent:
+        request = Request(steps, batch, feeds, probes, every, generator, group, report, lent)
         if compiled is None:
             slot.content = state = _starting_state(plan, slot, start, batch)
+            slot.dt = plan.dt
             with torch.autocast(plan.like.device.type, enabled=False):
                 recording = Recording(reference.run(plan, request, state))
         else:
@@ -78,8 +81,13 @@ def run(
                 # It may be carried out of inference mode, and is updated in place.
                 with torch.inference_mode(False), torch.no_grad():
                     live = FusedState(plan, compiled, state, slot.unrounded())
-                slot.content = live
+                slot.content, slot.dt = live, plan.dt
             recording = Recording(live.run(request))
+    for probe in probes:
+        if probe.kind != "events" and plan.like.dtype != plan.public_like.dtype:
+            recording[probe.key] = recording[probe.key].to(plan.public_like)
+        elif probe.kind == "events" and isinstance(plan.populations[probe.owner].neuron, Input):
+            recording[probe.key] = with_every_spike(recording[probe.key], feeds.get(probe.owner))
     recording.backend = "reference" if compiled is None else compiled.backend
     recording.dt = plan.dt
     recording._raster_shapes = {k: (steps, batch, p.size) for k, p in plan.populations.items()}
@@ -119,17 +127,29 @@ def _starting_state(
     plan: Plan, slot: Slot, start: dict[str, Tensor], batch: int
 ) -> dict[str, Tensor]:
     carried = slot.tensors()
-    state = plan.checked_state(carried, batch) if carried else plan.resting_state(batch)
+    state = plan.checked_state(carried, batch, slot.dt) if carried else plan.resting_state(batch)
     return state | {key: value.expand_as(state[key]) for key, value in start.items()}
 
 
 def _is_differentiable(plan: Plan, slot: Slot, given: list[Tensor]) -> bool:
-    if plan.weights_learn or not torch.is_grad_enabled():
+    if not torch.is_grad_enabled():
         return False
-    stores = [store for module in plan.modules for store in (module._parameters, module._buffers)]
-    held = [tensor for store in stores for tensor in store.values() if tensor is not None]
     carried = slot.content.values() if isinstance(slot.content, dict) else ()
-    return any(tensor.requires_grad for tensor in (*given, *held, *carried))
+    held = [store[name] for store, name in plan.tensors]
+    wanted = [x for x in (*given, *held, *carried, *plan.loose_tensors) if x.requires_grad]
+    if not (wanted and plan.weights_learn):
+        return bool(wanted)
+    learning = [link.projection for link in plan.links.values() if link.learns]
+    ruled = {id(x) for link in learning for x in (link.weight, *link._weight_holders())}
+    if any(id(tensor) not in ruled for tensor in wanted):
+        warnings.warn(
+            "no gradient passes through a network while its rules learn, so its Parameters and "
+            "the layers before it get none; freeze the rules with net.eval(), or detach its "
+            "input or run it under torch.no_grad() if that is what you want",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return False
 
 
 def _kernel_if_chosen(plan: Plan, differentiable: bool) -> Compiled | None:

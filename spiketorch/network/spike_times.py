@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import torch
@@ -9,14 +10,15 @@ from spiketorch_kernels.network import Events
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor
+from spiketorch._time import whole_steps
 from spiketorch.network.connectors.listed import index_tensor, require_in_range
 
 
 class SpikeTimes:
     """Spikes for an `st.Input()` population, at a cost that follows their number.
 
-    Each falls in the nearest step. Two of one neuron in one step are one spike of twice the
-    weight, and those after the end of the run are not played.
+    Each falls in the nearest step of the run, and at a tie in the later one. Two of one neuron
+    in one step count twice. Those after the end of the run are not played, with a warning.
 
     Args:
         times: in ms from the start of the run, in any order.
@@ -83,8 +85,16 @@ class SpikeTimes:
         require_in_range(f"the neurons that fire in {name!r}", self.neurons, size)
         if steps * self._rows_a_step * size >= 2**63:
             raise ValueError(f"the run is too long for the spike times of {name!r}; split it")
-        step = (self.times / dt).round()
-        played = step < steps
+        # A time on the end itself belongs to the next run, though it be a rounding error short.
+        played = self.times / dt < steps * (1 - 1e-12)
+        step = whole_steps(self.times, dt).clamp(max=steps - 1)
+        if not played.all():
+            warnings.warn(
+                f"the spike times of {name!r} go on past the run's {steps * dt:g} ms, and the "
+                "later ones are not played; run for longer, or leave them out",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         row = step[played].long() * self._rows_a_step + self.samples[played]
         spikes, merged = (row * size + self.neurons[played]).unique(return_inverse=True)
         values = self.times.new_zeros(len(spikes)).index_add(0, merged, self.amplitudes[played])

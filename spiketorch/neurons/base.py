@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypedDict
 
@@ -9,8 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from spiketorch._constants import Constant, as_float_tensor, broadcasts
-from spiketorch._dynamics import Dynamics, Reduction, State, Updates
+from spiketorch._dynamics import REDUCTION, Dynamics, Reduction, State, Updates
+from spiketorch._memory import require_memory
 from spiketorch._slots import Stateful
+from spiketorch._time import whole_steps
 from spiketorch.surrogate import ATan, Surrogate
 from spiketorch.synapses.base import Drive, Synapse
 
@@ -28,6 +32,12 @@ class NeuronOptions(TypedDict, total=False):
     synapse: Synapse | Sequence[Synapse] | None
     surrogate: Surrogate | None
     detach_reset: bool
+
+
+def _check_surrogate(name: str, value: object) -> object:
+    if not isinstance(value, Surrogate):
+        raise TypeError(f"{name} must be like st.surrogate.ATan(), not {value!r}")
+    return value
 
 
 class Neuron(Dynamics, Stateful):
@@ -56,6 +66,9 @@ class Neuron(Dynamics, Stateful):
     # Set by `layers.sequence`, which this module may not import.
     _run_as_layer: ClassVar[Callable[..., Sequence[Tensor]]]
     _is_double = False
+    _option_checks: ClassVar = {"reduction": REDUCTION, "surrogate": _check_surrogate}
+    _stepped_apart = ("synapses", "surrogate")
+    _step_counts: ClassVar[tuple[str, ...]] = (HELD,)
 
     threshold: Tensor
     refractory: Tensor
@@ -74,8 +87,6 @@ class Neuron(Dynamics, Stateful):
         if self.spiking:
             self.constant("refractory", refractory, at_least=0)
             self.transient(HELD)
-            if not isinstance(surrogate, Surrogate | None):
-                raise TypeError(f"surrogate must be like st.surrogate.ATan(), not {surrogate!r}")
             self.surrogate = ATan() if surrogate is None else surrogate
             self.detach_reset = detach_reset
         elif surrogate is not None or detach_reset or isinstance(refractory, Tensor) or refractory:
@@ -136,6 +147,15 @@ class Neuron(Dynamics, Stateful):
         self._declare_decay(name, tau)
         self.register_buffer(name, value)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_decay_times", ()) and name in self._buffers:
+            # One number stands for all neurons, as it does when the module is built.
+            current = getattr(self, name)
+            value = as_float_tensor(name, value, current.dtype).detach()
+            if value.ndim == 0:
+                value = value.to(current).expand_as(current).clone()
+        super().__setattr__(name, value)
+
     def _constant_values(self) -> dict[str, Constant]:
         values = super()._constant_values()
         return {name: value for name, value in values.items() if name not in self._decay_times}
@@ -150,6 +170,21 @@ class Neuron(Dynamics, Stateful):
         name = type(self).__name__
         if "v" not in self._initial:
             raise ValueError(f"{name} must declare its voltage, by self.transient('v', ...)")
+        if not all(isinstance(synapse, Synapse) for synapse in self.synapses):
+            raise TypeError(f"each of {name}'s synapses must be one such as st.Current(5.0)")
+
+    def _longest_step(self) -> float:
+        """In ms. Beyond it, rates are wrong by more than about a tenth."""
+        return math.inf
+
+    def _check_step(self, dt: float) -> None:
+        if dt > (longest := self._longest_step()) * (1 + 1e-6):
+            warnings.warn(
+                f"a step of {dt:g} ms is too long for this {type(self).__name__}, whose spikes "
+                f"will be wrong in number and time; use a dt of {longest:.2g} ms or less",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def _allocate(self, size: int) -> None:
         """Give each of `size` neurons its own learned values."""
@@ -160,6 +195,8 @@ class Neuron(Dynamics, Stateful):
                     f"{type(self).__name__}'s {name} has shape {list(value.shape)}, "
                     f"but there are {size} neurons; give one number, or one for each"
                 )
+            what = f"{name} of {size:,} neurons"
+            require_memory(size * value.element_size(), what, "use fewer", value.device)
             setattr(self, name, value.expand(size).clone())
 
     def _advance(self, state: Updates, drives: Sequence[Drive], zero: Any) -> tuple[Updates, Any]:
@@ -167,23 +204,23 @@ class Neuron(Dynamics, Stateful):
         jump, current, conductance = (
             sum(parts, zero) for parts in zip(Drive(), *drives, strict=True)
         )
-        updates = self.integrate(State(state), current, conductance)
+        updates = self.integrate(self._shown(state), self._lent(current), self._lent(conductance))
         updates = dict(self._checked_updates("integrate", updates, state))
-        jumped = self.on_jump(State({**state, **updates}), jump)
+        jumped = self.on_jump(self._shown(state | updates), self._lent(jump))
         updates = {"v": state["v"], **updates, **self._checked_updates("on_jump", jumped, state)}
         if not self.spiking:
             return updates, None
         if HELD not in state:
-            return updates, self.margin(State({**state, **updates}))
+            return updates, self.margin(self._shown(state | updates))
         is_held = state[HELD] > 0
         updates["v"] = torch.where(is_held, state["v"], updates["v"])
         updates[HELD] = torch.clamp(state[HELD] - 1, min=0)
-        return updates, torch.where(is_held, SILENCED, self.margin(State({**state, **updates})))
+        return updates, torch.where(is_held, SILENCED, self.margin(self._shown(state | updates)))
 
     def _after_spike(self, state: Updates) -> Updates:
-        updates = dict(self._checked_updates("on_spike", self.on_spike(State(state)), state))
+        updates = dict(self._checked_updates("on_spike", self.on_spike(self._shown(state)), state))
         if HELD in state:
-            updates[HELD] = torch.round(self.refractory / self.dt).detach()
+            updates[HELD] = whole_steps(self.refractory, self.dt)
         return updates
 
     def _reset(self, state: Updates, spikes: Any, margin: Any) -> Updates:

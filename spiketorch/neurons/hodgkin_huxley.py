@@ -61,6 +61,9 @@ class HodgkinHuxley(Neuron):
         for name in ("v", "previous_v", "n", "m", "h"):
             self.transient(name)
 
+    def _longest_step(self) -> float:
+        return 0.1
+
     def initial_state(self) -> Updates:
         rates = _rates(torch.zeros((), dtype=torch.float64, device="cpu"))
         gates = {name: opens / (opens + closes) for name, (opens, closes) in rates.items()}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spiketorch._constants import Constant
-from spiketorch._dynamics import Reduction, State, Updates, check_reduction
+from spiketorch._dynamics import Reduction, State, Updates
 from spiketorch.functional import relax
 from spiketorch.neurons.base import Neuron, NeuronOptions
 from spiketorch.neurons.resetting import ResetMode, Resetting
@@ -179,7 +179,7 @@ class HomeostaticLIF(LIF):
         self.constant("theta_plus", theta_plus)
         self.constant("tau_theta", tau_theta, above=0, finite=False, single=True)
         self.learned("theta", theta, tau="tau_theta")
-        self.reduction = check_reduction(reduction)
+        self.reduction = reduction
 
     def margin(self, state: State) -> Tensor:
         return state.v - (self.threshold + state.theta)

@@ -1,21 +1,47 @@
 """Integrate-and-fire neurons whose voltage runs away by itself; `threshold` is the spike's peak.
 
-The nonlinear terms are explicit, while a conductance is still integrated stably.
+The nonlinear terms are explicit, while a conductance is still integrated stably. Under inhibition
+so strong that an explicit step would overshoot, `QIF` and `Izhikevich` take an implicit one.
 `reset_mode`, `refractory` and the other options are those of `LIF`.
 """
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import State, Updates
-from spiketorch.functional import relax
+from spiketorch.functional import exprel, relax
 from spiketorch.neurons.base import NeuronOptions
 from spiketorch.neurons.resetting import ResetMode, Resetting
+
+# Explicit steps diverge once the step times the rate of decay reaches 2.
+_STIFF = 1.5
+
+
+def _settling(
+    v: Tensor, change: Tensor, slope: Tensor, curvature: Any, conductance: Tensor, span: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where dv/ds = f(v), a parabola, is too stiff for an explicit step; and v after `span` there.
+
+    f(v) is `change`, f′ is `slope` and f″/2 is `curvature`. With D the discriminant and
+    x = span·√D/2, the exact step is span·f/(x·coth x − span·f′/2). This takes √(1 + x²) for
+    x·coth x, which keeps second order and never passes the stable point.
+    """
+    discriminant = slope * slope - 4 * curvature * change
+    explicit = span * exprel(-span * conductance)
+    is_attracted = (slope < 0) | (change < 0)
+    is_stiff = (slope * explicit < -_STIFF) | (discriminant * explicit**2 > _STIFF**2)
+    is_stiff = is_stiff & is_attracted
+    damping = torch.sqrt(1 + discriminant.clamp(min=0) * (span / 2) ** 2) - slope * (span / 2)
+    return is_stiff, v + span * change / torch.where(is_stiff, damping, 1.0)
+
+
+def _shortest(tau: Constant) -> float:
+    return float(torch.as_tensor(tau).detach().min())
 
 
 class QIF(Resetting):
@@ -56,7 +82,16 @@ class QIF(Resetting):
 
     def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
         parabola = self.gain * (state.v - self.rest) * (state.v - self.critical)
-        return {"v": relax(state.v, parabola + current, conductance, self.dt / self.tau)}
+        v, drive, span = state.v, parabola + current, self.dt / self.tau
+        slope = self.gain * (2 * v - (self.rest + self.critical)) - conductance
+        is_stiff, settled = _settling(
+            v, drive - conductance * v, slope, self.gain, conductance, span
+        )
+        return {"v": torch.where(is_stiff, settled, relax(v, drive, conductance, span))}
+
+    def _longest_step(self) -> float:
+        width = abs(self.gain * (self.threshold - self.rest))
+        return _shortest(self.tau / (width + 1e-30)) / 5
 
 
 class AdEx(Resetting):
@@ -122,6 +157,9 @@ class AdEx(Resetting):
     def on_spike(self, state: State) -> Updates:
         return {**super().on_spike(state), "u": state.u + self.b}
 
+    def _longest_step(self) -> float:
+        return _shortest(self.tau) / 5
+
 
 class Izhikevich(Resetting):
     """Izhikevich's (2003) neuron, by the midpoint method. The defaults are regular spiking.
@@ -165,7 +203,14 @@ class Izhikevich(Resetting):
             )
 
         v, u = advanced(*advanced(state.v, state.u, self.dt / 2), self.dt)
-        return {"v": v, "u": u}
+        change = (0.04 * state.v + 5 - conductance) * state.v + 140 - state.u + current
+        slope = 0.08 * state.v + 5 - conductance
+        is_stiff, settled = _settling(state.v, change, slope, 0.04, conductance, self.dt)
+        recovered = state.u + self.dt * self.a * (self.b * (state.v + settled) / 2 - state.u)
+        return {"v": torch.where(is_stiff, settled, v), "u": torch.where(is_stiff, recovered, u)}
+
+    def _longest_step(self) -> float:
+        return 1.0
 
     def on_spike(self, state: State) -> Updates:
         return {**super().on_spike(state), "u": state.u + self.d}

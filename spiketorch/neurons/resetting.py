@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import State, Updates
+from spiketorch._options import one_of
 from spiketorch.neurons.base import Neuron
 
 ResetMode = Literal["hard", "subtract"]
@@ -15,13 +16,18 @@ ResetMode = Literal["hard", "subtract"]
 
 class Resetting(Neuron):
     reset: Tensor
+    _option_checks: ClassVar = {"reset_mode": one_of("hard", "subtract")}
 
     def _declare_reset(self, threshold: Constant, reset: Constant, mode: ResetMode) -> None:
-        if mode not in ("hard", "subtract"):
-            raise ValueError(f"reset_mode must be 'hard' or 'subtract', not {mode!r}")
-        self.constant("threshold", threshold, finite=mode == "subtract")
+        self.constant("threshold", threshold, finite=False)
         self.constant("reset", reset)
         self.reset_mode = mode
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "reset_mode" and value in ("hard", "subtract"):
+            # An infinite threshold cannot be subtracted.
+            self._change_range("threshold", finite=value == "subtract")
+        super().__setattr__(name, value)
 
     def on_spike(self, state: State) -> Updates:
         if self.reset_mode == "subtract":

@@ -19,5 +19,6 @@ class Poisson(Source):
 class Input(Source):
     """Plays given spikes, [steps, batch, size].
 
-    A value other than 0 or 1 scales the weights that it delivers; a rule sees it as one spike.
+    Each value scales the weights that it delivers. To a rule, a whole number from 2 to 1,000 is
+    that many spikes, and any other value but 0 is one.
     """

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import State, Updates
+from spiketorch._time import whole_steps
 from spiketorch.neurons.base import SILENCED, Neuron, NeuronOptions
 
 
@@ -33,6 +34,7 @@ class SRM0(Neuron):
     dead_time: Tensor
     stretch: Tensor
     depth: Tensor
+    _step_counts = (*Neuron._step_counts, "age")
 
     def __init__(
         self,
@@ -71,7 +73,7 @@ class SRM0(Neuron):
         return {"v": state.v + jump * state.gain, "h": state.h + jump}
 
     def margin(self, state: State) -> Tensor:
-        is_dead = (state.age > 0) & (state.age <= torch.round(self.dead_time / self.dt))
+        is_dead = (state.age > 0) & (state.age <= whole_steps(self.dead_time, self.dt))
         return torch.where(is_dead, SILENCED, state.v - self.threshold)
 
     def on_spike(self, state: State) -> Updates:

@@ -7,6 +7,7 @@ fused in a network; as layers they run on the reference backend.
 
 from __future__ import annotations
 
+import math
 from typing import Unpack
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import State, Updates
+from spiketorch._time import whole_steps
 from spiketorch.neurons.base import SILENCED, Neuron, NeuronOptions
 
 # Relative. Potentials this close count as equal, since two passes of a kernel may round apart.
@@ -41,7 +43,10 @@ def _draw_margin(chance: Tensor, like: Tensor) -> Tensor:
 
 def _relative_rates(u: Tensor) -> Tensor:
     """exp(u − max u), which no potential overflows."""
-    return torch.exp(torch.clamp(u - u.amax(-1, keepdim=True), max=0))
+    highest = u.amax(-1, keepdim=True)
+    # Infinite potentials share the spikes, where their difference would be NaN.
+    below = torch.where((u == highest) & (u.abs() == math.inf), 0.0, u - highest)
+    return torch.exp(torch.clamp(below, max=0))
 
 
 class SoftmaxWTA(_Competing):
@@ -76,6 +81,7 @@ class WindowedWTA(_Competing):
     """
 
     window: Tensor
+    _step_counts = (*Neuron._step_counts, "blocked_steps")
 
     def __init__(self, window: float = 5.0, **options: Unpack[NeuronOptions]) -> None:
         super().__init__(**options)
@@ -89,9 +95,12 @@ class WindowedWTA(_Competing):
     def margin(self, state: State) -> Tensor:
         u, highest = state.v, state.v.amax(-1, keepdim=True)
         total_hz = torch.exp(highest.clamp(max=30)) * _relative_rates(u).sum(-1, keepdim=True)
-        lot = torch.where(u >= highest - _TIE * highest.abs(), torch.rand_like(u), -1.0)
+        chance = (total_hz * self.dt / 1000).clamp(max=1)
+        is_best = u >= highest - _TIE * highest.abs().clamp(max=1e30)
+        lot = torch.where(is_best, torch.rand_like(u), -1.0)
         may_fire = (lot >= lot.amax(-1, keepdim=True)) & (state.blocked_steps <= 0)
-        return torch.where(may_fire, _draw_margin(total_hz * self.dt / 1000, u), SILENCED)
+        # The sum leaves a NaN to be seen.
+        return torch.where(may_fire, 0.0, SILENCED) + _draw_margin(chance, u)
 
     def on_spike(self, state: State) -> Updates:
-        return {"blocked_steps": torch.round(self.window / self.dt).detach()}
+        return {"blocked_steps": whole_steps(self.window, self.dt)}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from spiketorch._dynamics import State
+from spiketorch._tensors import twin
 from spiketorch.neurons.lif import IF, LI, LIF, HomeostaticLIF
 from spiketorch.nir import _operations as ops
 from spiketorch.nir._circuit import Circuit
@@ -77,7 +78,7 @@ def _current(synapse: Any, dt: float) -> tuple[Tensor, Tensor]:
     if type(synapse) not in (Current, ExactCurrent):
         raise Unfit("NIR's synapses are jumps and exponential currents; use st.Jump or st.Current")
     values, zero = _constants(synapse), ops.wide(0.0)
-    twin = synapse._with({**values, "dt": ops.wide(dt)})
+    stand_in = twin(synapse, {**values, "dt": ops.wide(dt)})
     if values["tau"].isinf().any():
         raise Unfit("NIR's currents decay; give it a finite tau")
-    return values["tau"], twin.step(State({"i": zero}), zero + 1, zero)[1].current
+    return values["tau"], stand_in.step(State({"i": zero}), zero + 1, zero)[1].current

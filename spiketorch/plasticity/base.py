@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import DecayTime, Dynamics, Reduction, State, Updates, check_reduction
+from spiketorch._dynamics import REDUCTION, DecayTime, Dynamics, Reduction, State, Updates
 
 Side = Literal["pre", "post", "synapse"]
+
+
+class DefaultBound(float):
+    """A bound that the user did not choose, and so may not expect to cut given weights."""
+
+
+ZERO_BY_DEFAULT, _ONE_BY_DEFAULT = DefaultBound(0.0), DefaultBound(1.0)
 
 
 class RuleOptions(TypedDict, total=False):
@@ -35,17 +42,33 @@ class Rule(Dynamics):
 
     w_min: Tensor
     w_max: Tensor
+    _option_checks: ClassVar = {"reduction": REDUCTION}
+    _chosen_bounds: tuple[str, ...] = ()
 
     def __init__(
-        self, *, w_min: float = 0.0, w_max: float = 1.0, reduction: Reduction = "mean"
+        self,
+        *,
+        w_min: float = ZERO_BY_DEFAULT,
+        w_max: float = _ONE_BY_DEFAULT,
+        reduction: Reduction = "mean",
     ) -> None:
         super().__init__()
         self.constant("w_min", w_min, finite=False, single=True)
         self.constant("w_max", w_max, finite=False, single=True)
-        if w_min > w_max:
-            raise ValueError(f"w_min ({w_min}) is above w_max ({w_max}); swap or change them")
-        self.reduction = check_reduction(reduction)
+        Rule._check_constants(self)
+        self.reduction = reduction
         self._sides: dict[str, Side] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("w_min", "w_max") and not isinstance(value, DefaultBound):
+            self._chosen_bounds = tuple({*self._chosen_bounds, name})
+
+    def _check_constants(self) -> None:
+        """What must hold between them. They may be assigned one at a time, so a run checks too."""
+        if self.w_min > self.w_max:
+            low, high = float(self.w_min), float(self.w_max)
+            raise ValueError(f"w_min ({low}) is above w_max ({high}); swap or change them")
 
     def trace(self, name: str, side: Side, *, tau: DecayTime = None) -> None:
         """Declare a trace, which starts at zero and which each sample has for itself.
@@ -96,7 +119,7 @@ class Rule(Dynamics):
     def _respond(self, side: Side, state: Updates, post: Updates) -> Updates:
         method = self.on_pre if side == "pre" else self.on_post
         allowed = ["w", *(name for name, own in self._sides.items() if own in (side, "synapse"))]
-        updates = method(State({**state, "post": State(post)}))
+        updates = method(self._shown({**state, "post": self._shown(post)}))
         return dict(self._checked_updates(f"on_{side}", updates, allowed))
 
     def _check_new_variable(self, name: str) -> None:
@@ -110,14 +133,18 @@ class Rule(Dynamics):
 
     @property
     def _drifts(self) -> bool:
-        return self.training and type(self).drift is not Rule.drift
+        return self.training and getattr(self.drift, "__func__", None) is not _NO_DRIFT
 
     def _follow(self, state: Updates, post: Updates, fired: Any, modulator: Any) -> Updates:
-        shown = State({**state, "post": State(post), "fired": fired, "modulator": modulator})
-        return self._checked_updates("follow", self.follow(shown), self._followed)
+        given = {"post": self._shown(post), "fired": fired, "modulator": modulator}
+        updates = self.follow(self._shown(state | given))
+        return self._checked_updates("follow", updates, self._followed)
 
     def _mixed_sides(self, name: str) -> ValueError:
         return ValueError(
             f"{type(self).__name__}'s trace {name!r} is kept per neuron, so it may depend only on "
             f"that neuron's variables; declare it with side='synapse' to use any others"
         )
+
+
+_NO_DRIFT = Rule.drift

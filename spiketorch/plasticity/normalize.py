@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from spiketorch._dynamics import Dynamics
+from spiketorch._options import one_of
 
 
 class Normalize(Dynamics):
     """Scales each neuron's incoming weights so that their norm is `total`, while learning.
 
-    It acts as a step begins, at time 0 and every `every` ms from then on. A neuron whose weights
-    are all zero keeps them. The result may exceed a rule's `w_max` until the rule next acts on it.
+    It acts as a step begins, in the steps nearest to 0, `every`, 2·`every` and so on. A neuron
+    whose weights are all zero keeps them. The result may exceed a rule's `w_max` until the rule
+    next acts on it.
 
     Args:
         total: the norm to reach.
@@ -22,11 +26,10 @@ class Normalize(Dynamics):
 
     total: Tensor
     every: float
+    _option_checks: ClassVar = {"order": one_of(1, 2)}
 
     def __init__(self, total: float = 1.0, *, every: float, order: int = 1) -> None:
         super().__init__()
-        if order not in (1, 2):
-            raise ValueError(f"order must be 1 or 2, not {order!r}")
         self.constant("total", total, above=0, single=True)
         self.constant("every", every, above=0, single=True)
         self.order = order

@@ -14,13 +14,17 @@ import torch
 from torch import Tensor
 
 from spiketorch._dynamics import Reduction, State, Updates
-from spiketorch.plasticity.base import Rule, RuleOptions
+from spiketorch._time import whole_steps
+from spiketorch.plasticity.base import ZERO_BY_DEFAULT, DefaultBound, Rule, RuleOptions
+
+_STRONGEST = DefaultBound(-1.0)
 
 
 class _PerPresentation(Rule):
     """Sums each synapse's arrivals in `x` and each target's spikes in `y`, until the pulse."""
 
     lr: Tensor
+    _step_counts = ("step",)
 
     def __init__(self, lr: float, **options: Unpack[RuleOptions]) -> None:
         super().__init__(**options)
@@ -91,7 +95,7 @@ class PSPMatching(_PerPresentation):
         self.constant("tau", tau, above=0, finite=False, single=True)
 
     def _worth(self, step: Tensor) -> Tensor:
-        early = torch.round(self.reference / self.dt) - step
+        early = whole_steps(self.reference, self.dt) - step
         return torch.where(early >= 0, torch.exp(-early.clamp(min=0) * self.dt / self.tau), 0.0)
 
     def _tally(self, state: State) -> Tensor:
@@ -118,9 +122,9 @@ class LevyDesmond(_PerPresentation):
     """
 
     def __init__(
-        self, *, lr: float = 0.1, w_min: float = -1.0, reduction: Reduction = "mean"
+        self, *, lr: float = 0.1, w_min: float = _STRONGEST, reduction: Reduction = "mean"
     ) -> None:
-        super().__init__(lr, w_min=-math.inf, w_max=0.0, reduction=reduction)
+        super().__init__(lr, w_min=DefaultBound(-math.inf), w_max=0.0, reduction=reduction)
         self.constant("w_min", w_min, at_most=0, single=True)
 
     def drift(self, state: State) -> Tensor:
@@ -147,7 +151,7 @@ class RateHebbian(_PerPresentation):
         *,
         lr: float = 1e-5,
         settle: float = 0.0,
-        w_min: float = 0.0,
+        w_min: float = ZERO_BY_DEFAULT,
         w_max: float = math.inf,
         reduction: Reduction = "mean",
     ) -> None:
@@ -155,13 +159,13 @@ class RateHebbian(_PerPresentation):
         self.constant("settle", settle, at_least=0, single=True)
 
     def _worth(self, step: Tensor) -> Tensor:
-        return (step >= torch.round(self.settle / self.dt)).to(step.dtype)
+        return (step >= whole_steps(self.settle, self.dt)).to(step.dtype)
 
     def _tally(self, state: State) -> Tensor:
         return torch.where(state.fired, state.y + self._worth(state.step), state.y)
 
     def _summary(self, y: Tensor, steps: Tensor) -> Tensor:
-        seconds = (steps - torch.round(self.settle / self.dt)).clamp(min=1) * self.dt / 1000
+        seconds = (steps - whole_steps(self.settle, self.dt)).clamp(min=1) * self.dt / 1000
         return y / seconds.square()  # once for each of the two counts
 
     def drift(self, state: State) -> Tensor:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, Unpack
+from typing import Any, ClassVar, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from spiketorch._dynamics import State, Updates
+from spiketorch._options import one_of
+from spiketorch._time import whole_steps
 from spiketorch.plasticity.base import Rule, RuleOptions
 
 # A silent input's weight falls without end, and exp(−w) must stay finite in float32.
@@ -34,6 +36,7 @@ class LogProbabilitySTDP(Rule):
     window: Tensor
     tau_decay: Tensor
     tau_rise: Tensor
+    _option_checks: ClassVar = {"form": one_of("graded", "binary")}
 
     def __init__(
         self,
@@ -48,29 +51,34 @@ class LogProbabilitySTDP(Rule):
     ) -> None:
         unbounded: RuleOptions = {"w_min": -math.inf, "w_max": math.inf}
         super().__init__(**(unbounded | options))
-        if form not in ("graded", "binary"):
-            raise ValueError(f"form must be 'graded' or 'binary', not {form!r}")
-        self.form = form
         self.constant("lr", lr, at_least=0, single=True)
         positive = {"scale": scale, "window": window, "tau_decay": tau_decay, "tau_rise": tau_rise}
         for name, value in positive.items():
             self.constant(name, value, above=0, single=True)
         self.trace("recency", "pre", tau="window")
-        if form == "graded":
-            if tau_rise >= tau_decay:
-                raise ValueError(
-                    f"tau_rise ({tau_rise}) must be below tau_decay ({tau_decay}), or the graded "
-                    "rule could only weaken synapses"
-                )
+        self.form = form
+        self._check_constants()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "form" and value == "graded" and "decay" not in self._sides:
             self.trace("decay", "pre", tau="tau_decay")
             self.trace("rise", "pre", tau="tau_rise")
+
+    def _check_constants(self) -> None:
+        super()._check_constants()
+        if self.form == "graded" and self.tau_rise >= self.tau_decay:
+            raise ValueError(
+                f"tau_rise ({self.tau_rise}) must be below tau_decay ({self.tau_decay}), or the "
+                "graded rule could only weaken synapses"
+            )
 
     def on_pre(self, state: State) -> Updates:
         return dict.fromkeys(self._sides, 1.0)
 
     def on_post(self, state: State) -> Updates:
         # Half a step of room, so that rounding cannot move the window's edge.
-        oldest = (torch.round(self.window / self.dt) + 0.5) * self.dt
+        oldest = (whole_steps(self.window, self.dt) + 0.5) * self.dt
         s = torch.ones_like(state.w)
         if self.form == "graded":
             s = state.decay * torch.exp(-self.dt / self.tau_decay)

@@ -56,7 +56,7 @@ class PairSTDP(_STDP):
             self.trace("arrived", "pre", tau=0)
 
     def on_pre(self, state: State) -> Updates:
-        marked = {"arrived": 1.0} if "arrived" in self._sides else {}
+        marked = {"arrived": state.arrived + 1} if "arrived" in self._sides else {}
         return {"w": state.w - self.lr_pre * state.y, "x": state.x + 1, **marked}
 
     def on_post(self, state: State) -> Updates:
@@ -83,7 +83,7 @@ class MultiplicativeSTDP(PairSTDP):
     ) -> None:
         super().__init__(lr_pre=lr_pre, lr_post=lr_post, tau_x=tau_x, tau_y=tau_y, **options)
         for bound in ("w_min", "w_max"):
-            self.constant(bound, getattr(self, bound), single=True)  # now finite
+            self._change_range(bound, finite=True)
 
     def on_pre(self, state: State) -> Updates:
         return {"w": state.w - self.lr_pre * state.y * (state.w - self.w_min), "x": state.x + 1}
@@ -139,7 +139,7 @@ class PowerLawSTDP(_STDP):
         **options: Unpack[RuleOptions],
     ) -> None:
         super().__init__(**options)
-        self.constant("w_max", self.w_max, single=True)
+        self._change_range("w_max", finite=True)
         self.constant("mu", mu, at_least=0, single=True)
         self._numbers_from(lr_post=lr_post, x_target=x_target)
         self._decaying("x", "pre", tau_x)
@@ -202,7 +202,7 @@ class ExponentialSTDP(_STDP):
         **options: Unpack[RuleOptions],
     ) -> None:
         super().__init__(**options)
-        self.constant("w_max", self.w_max, single=True)
+        self._change_range("w_max", finite=True)
         self._numbers_from(lr_post=lr_post, x_target=x_target, beta=beta)
         self._decaying("x", "pre", tau_x)
 

@@ -55,7 +55,8 @@ class ThreeFactorSTDP(Rule):
         self.transient("m")
 
     def on_pre(self, state: State) -> Updates:
-        return {"c": state.c - self.a_minus * state.y, "x": state.x + 1, "arrived": 1.0}
+        c = state.c - self.a_minus * state.y
+        return {"c": c, "x": state.x + 1, "arrived": state.arrived + 1}
 
     def follow(self, state: State) -> Updates:
         return {"m": state.m * torch.exp(-self.dt / self.tau_m) + state.modulator}

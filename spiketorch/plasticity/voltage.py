@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, Unpack
+from typing import ClassVar, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from spiketorch._dynamics import State, Updates
+from spiketorch._options import one_of
 from spiketorch.plasticity.base import Rule, RuleOptions
 
 
@@ -37,6 +38,7 @@ class VoltageChange(Rule):
     boost: Tensor
     boost_threshold: Tensor
     tau_boost: Tensor
+    _option_checks: ClassVar = {"order": one_of("before", "after")}
 
     def __init__(
         self,
@@ -52,8 +54,6 @@ class VoltageChange(Rule):
         **options: Unpack[RuleOptions],
     ) -> None:
         super().__init__(**options)
-        if order not in ("before", "after"):
-            raise ValueError(f"order must be 'before' or 'after', not {order!r}")
         self.order = order
         self.constant("lr", lr, single=True)
         self.constant("tau_u", tau_u, at_least=0, single=True)
@@ -82,7 +82,9 @@ class VoltageChange(Rule):
         return torch.where(is_boosted, self.lr + self.boost, self.lr) * state.slope
 
     def on_pre(self, state: State) -> Updates:
-        return {"w": state.w + self._change(state)} if self.order == "before" else {"arrived": 1.0}
+        if self.order == "before":
+            return {"w": state.w + self._change(state)}
+        return {"arrived": state.arrived + 1}
 
     def drift(self, state: State) -> Tensor | None:
         return state.arrived * self._change(state) if self.order == "after" else None

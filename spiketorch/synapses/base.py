@@ -28,7 +28,7 @@ class Synapse(Dynamics):
         raise NotImplementedError(f"{type(self).__name__} must define step(state, arriving, v)")
 
     def _step(self, state: Updates, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
-        result = self.step(State(state), arriving, v)
+        result = self.step(self._shown(state), self._lent(arriving), self._lent(v))
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Drive)):
             raise TypeError(f"{type(self).__name__}.step must return (new values, st.Drive(...))")
         return self._checked_updates("step", result[0], self._initial), result[1]

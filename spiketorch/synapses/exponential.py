@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import State, Updates
+from spiketorch._time import whole_steps
 from spiketorch.functional import exprel
 from spiketorch.synapses.base import Drive, Synapse
 
@@ -113,6 +114,7 @@ class GatedCurrent(_Exponential):
 
     gate: Tensor
     window: Tensor
+    _step_counts = ("open_steps",)
 
     def __init__(
         self, tau: Constant = 50.0, *, gate: Constant, window: Constant = 5.0, average: bool = False
@@ -125,6 +127,6 @@ class GatedCurrent(_Exponential):
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
         i, felt = self._advance(state.i, arriving)
         left = torch.clamp(state.open_steps - 1, min=0)
-        left = torch.where(arriving != 0, torch.round(self.window / self.dt).detach(), left)
+        left = torch.where(arriving != 0, whole_steps(self.window, self.dt), left)
         flows = (left > 0) | (v > self.gate)
         return {"i": i, "open_steps": left}, Drive(current=torch.where(flows, felt, 0.0))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
@@ -31,13 +33,19 @@ class InjectedCurrent(Stimulus):
     number, [size], [batch, size], [steps, batch, size] or a `Schedule`.
     """
 
-    amplitude: Tensor
+    amplitude: Any
 
     def __init__(self, amplitude: Constant | None = None) -> None:
         super().__init__()
-        self._takes_input = amplitude is None
-        if amplitude is not None:
-            self.constant("amplitude", amplitude)
+        self._takes_input = True
+        self.amplitude = amplitude
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "amplitude" or name in self._ranges:
+            super().__setattr__(name, value)
+        elif value is not None:
+            self.constant(name, value)
+            self._takes_input = False
 
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
         return {}, Drive(current=arriving if self._takes_input else self.amplitude)

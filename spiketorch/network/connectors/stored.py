@@ -46,10 +46,6 @@ class StoredSynapses(nn.Module):
         place = self.places if len(self.places) else torch.arange(count, device=device)
         return Edges(source, self.targets.long(), place)
 
-    def _fingerprint(self) -> list[Any]:
-        lists: Any = self._buffers.values()
-        return [(x.data_ptr(), None if x.is_inference() else x._version) for x in lists]
-
     def _fault(self, starts: Tensor, targets: Tensor, places: Tensor) -> str | None:
         """What a kernel could not safely read in these lists."""
         kinds = [(x.ndim, x.dtype, x.is_contiguous()) for x in (starts, targets, places)]

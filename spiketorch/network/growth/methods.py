@@ -177,13 +177,14 @@ class Growing(HasConstants, Stateful):
         old, slot = self._plans.current(self), self._slot or Slot()
         carried = slot.tensors()
         if carried:
-            carried = old.checked_state(carried, int(carried.get(BATCH, 0)))
+            carried = old.checked_state(carried, int(carried.get(BATCH, 0)), slot.dt)
         edit = Edit(self, optimizer)
         with edit.applied():
             saving.remember_built(self)
             yield edit
             if carried:
                 slot.content = moved_state(carried, old, self._plans.current(self), edit)
+                slot.dt = old.dt
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

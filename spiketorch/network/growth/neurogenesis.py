@@ -6,11 +6,13 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple
-from typing import Any, Literal
+from functools import partial
+from typing import Any, ClassVar, Literal
 
 import torch
 
 from spiketorch._constants import HasConstants
+from spiketorch._options import one_of
 from spiketorch._time import to_steps
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.connectors.listed import EdgeList
@@ -74,6 +76,12 @@ class Neurogenesis(HasConstants):
     nu_enh: float
     w_new: float
 
+    _option_checks: ClassVar = {
+        "seek": one_of("active", "inactive"),
+        "direction": one_of("forward", "random"),
+        "s_max": partial(whole_number, at_least=0),
+    }
+
     def __init__(
         self,
         network: Network,
@@ -106,11 +114,7 @@ class Neurogenesis(HasConstants):
         others |= {"s_n": s_n, "s_d": s_d, "t_enh": t_enh, "g_enh": g_enh, "nu_enh": nu_enh}
         for name, value in {**others, "w_new": w_new}.items():
             self.constant(name, value, at_least=0, single=True)
-        if seek not in ("active", "inactive"):
-            raise ValueError(f"seek must be 'active' or 'inactive', not {seek!r}")
-        if direction not in ("forward", "random"):
-            raise ValueError(f"direction must be 'forward' or 'random', not {direction!r}")
-        self.seek, self.direction, self.s_max = seek, direction, whole_number("s_max", s_max, 0)
+        self.seek, self.direction, self.s_max = seek, direction, s_max
         self._newborn, self._generator = dict(newborn or {}), generator
         self.network, self.layers = network, tuple(layers)
         self._prepare_network()

@@ -19,7 +19,7 @@ from spiketorch.network.connectors.stored import StoredSynapses
 from spiketorch.network.growth.edit import Edit
 from spiketorch.network.growth.neurons import set_sizes
 from spiketorch.network.growth.synapses import set_connector
-from spiketorch.network.projection import Projection, by_source, by_target
+from spiketorch.network.projection import Projection
 
 PREFIX = "grown."
 _FORMAT = 1
@@ -131,6 +131,6 @@ def _take_tensor(edit: Edit, module: HasConstants, name: str, values: Tensor) ->
         setattr(module, name, values if values.ndim else float(values))
     elif current.shape != values.shape:
         values = values.to(current, copy=True)
-        if name == "weight" and values.ndim:
-            values = by_target(by_source(values).contiguous())
+        if isinstance(module, Projection) and name == "weight":
+            values = module._laid_out(values)
         edit.replace(module, name, values)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from spiketorch.network.connectors.base import Connector, Rows
 from spiketorch.network.connectors.stored import StoredSynapses
 from spiketorch.network.growth.edit import Edit, gathered
-from spiketorch.network.projection import Projection, by_source, by_target
+from spiketorch.network.projection import Projection, by_source
 
 
 class Listing(NamedTuple):
@@ -41,6 +41,11 @@ def shares_parameter(link: Projection) -> bool:
 
 
 def require_own_weights(link: Projection) -> None:
+    if link._computes_weight:
+        raise ValueError(
+            f"the weight of {link.name!r} is pruned or parametrized, so it can neither gain nor "
+            "lose a synapse or one of its neurons; remove that first, with torch.nn.utils"
+        )
     if link._ties_weights:
         raise ValueError(
             f"the synapses of {link.name!r} share a convolution's filters, so it can neither gain "
@@ -124,6 +129,8 @@ def _keep_pattern(edit: Edit, link: Projection, origins: list[Tensor]) -> bool:
         kept.append(origin[inside] - span.start)
     sources, targets = kept
     if (len(sources), len(targets)) != link._ends:
+        if link._computes_weight:
+            return False
         assert isinstance(link.connector, Connector)
         is_dense = link.connector._layout == "dense"
         if link._ties_weights or not (is_dense or torch.equal(sources, targets)):
@@ -154,8 +161,7 @@ def _move_values(
     edit.weights[link.name] = origin
     if link.weight.ndim or expands:
         _require_unshared(edit, link)
-        laid_out = by_target(by_source(moved(link.weight, weight)).contiguous())
-        edit.replace(link, "weight", laid_out, origin)
+        edit.replace(link, "weight", link._laid_out(moved(link.weight, weight)), origin)
     if isinstance(link.delay, float) and (delay is None or bool((delay == link.delay).all())):
         return
     # In float64 a number stays exactly what it was.

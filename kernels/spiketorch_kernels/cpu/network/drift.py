@@ -18,6 +18,7 @@ from spiketorch_kernels.cpu.network.rules import RuleReader, bounded
 from spiketorch_kernels.cpu.network.writer import SCALE_FLOOR, Writer, batch_share
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Projection
+from spiketorch_kernels.ticks import begins_code
 
 # These two bound how much smaller than `summed` a term may be, and so the float32 error.
 _LAZY_SCALE_FLOOR = 0.5
@@ -54,6 +55,8 @@ def _factors(projection: Projection) -> _Factors:
 def lazy_trace(projection: Projection) -> str | None:
     """The name of c, if the drift may be lazy."""
     if projection.drift is None or projection.filters or projection.norm_term is not None:
+        return None
+    if projection.is_tied:
         return None
     pre, _, synapse = _factors(projection)
     unclipped = projection.bound or graph.ZERO
@@ -151,7 +154,7 @@ def _sum_rates(code: Writer, projection: Projection, trace: str) -> None:
             f"scale_{trace}[0] * {decay} < {_LAZY_SCALE_FLOOR}",
             "t >= steps - 2",
             f"now & {_LONGEST_SUM - 1} == 0",
-            f"records_{projection.weight} != 0 and (t + 1) % every == 0",
+            f"records_{projection.weight} != 0 and {begins_code('t + 1', 'every')}",
         )
         code.add(f"{is_due} = " + " or ".join(f"({reason})" for reason in reasons))
 

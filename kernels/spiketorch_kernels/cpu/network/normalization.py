@@ -9,13 +9,15 @@ from spiketorch_kernels.cpu.network.layouts import outgoing
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Projection
+from spiketorch_kernels.ticks import begins_code
 
 
 def watches_changes(projection: Projection) -> bool:
     """Whether to sum only the weights that the rule has changed. At 6,400 targets, summing them
     all took an eighth of the time."""
     is_dense = projection.layout in ("dense", "all_but_self")
-    return is_dense and projection.norm_term is not None and projection.drift is None
+    has_other_writers = projection.drift is not None or projection.is_tied
+    return is_dense and projection.norm_term is not None and not has_other_writers
 
 
 def changed(projection: Projection) -> str:
@@ -36,7 +38,7 @@ def rescale(code: Writer, projection: Projection) -> None:
         # The weights may have been edited since the last run.
         with code.block("if t == 0"), code.each_vector(projection.post):
             code.add(f"{changed(projection)} = 1")
-    with code.block(f"if now % normalize_every_{c} == 0"):
+    with code.block("if " + begins_code("now", f"normalize_every_{c}")):
         if projection.filters is not None:
             each_weight = f"for n in range(i, weights_{c}, filters_{c})"
             with code.block(f"for i in range(filters_{c})"):

@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from spiketorch_kernels.cpu.network.writer import Writer
+from spiketorch_kernels.ticks import begins_code, middle_code
 
 CURSOR_STRIDE = 8
 """Cursors lie a cache line apart, since threads write them."""
 
 
 class SpikeProbe(NamedTuple):
-    """Adds spikes into `out[t // window, b, neuron]`, or lists them if there is a `cursor`."""
+    """Adds spikes into `out[window of t, b, neuron]`, or lists them if there is a `cursor`."""
 
     fired: int
     amplitude: int
@@ -25,7 +26,7 @@ class SpikeProbe(NamedTuple):
 
 
 class ValueProbe(NamedTuple):
-    """Copies a variable into `out[t // every, b]`; one that the batch shares has one sample."""
+    """Copies a variable into `out[interval of t, b]`; one that the batch shares has one sample."""
 
     values: int
     stride: int
@@ -57,18 +58,19 @@ def emit(code: Writer) -> None:
                     int64s(probe_out)[b * probe_capacity + n] = t * probe_size + listed[event]
                     int64s(probe_cursor)[b * {CURSOR_STRIDE}] = n + 1
                 else:
-                    n = (t // probe_window * batch + b) * probe_size + listed[event]
+                    n = ({middle_code("t")} // probe_window * batch + b) * probe_size
+                    n += listed[event]
                     reals(probe_out)[n] += reals(probe_amplitude)[event] if probe_amplitude else 1.0
         """)
     with (
-        code.block("if value_probe_count and (t + 1) % every == 0"),
+        code.block(f"if value_probe_count and {begins_code('t + 1', 'every')}"),
         code.block("for probe in range(value_probe_count)"),
     ):
         code.add(_unpack(ValueProbe._fields, "value_probes"))
-        code.add("""
+        code.add(f"""
             if b < probe_samples:
                 gain = float64s(probe_scale)[b * probe_scale_stride] if probe_scale else 1.0
-                start = (t // every * probe_samples + b) * probe_size
+                start = ({middle_code("t")} // every * probe_samples + b) * probe_size
                 for n in range(probe_first, probe_last):
                     reals(probe_out)[start + n] = reals(probe_values)[b * probe_stride + n] * gain
         """)

@@ -16,7 +16,7 @@ from spiketorch_kernels.cpu.network.layouts import (
 )
 from spiketorch_kernels.cpu.network.rules import RulePart, store_bounded
 from spiketorch_kernels.cpu.network.writer import Writer, batch_share
-from spiketorch_kernels.network import Projection, Side, Updates
+from spiketorch_kernels.network import MOST_SPIKES, Projection, Side, Updates
 
 
 @contextmanager
@@ -46,6 +46,13 @@ def _amplitude(projection: Projection) -> str:
     return f"load_one(amplitude_{pre.name}, event)" if pre.kind == "given" else "real(1.0)"
 
 
+def _count_spikes(code: Writer, projection: Projection) -> None:
+    code.add(f"""
+        given = amplitude_{projection.pre.name}[event]
+        repeats = int(given) if 2 <= given <= {MOST_SPIKES} and int(given) == given else 1
+    """)
+
+
 def deliver(code: Writer, projection: Projection) -> None:
     """Add the weights of arriving spikes to the inbox, and run the rule's presynaptic part."""
     if projection.schedules_ahead:
@@ -59,6 +66,8 @@ def deliver(code: Writer, projection: Projection) -> None:
     shared = projection.shares_weight and code.let(f"load_one({projection.weight}, 0)")
     with _each_arrival(code, projection):
         amplitude = code.let(_amplitude(projection))
+        if projection.repeats_rule:
+            _count_spikes(code, projection)
         known = rule.read_own_traces()
         for site in _reached(code, projection):
             catch_up(code, projection, site)

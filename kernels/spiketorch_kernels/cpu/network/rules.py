@@ -10,7 +10,7 @@ from spiketorch_kernels.cpu.network import normalization
 from spiketorch_kernels.cpu.network.layouts import Site
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.graph import Node
-from spiketorch_kernels.network import Projection, Side
+from spiketorch_kernels.network import Projection, Side, Updates
 
 _NEURON = {"pre": "axon", "post": "i"}
 
@@ -56,6 +56,7 @@ class RulePart(RuleReader):
         self._side, traces = side, projection.traces
         self._own = {k: v for k, v in updates.items() if k in traces and traces[k].side == side}
         self.per_synapse = {k: v for k, v in updates.items() if k not in self._own}
+        self._repeats = side == "pre" and projection.repeats_rule
         self._inverses = {k: code.scale(k, "b", inverse=True) for k in updates if k in traces}
 
     def read_own_traces(self) -> dict[Node, str]:
@@ -69,7 +70,7 @@ class RulePart(RuleReader):
 
     def update_synapses(self, site: Site, known: dict[Node, str]) -> None:
         code, projection, weight = self._code, self._projection, self._projection.weight
-        values = self.values(list(self.per_synapse.values()), site, known)
+        values = self._new_values(self.per_synapse, site, known)
         for name, value in zip(self.per_synapse, values, strict=True):
             if name != weight:
                 stored = site.masked(f"{value} * {self._inverses[name]}")
@@ -83,10 +84,29 @@ class RulePart(RuleReader):
                 code.add(site.store(pending, f"{site.load(pending)} + {change}"))
 
     def update_own_traces(self) -> None:
-        values = self.values(list(self._own.values()), self._neuron_site(), {})
+        values = self._new_values(self._own, self._neuron_site(), {})
         for name, value in zip(self._own, values, strict=True):
             place = f"b * length_{name} + {_NEURON[self._side]}"
             self._code.add(f"store_one({name}, {place}, {value} * {self._inverses[name]})")
+
+    def _new_values(self, updates: Updates, site: Site, known: dict[Node, str]) -> list[str]:
+        """After all `repeats` spikes of an arrival, each of which sees what the last one left."""
+        code, values = self._code, self.values(list(updates.values()), site, known)
+        if not (self._repeats and updates):
+            return values
+        # A variable of a loop keeps one type, and the neuron's own traces are single numbers.
+        wide = "{}" if site.suffix else "widen({})"
+        now = {k: code.let(wide.format(value)) for k, value in zip(updates, values, strict=True)}
+        with code.block("if rarely(repeats > 1)"):
+            own = {k: node for k, node in self._own.items() if k not in updates}
+            first = self.values(list(own.values()), self._neuron_site(), {})
+            now |= {k: code.let(value) for k, value in zip(own, first, strict=True)}
+            with code.block("for repeat in range(repeats - 1)"):
+                seen = known | {graph.variable(k): name for k, name in now.items()}
+                new = [*map(wide.format, self.values(list(updates.values()), site, seen))]
+                new += self.values(list(own.values()), self._neuron_site(), seen)
+                code.add(f"{', '.join(now.values())} = {', '.join(new)}")
+        return [now[k] for k in updates]
 
     def _neuron_site(self) -> Site:
         # Negative, so that a neuron's random draws differ from its synapses'.

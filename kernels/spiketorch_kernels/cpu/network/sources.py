@@ -5,6 +5,9 @@ from __future__ import annotations
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.network.writer import SAMPLE_KEY, Writer
 from spiketorch_kernels.network import Population
+from spiketorch_kernels.ticks import middle_code
+
+_MIDDLE = middle_code("t")
 
 
 def emit(code: Writer, population: Population) -> None:
@@ -12,9 +15,9 @@ def emit(code: Writer, population: Population) -> None:
     row = code.spike_row(population)
     code.add(f"""
         fired_{p}[{row}] = 0
-        stimulus = t // period_{p}
+        stimulus = {_MIDDLE} // period_{p}
     """)
-    with code.block(f"if t - stimulus * period_{p} < hold_{p}"):
+    with code.block(f"if {_MIDDLE} - stimulus * period_{p} < hold_{p}"):
         first = code.let(f"stimulus * feed_step_{p} + b * feed_sample_{p}", "first")
         if population.kind == "poisson":
             _tabulate_hazards(code, p, first)
@@ -28,8 +31,8 @@ def emit(code: Writer, population: Population) -> None:
 def feed_input(code: Writer, population: Population, name: str) -> None:
     """Copy this step's values of an input into the variable, which the neurons clear again."""
     p = population.name
-    code.add(f"stimulus = t // period_{name}")
-    with code.block(f"if t - stimulus * period_{name} < hold_{name}"):
+    code.add(f"stimulus = {_MIDDLE} // period_{name}")
+    with code.block(f"if {_MIDDLE} - stimulus * period_{name} < hold_{name}"):
         first = code.let(f"stimulus * feed_step_{name} + b * feed_sample_{name}", "first")
         with code.each_vector(population):
             given = f"load_upto(feed_{name}, {first} + i, size_{p} - i)"

@@ -88,6 +88,7 @@ def can_divide(network: Network) -> bool:
     return not any(
         (c.filters and c.learning)
         or c.drift is not None
+        or c.is_tied
         or any(trace.side == "synapse" for trace in c.traces.values())
         for c in network.projections
     )

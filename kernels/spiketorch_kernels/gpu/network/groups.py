@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from spiketorch_kernels.gpu.network.kernel import Call
 from spiketorch_kernels.gpu.network.memory import Memory
 from spiketorch_kernels.network import Run
+from spiketorch_kernels.ticks import begins, steps_left
 
 
 class Groups:
@@ -29,9 +30,9 @@ class Groups:
     def length(self, t: int, end: int) -> int:
         """A group also ends where weights are normalised or variables are read."""
         run = self._run
-        limits = [every - (self._clock + t) % every for every in run.normalize_every.values()]
+        limits = [steps_left(self._clock + t, every) for every in run.normalize_every.values()]
         if run.sampled:
-            limits.append(run.every - t % run.every)
+            limits.append(steps_left(t, run.every))
         return min(self.longest, end - t, *limits)
 
     def reschedule(self, calls: Mapping[str, Call]) -> None:
@@ -47,7 +48,7 @@ class Groups:
 
     def launch(self, calls: Mapping[str, Call], t: int, steps: int) -> None:
         now, intervals = self._clock + t, self._run.normalize_every
-        if due := tuple(name for name, every in intervals.items() if now % every == 0):
+        if due := tuple(name for name, every in intervals.items() if begins(now, every)):
             calls["normalize"].launch(t, 1, due)
         calls["decay"].launch(t, 1)
         # A source's spikes may be due within their own group, but depend on nothing in it.

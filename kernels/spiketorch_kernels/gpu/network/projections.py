@@ -11,10 +11,19 @@ from contextlib import contextmanager
 from spiketorch_kernels import graph
 from spiketorch_kernels.gpu.network import layouts, wiring
 from spiketorch_kernels.gpu.network.draws import Counter
-from spiketorch_kernels.gpu.network.traces import decayed, synapse_updates
-from spiketorch_kernels.gpu.network.writer import Part, Shape, Writer, inbox, raster, slot, spread
+from spiketorch_kernels.gpu.network.traces import decayed, own_updates, synapse_updates
+from spiketorch_kernels.gpu.network.writer import (
+    Part,
+    Shape,
+    Writer,
+    further_spikes,
+    inbox,
+    raster,
+    slot,
+    spread,
+)
 from spiketorch_kernels.graph import Node
-from spiketorch_kernels.network import Population, Projection, Side
+from spiketorch_kernels.network import Population, Projection, Side, Updates
 
 
 class _Spike:
@@ -25,16 +34,28 @@ class _Spike:
         self._updates = synapse_updates(projection, side)
         self.direction: layouts.Direction = "out" if side == "pre" else "in"
         self.population = projection.pre if side == "pre" else projection.post
+        self._repeats = side == "pre" and projection.repeats_rule and bool(self._updates)
+        self._own_first: Updates = {}
+        self._again: Updates = {}
         if side == "pre":
             # These traces are stored as the last step left them. `advance` decays them for good.
             decays = decayed(projection, "pre") | decayed(projection, "post")
             now = {graph.variable(name): node for name, node in decays.items()}
+            if self._repeats:
+                own = own_updates(projection, side)
+                self._own_first = {k: graph.substitute(node, now) for k, node in own.items()}
+                others = {old: new for old, new in now.items() if old.name not in own}
+                each = (self._updates | own).items()
+                self._again = {k: graph.substitute(node, others) for k, node in each}
             self._updates = {k: graph.substitute(node, now) for k, node in self._updates.items()}
         self._stores_weight = projection.weight in self._updates and projection.filters is None
         self._bound: Node = projection.bound or graph.ZERO
 
     def load_constants(self) -> None:
-        self._code.load_constants([*self._updates.values(), self._bound])
+        updates = self._updates, self._own_first, self._again
+        self._code.load_constants(
+            [*(node for each in updates for node in each.values()), self._bound]
+        )
 
     def _read(self, name: str) -> str:
         projection, post = self._projection, self._projection.post
@@ -115,6 +136,8 @@ class _Spike:
         if self._side == "pre":
             self._deliver()
         values = code.values(list(self._updates.values()), self._read, Counter("synapse"))
+        if self._repeats:
+            values = self._after_further_spikes(values)
         for name, value in zip(self._updates, values, strict=True):
             if name != projection.weight:
                 at = f"b * slots_{projection.name} + synapse"
@@ -127,6 +150,19 @@ class _Spike:
                     tl.atomic_add(pending_{name} + place, {value} - w, mask=present, sem="relaxed")
                     tl.store(touched_{name} + place, 1, mask=present)
                 """)
+
+    def _after_further_spikes(self, values: list[str]) -> list[str]:
+        """Each spike of an arrival sees what the last one left, the axon's own traces included."""
+        code, counter = self._code, Counter("synapse")
+        first = [*values, *code.values(list(self._own_first.values()), self._read, counter)]
+        now = {k: code.let(f"{code.zeros} + {v}") for k, v in zip(self._again, first, strict=True)}
+        with code.block(f"for repeat in range({further_spikes('amplitude')})"):
+            new = code.values(
+                list(self._again.values()), lambda k: now.get(k) or self._read(k), counter
+            )
+            for name, value in zip(now.values(), new, strict=True):
+                code.add(f"{name} = {code.zeros} + {value}")
+        return [now[name] for name in self._updates]
 
     def _deliver(self) -> None:
         """Many spikes reach one target, hence the atomics."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from spiketorch_kernels.gpu.network.kernel import Argument
 from spiketorch_kernels.gpu.network.memory import Memory
 from spiketorch_kernels.network import Population, Run
+from spiketorch_kernels.ticks import begins, repeat_at
 
 _EVENT_ROOM = 1 << 24
 
@@ -40,9 +41,9 @@ class Recorder:
 
     def sample(self, steps_done: int) -> None:
         """Queue copies of the variables, if they are due."""
-        if steps_done % self._run.every == 0:
+        if begins(steps_done, self._run.every):
             for values, out in self._sampled:
-                out[steps_done // self._run.every - 1].copy_(values)
+                out[repeat_at(steps_done, self._run.every) - 1].copy_(values)
 
 
 class _Listener:

@@ -125,8 +125,8 @@ class Simulation:
                     f"feed_{name}": values,
                     f"feed_step_{name}": values.shape[1] * population.size,
                     f"feed_sample_{name}": population.size if values.shape[1] > 1 else 0,
-                    f"hold_{name}": hold,
-                    f"period_{name}": period,
+                    # In memory, since Triton would compile anew for integers beyond int32.
+                    f"timing_{name}": torch.tensor([hold, period], device=memory.device),
                     f"event_starts_{name}": no_events.rows,
                     f"event_neurons_{name}": events.neurons,
                     f"event_values_{name}": events.values,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from spiketorch_kernels.gpu.network import draws, spikes
 from spiketorch_kernels.gpu.network.writer import Part, Writer
 from spiketorch_kernels.network import Network, Population
+from spiketorch_kernels.ticks import middle_code
 
 
 def emit(code: Writer, network: Network, population: Population) -> Part:
@@ -29,9 +30,10 @@ def emit(code: Writer, network: Network, population: Population) -> Part:
 
 def fed(code: Writer, name: str) -> str:
     """What `name` was given for neurons `i` of sample `b` in step `t`."""
-    stimulus = code.let(f"t // period_{name}", "stimulus")
+    period, tick = code.let(f"tl.load(timing_{name} + 1)", "period"), middle_code("t")
+    stimulus = code.let(f"{tick} // {period}", "stimulus")
     address = f"feed_{name} + {stimulus} * feed_step_{name} + b * feed_sample_{name} + i"
-    is_on = f"(t - {stimulus} * period_{name} < hold_{name})"
+    is_on = f"({tick} - {stimulus} * {period} < tl.load(timing_{name}))"
     return f"tl.load({address}, mask=inside & {is_on}, other=0)"
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from spiketorch_kernels.gpu.network.writer import Writer, raster, slot
 from spiketorch_kernels.network import Network, Population
+from spiketorch_kernels.ticks import middle_code
 
 
 def is_listed(network: Network, population: Population) -> bool:
@@ -36,7 +37,7 @@ def publish(code: Writer, network: Network, population: Population, amplitude: s
     code.add(f"""
         for probe in range(bin_count_{p}):
             bins = tl.load(bins_{p} + 2 * probe).to(tl.pointer_type({code.real}))
-            bins += t // tl.load(bins_{p} + 2 * probe + 1) * batch * size_{p}
+            bins += {middle_code("t")} // tl.load(bins_{p} + 2 * probe + 1) * batch * size_{p}
             tl.atomic_add(bins + entry, {amplitude or f"fired.to({code.real})"}, mask=fired, sem="relaxed")
         if listens_{p} != 0:
             row = tl.atomic_add(events_{p} + 0 * offsets, 1, mask=fired, sem="relaxed")

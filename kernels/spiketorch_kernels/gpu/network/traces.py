@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from spiketorch_kernels import graph
 from spiketorch_kernels.gpu.network.draws import Counter, Stream
-from spiketorch_kernels.gpu.network.writer import Part, Writer, raster, slot
+from spiketorch_kernels.gpu.network.writer import Part, Writer, further_spikes, raster, slot
 from spiketorch_kernels.network import Projection, Side, Updates
 
 
@@ -59,15 +59,21 @@ def advance_axons(code: Writer, projection: Projection) -> Part:
         at = b * axons_{c} + i
         delay = tl.load(delays_{c} + i // size_{pre.name}, mask=inside, other=0)
         spike = {raster(pre, slot(pre, "t - delay"), "b", f"i % size_{pre.name}")}
-        arrived = tl.load(spike, mask=inside, other=0) != 0
+        given = tl.load(spike, mask=inside, other=0)
     """)
     read = "tl.load({} + at, mask=inside, other=0)".format
     old = dict(zip(decays, code.values(list(decays.values()), read, counter), strict=True))
     values = code.values(list(updates.values()), old.__getitem__, counter)
     new = dict(zip(updates, values, strict=True))
-    for name, value in old.items():
-        stored = f"tl.where(arrived, {new[name]}, {value})" if name in new else value
-        code.add(f"tl.store({name} + at, {stored}, mask=inside)")
+    now = old | {k: code.let(f"tl.where(given != 0, {v}, {old[k]})") for k, v in new.items()}
+    if projection.repeats_rule and updates:
+        code.add(f"further = {further_spikes('given')}")
+        with code.block("for repeat in range(tl.max(further, 0))"):
+            values = code.values(list(updates.values()), now.__getitem__, counter)
+            for name, value in zip(updates, values, strict=True):
+                code.add(f"{now[name]} = tl.where(repeat < further, {value}, {now[name]})")
+    for name, value in now.items():
+        code.add(f"tl.store({name} + at, {value}, mask=inside)")
     return Part(c, code, lambda shape: shape.batch * shape.blocks(projection.axons))
 
 

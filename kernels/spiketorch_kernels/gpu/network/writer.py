@@ -19,7 +19,7 @@ from spiketorch_kernels.gpu.functions import expand
 from spiketorch_kernels.gpu.network import draws
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.hoist import Hoisted
-from spiketorch_kernels.network import Population, Projection
+from spiketorch_kernels.network import MOST_SPIKES, Population, Projection
 from spiketorch_kernels.source import Source
 from spiketorch_kernels.trace import UntraceableError
 
@@ -122,6 +122,12 @@ class Writer(Source):
 
 def spread(scalar: str) -> str:
     return f"tl.broadcast_to({scalar}, (BLOCK,))"
+
+
+def further_spikes(given: str) -> str:
+    """How many spikes beyond the first a given value is to a rule."""
+    are_several = f"({given} >= 2) & ({given} <= {MOST_SPIKES}) & (tl.floor({given}) == {given})"
+    return f"tl.where({are_several}, {given} - 1, 0).to(tl.int32)"
 
 
 def slot(population: Population, step: str = "t") -> str:

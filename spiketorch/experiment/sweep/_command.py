@@ -88,6 +88,8 @@ def _resumed(folder: Path, recipe: Recipe, search: Search | None) -> Study:
         if search.recipe == stored.recipe and stored.axes.keys() <= recipe.fields.keys():
             with contextlib.chdir(stored.directory if os.path.isdir(stored.directory) else "."):
                 search = replace(search, fixed=fixed_fields(recipe, stored.axes, stored.flags))
+    # A flag that the stored search lacks came with a later release.
+    stored = replace(stored, fixed=search.fixed | stored.fixed)
     if differences := stored.differences(search):
         raise ValueError(
             f"{folder} holds a different search: {'; '.join(differences[:3])}. "

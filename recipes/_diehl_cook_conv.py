@@ -95,8 +95,11 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
         readout = fit_readout(untrained, named, "untrained filters")
         guesses = readout.predict(respond(untrained, data.test.inputs, "untrained filters").counts)
         metrics["accuracy_linear_untrained"] = ex.accuracy(guesses, labels)
-        gain = accuracy - metrics["accuracy_linear_untrained"]
-        outcome.checks.append(ex.Check.above("accuracy gained over untrained filters", gain, 0))
+        name, control = (
+            "accuracy gained over untrained filters",
+            metrics["accuracy_linear_untrained"],
+        )
+        outcome.checks.append(scoring.beats(name, accuracy, control, len(labels)))
     return outcome
 
 

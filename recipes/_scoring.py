@@ -1,5 +1,6 @@
 """What the classifying recipes report of their scored samples."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -7,6 +8,8 @@ from torch import Tensor
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import Response
+
+_ONCE_IN_200 = 2.576  # standard errors
 
 
 def metrics(predictions: Tensor, labels: Tensor, seconds: float, **means: float) -> dict[str, Any]:
@@ -24,6 +27,12 @@ def response_metrics(
 ) -> dict[str, Any]:
     spikes, operations = float(response.spikes.mean()), float(response.operations.mean())
     return metrics(predictions, labels, seconds, spikes=spikes, operations=operations)
+
+
+def beats(name: str, accuracy: float, control: float, samples: int) -> ex.Check:
+    """The gain must exceed sampling error: any gain at all is what luck gives half of the time."""
+    variance = (accuracy * (1 - accuracy) + control * (1 - control)) / samples
+    return ex.Check.above(name, accuracy - control, _ONCE_IN_200 * math.sqrt(variance))
 
 
 def rasters(net: st.Network, duration: float, inputs: dict[str, Tensor]) -> dict[str, Tensor]:

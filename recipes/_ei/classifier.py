@@ -167,8 +167,9 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         readouts = fit_readouts(untrained, config, data.train)
         counts = respond(untrained, data.test.inputs, config.window, "scoring untrained").counts
         metrics |= readouts.accuracies(counts, labels, "_untrained")
-        gain = metrics["accuracy"] - metrics["accuracy_linear_untrained"]
-        outcome.checks.append(ex.Check.above("accuracy gained over the untrained network", gain, 0))
+        name = "accuracy gained over the untrained network"
+        control = metrics["accuracy_linear_untrained"]
+        outcome.checks.append(scoring.beats(name, metrics["accuracy"], control, len(labels)))
     return outcome
 
 
@@ -177,8 +178,8 @@ def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
     frozen = replace(config, lr_exc=0.0, baselines=False)
     control = train_and_score(frozen, data, ex.Board()).metrics["accuracy"]
     outcome.metrics["accuracy_inhibition_only"] = control
-    gain = outcome.metrics["accuracy"] - control
-    outcome.checks.append(ex.Check.above("accuracy gained by excitatory learning", gain, 0))
+    name, accuracy = "accuracy gained by excitatory learning", outcome.metrics["accuracy"]
+    outcome.checks.append(scoring.beats(name, accuracy, control, len(data.test)))
 
 
 def predictor(saved: ex.Saved) -> ex.Predictor:

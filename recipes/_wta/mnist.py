@@ -77,8 +77,11 @@ def experiment(config: "Config", run: ex.Run, data: Splits) -> shared.Report:
         metrics |= fitted.accuracies(
             respond(control, test.inputs, rate)[0], test.labels, f"_{name}"
         )
-        gain = metrics["accuracy"] - metrics[f"accuracy_vote_{name}"]
-        checks.append(ex.Check.above(f"accuracy gained over {name.replace('_', ' ')}", gain, 0))
+        title, other = (
+            f"accuracy gained over {name.replace('_', ' ')}",
+            metrics[f"accuracy_vote_{name}"],
+        )
+        checks.append(scoring.beats(title, metrics["accuracy"], other, len(test)))
 
     on, off = net.input_weight.cpu().chunk(2, 1)
     run.draw(ex.Outcome(metrics, state, predictions, (on - off).sigmoid(), backend), data)

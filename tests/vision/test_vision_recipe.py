@@ -59,10 +59,26 @@ def test_each_kind_of_input_becomes_video(tmp_path):
         assert video.diff(dim=0).any()
 
 
+WORST = "correlation at 10%, worst photograph"
+
+
+@pytest.fixture(scope="module")
+def rank_order(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rank-order")
+    result = run(folder, "--stage", "rank-order", "--frames", 3)
+    return {check["name"]: check for check in result["checks"]}, folder
+
+
 @pytest.mark.slow
-def test_rank_order_meets_all_but_the_mark_for_the_finest_textures(tmp_path):
-    result = run(tmp_path, "--stage", "rank-order", "--frames", 3)
-    failed = {check["name"]: check["value"] for check in result["checks"] if not check["passed"]}
-    assert len(result["checks"]) == 7
-    assert failed == {"correlation at 10%, worst photograph": pytest.approx(0.843, abs=0.002)}
-    assert {"camera.gif", "saccades.gif", "curves.png"} <= {p.name for p in tmp_path.iterdir()}
+def test_rank_order_meets_its_other_marks(rank_order):
+    checks, folder = rank_order
+    assert len(checks) == 7
+    assert {name for name, check in checks.items() if not check["passed"]} <= {WORST}
+    assert checks[WORST]["value"] >= 0.841
+    assert {"camera.gif", "saccades.gif", "curves.png"} <= {p.name for p in folder.iterdir()}
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it reaches 0.843 of 0.85")
+def test_rank_order_meets_the_mark_for_the_finest_textures(rank_order):
+    assert rank_order[0][WORST]["passed"]

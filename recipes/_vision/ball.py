@@ -38,17 +38,17 @@ def fly(frames: int, seed: int) -> Flight:
 
     room = SIDE - BALL
     position, sign, speed, run = room * draw(), torch.where(draw() < 0.5, -1, 1), 1 + draw(), 0
-    corners, headings, runs = [], [], []
-    for _ in range(frames):
+    # One table, made first, so that a flight too long for memory is refused at once.
+    table = torch.zeros(frames, 7, dtype=torch.long)
+    for row in range(frames):
         hits = position == room * (sign > 0)
         if hits.any():
             sign, speed, run = torch.where(hits, -sign, sign), 1 + draw(), run + 1
         position = (position + sign * speed).clamp(0, room)
         down, right = (sign > 0).tolist()
-        corners.append(position.round().long())
-        headings.append((right, not down, not right, down))
-        runs.append(run)
-    return Flight(torch.stack(corners), torch.tensor(headings), torch.tensor(runs))
+        table[row, :2] = position.round()
+        table[row, 2:] = torch.tensor([right, not down, not right, down, run])
+    return Flight(table[:, :2], table[:, 2:6].bool(), table[:, 6])
 
 
 def score(flight: Flight, spikes: Tensor) -> dict[str, float]:

@@ -1,23 +1,16 @@
 """The rate-coded competitive layer of Ahmad et al. (2016), Front. Comput. Neurosci. 10:24."""
 
 from numbers import Integral
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from spiketorch._constants import HasConstants
+from spiketorch._constants import Constant, HasConstants
 from spiketorch.encode._checks import checked
 from spiketorch.models._model import Model, require_synapses
 
 _LARGEST = 1e9  # far beyond any use, and safe to square in float32
-
-
-def _rank(name: str, value: float) -> float:
-    if isinstance(value, float) and not value.is_integer():
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
-    return value
 
 
 class CompetitiveLayer(Model, HasConstants):
@@ -46,7 +39,6 @@ class CompetitiveLayer(Model, HasConstants):
     winners: float
     slope: float
     lr: float
-    _option_checks: ClassVar = {"winners": _rank}
 
     def __init__(
         self,
@@ -68,6 +60,12 @@ class CompetitiveLayer(Model, HasConstants):
         require_synapses(neurons, inputs)
         weight = 1 - torch.rand(neurons, inputs)  # never 0, so every row has a length
         self.register_buffer("weight", weight / weight.norm(dim=1, keepdim=True))
+
+    def _checked(self, name: str, value: object) -> Constant:
+        number = super()._checked(name, value)
+        if name == "winners" and isinstance(number, float) and not number.is_integer():
+            raise ValueError(f"winners must be a whole number of at least 1, got {number:g}")
+        return number
 
     def forward(self, x: Tensor) -> Tensor:
         x, (neurons, inputs) = checked("CompetitiveLayer's input", x), self.weight.shape

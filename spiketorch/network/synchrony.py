@@ -9,7 +9,7 @@ from torch import Tensor
 
 from spiketorch._constants import HasConstants
 from spiketorch._dynamics import Reduction
-from spiketorch._options import HasOptions, one_of
+from spiketorch._options import one_of
 from spiketorch._time import to_steps
 from spiketorch.network.network import Network
 from spiketorch.network.projection import Projection, by_source, by_target
@@ -17,7 +17,7 @@ from spiketorch.network.projection import Projection, by_source, by_target
 _PAIRS_AT_ONCE = 1 << 22
 
 
-class SynchronyLearning(HasConstants, HasOptions):
+class SynchronyLearning(HasConstants):
     """Binds neurons that fire in the same step. Call it between runs, on one cycle's spikes.
 
     Each time that two neurons fire together, the weights between them grow by `lr_up`, and their

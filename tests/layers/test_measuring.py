@@ -306,3 +306,12 @@ def test_operations_of_every_convolution(kind, axes):
     model, spikes = st.OverTime(layer), torch.rand(3, 5, 4, *[6] * axes).round()
     nn.init.ones_(layer.weight)
     assert ex.synaptic_operations(model, spikes) == pytest.approx(model(spikes).sum().item() / 5)
+
+
+@pytest.mark.filterwarnings("ignore:this LIF has a forward or a hook")
+def test_a_recurrent_layer_that_steps_through_its_cell_is_measured_alike(x):
+    fused = nn.Sequential(nn.Linear(8, 16), st.Recurrent(st.LIF(), 16)).double()
+    stepped = copy.deepcopy(fused)
+    stepped[1].cell.register_forward_hook(lambda *_: None)
+    assert st.calibrate(stepped, x) == pytest.approx(st.calibrate(fused, x))
+    assert ex.synaptic_operations(stepped, x) == pytest.approx(ex.synaptic_operations(fused, x))

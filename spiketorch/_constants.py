@@ -244,7 +244,7 @@ class HasConstants(HasOptions):
         """The declared constants, and every other tensor that the module holds itself."""
         return {name: self._value(name) for name in (*tensor_names(self), *self._numbers())}
 
-    def _children_tensors(self) -> dict[str, Constant]:
+    def _children_tensors(self) -> dict[str, Tensor]:
         """Those of its child modules, by path."""
         return {
             path + name: present(child, name)

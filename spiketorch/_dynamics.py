@@ -144,10 +144,6 @@ def _as_operand(value: Any, dtype: torch.dtype) -> Any:
     return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
-def check_reduction(reduction: Reduction) -> Reduction:
-    return REDUCTION("reduction", reduction)
-
-
 def recounted(steps: Tensor, old_dt: float, dt: float) -> Tensor:
     """A count of steps of `old_dt`, in steps of `dt`. What is under way keeps a step at least."""
     return torch.where(steps > 0, whole_steps(steps * old_dt, dt).clamp(min=1), steps)

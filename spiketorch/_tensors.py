@@ -21,7 +21,7 @@ def computed(module: nn.Module) -> dict[str, Callable[[], Tensor]]:
     Torch refreshes the last two in a hook, which runs only if the module itself is called.
     """
     found: dict[str, Callable[..., Tensor]] = {}
-    for name, formula in (module._modules.get("parametrizations") or {}).items():  # type: ignore[operator,union-attr]
+    for name, formula in (module._modules.get("parametrizations") or {}).items():  # type: ignore[operator]
         found[name] = formula
     for hook in module._forward_pre_hooks.values():
         if isinstance(hook, BasePruningMethod):
@@ -76,7 +76,7 @@ def is_hooked(module: nn.Module) -> bool:
 def twin(module: M, values: Mapping[str, Any]) -> M:
     """A shallow copy whose methods see `values`, by path, in place of these attributes."""
     is_parametrized = "parametrizations" in module._modules
-    copy = object.__new__(type(module).__bases__[0] if is_parametrized else type(module))
+    copy: M = object.__new__(type(module).__bases__[0] if is_parametrized else type(module))
     own, kept = copy.__dict__, module.__dict__
     own.update(kept)
     own.update({name: value for name, value in values.items() if "." not in name})

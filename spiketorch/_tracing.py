@@ -50,8 +50,9 @@ def symbolic(module: D, prefix: str) -> D:
 
 def repeatably(trace: Callable[[], T], parts: Iterable[Dynamics]) -> T:
     """The result of `trace`, unless one trace cannot stand for every step of these modules."""
-    # So that a tensor which needs a gradient shows it, and is never taken for a number.
-    with torch.inference_mode(False), torch.enable_grad():
+    # A tensor that needs a gradient must show it, and not be taken for a number. And the guards
+    # of `torch.compile` turn off the protocol by which symbols record.
+    with torch.inference_mode(False), torch.enable_grad(), torch._C._EnableTorchFunction():
         if not (own := [type(part).__name__ for part in parts if part._is_users]):
             with tracing():
                 return trace()

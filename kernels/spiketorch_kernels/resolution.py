@@ -55,9 +55,9 @@ class Resolution:
             creeps = (share <= _ROUNDING) & _is_lost(change, size.clamp(min=1))
             if (creeps | ((share > _ROUNDING) & (share < _LEAST_SHARE))).any():
                 return True
-        for changes, size in self._jumps:
+        for changes, old in self._jumps:
             largest = torch.stack(torch.broadcast_tensors(*map(values.get, changes))).amax(0)
-            if _is_lost(largest, values[size]).any():
+            if _is_lost(largest, values[old]).any():
                 return True
         return False
 

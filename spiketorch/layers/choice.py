@@ -70,9 +70,8 @@ def _current(neuron: Neuron, call: _Call) -> tuple[Lowered | str, bool]:
         if all(map(holds_values, held)):
             with torch.no_grad():
                 neuron._check_step(neuron.dt)
-                lowered = trace.lowered
-                is_traced = not isinstance(lowered, str)
-                trace.needs_float64 = is_traced and is_too_slow_for_float32(neuron, lowered)
+                if isinstance(trace.lowered, Lowered):
+                    trace.needs_float64 = is_too_slow_for_float32(neuron, trace.lowered)
             trace.edits = edits
     return trace.lowered, trace.needs_float64
 

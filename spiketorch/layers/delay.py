@@ -65,8 +65,8 @@ class _Delaying(HasConstants, Stateful):
         """The delays in steps, whole unless they are learned, and a bound on them."""
         delay = self.delay
         if not isinstance(delay, Tensor):
-            steps = whole_steps(delay, self.dt)
-            return steps, steps
+            reach = whole_steps(delay, self.dt)
+            return reach, reach
         self._check_device(delay, device)
         if not torch.compiler.is_compiling():
             self._measure()  # the buffer may have been edited in place

@@ -127,15 +127,15 @@ class Lowering:
                 if size == 1 and isinstance(value, Tensor) and not is_shared:
                     value = value.reshape(getattr(module, name).shape)
                 values[f"{prefix}_{name}"] = value
-            for path, value in module._children_tensors().items():
+            for path, tensor in module._children_tensors().items():
                 if (name := symbol_name(prefix, path)) not in self._used:
                     continue
-                if not broadcasts(value.shape, (size,)):
+                if not broadcasts(tensor.shape, (size,)):
                     raise ValueError(
                         f"{type(module).__name__}'s {path} in {owner!r} has shape "
-                        f"{list(value.shape)}, which does not broadcast to [{size}]"
+                        f"{list(tensor.shape)}, which does not broadcast to [{size}]"
                     )
-                values[name] = value.reshape(()) if value.numel() == 1 else value
+                values[name] = tensor.reshape(()) if tensor.numel() == 1 else tensor
         return {
             name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
             for name, value in values.items()

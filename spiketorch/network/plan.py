@@ -129,7 +129,9 @@ class Plan:
         owners = [*populations.values(), *(link.projection for link in self.links.values())]
         owners += injections.values()
         self.modules = [module for owner in owners for module in owner.modules()]
-        stores = [s for m in self.modules for s in (m._parameters, m._buffers, m.__dict__)]
+        stores: list[Any] = [
+            s for m in self.modules for s in (m._parameters, m._buffers, m.__dict__)
+        ]
         self.tensors = [(s, k) for s in stores for k, x in s.items() if isinstance(x, Tensor)]
         """Where each tensor of the modules is kept."""
         self.weights_learn = any(link.learns for link in self.links.values())

@@ -147,18 +147,22 @@ class Projection(Owner):
             self.connector._clear_absent(self.weight.detach())
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("w", "weight") and "weight" in self._buffers:
-            if name == "w" or not isinstance(value, Tensor):
-                given = as_float_tensor(f"the weight of {self.name!r}", value, self.weight.dtype)
-                spread = given.expand(self.weight.shape) if given.ndim == 0 else given
-                self._set_weight(given if given.requires_grad else spread.to(self.weight))
+        if name not in ("w", "weight"):
+            super().__setattr__(name, value)
+            return
+        buffer = self._buffers.get("weight")
+        if buffer is not None and not isinstance(value, nn.Parameter):
+            given = as_float_tensor(f"the weight of {self.name!r}", value, buffer.dtype)
+            if given.ndim == 0 and not given.requires_grad:
+                self._set_weight(given.to(buffer).expand(buffer.shape))
                 return
-            self._lies_as_saved = False
-            # `parameters_to_vector` needs Parameters to be contiguous.
-            is_ours = value.is_set_to(self.weight) or _is_sole_view(value)
-            if isinstance(value, nn.Parameter) and is_ours:
+            value = given
+        if isinstance(value, nn.Parameter) and not value.is_contiguous():
+            is_ours = buffer is not None and value.is_set_to(buffer)
+            if is_ours or _is_sole_view(value):  # `parameters_to_vector` needs it contiguous.
                 value.data = value.data.contiguous()
-        super().__setattr__("weight" if name == "w" else name, value)
+        super().__setattr__("weight", value)
+        self._lies_as_saved = False
 
     def _variable_names(self) -> list[str]:
         return [name for part in self._parts() for name in part._initial]

@@ -85,10 +85,11 @@ class SynchronyLearning(HasConstants):
         if self.reduction == "mean":
             change /= max(fired.shape[1], 1)
 
-        weight = _flat(link.weight)
+        link._require_learnable_weight()
+        weight = _flat(link._stored_weight())
         moved = (weight[place] + change).clamp(self.w_min, self.w_max)
         weight[place] = torch.where(change != 0, moved, weight[place])
-        link.weight.copy_(_shaped(weight, link))
+        link._keep_weight(_shaped(weight, link))
         old = torch.as_tensor(link.delay, dtype=weight.dtype, device=weight.device)
         delay = _flat(old.expand(link._shape))
         delay[place[together > 0]] = self.delay

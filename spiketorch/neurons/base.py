@@ -174,7 +174,7 @@ class Neuron(Dynamics, Stateful):
             raise TypeError(f"each of {name}'s synapses must be one such as st.Current(5.0)")
 
     def _longest_step(self) -> float:
-        """In ms. Beyond it, rates are wrong by more than about a tenth."""
+        """In ms. A longer one draws a warning."""
         return math.inf
 
     def _check_step(self, dt: float) -> None:

@@ -27,7 +27,8 @@ class HodgkinHuxley(Neuron):
 
     Each gate follows dx/dt = α(v)·(1 − x) − β(v)·x. Voltages are in mV from rest, currents in
     µA/cm², conductances in mS/cm² and C in µF/cm². A spike is an upward crossing of `threshold`;
-    there is no reset. The step is stable at any dt, and accurate from about 0.05 ms down.
+    there is no reset. The step is stable at any dt. Rates are within 1% at 0.1 ms and 3% at 0.2 ms,
+    and a longer step draws a warning.
     """
 
     capacitance: Tensor
@@ -62,7 +63,7 @@ class HodgkinHuxley(Neuron):
             self.transient(name)
 
     def _longest_step(self) -> float:
-        return 0.1
+        return 0.2
 
     def initial_state(self) -> Updates:
         rates = _rates(torch.zeros((), dtype=torch.float64, device="cpu"))

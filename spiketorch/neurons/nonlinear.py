@@ -28,15 +28,16 @@ def _settling(
     """Where dv/ds = f(v), a parabola, is too stiff for an explicit step; and v after `span` there.
 
     f(v) is `change`, f′ is `slope` and f″/2 is `curvature`. With D the discriminant and
-    x = span·√D/2, the exact step is span·f/(x·coth x − span·f′/2). This takes √(1 + x²) for
-    x·coth x, which keeps second order and never passes the stable point.
+    x = span·√D/2, the exact step is span·f/(x·coth x − span·f′/2). Here x·coth x is
+    √(x² + (x/sinh x)²) by a short series, which errs so as never to pass the stable point.
     """
     discriminant = slope * slope - 4 * curvature * change
     explicit = span * exprel(-span * conductance)
     is_attracted = (slope < 0) | (change < 0)
     is_stiff = (slope * explicit < -_STIFF) | (discriminant * explicit**2 > _STIFF**2)
     is_stiff = is_stiff & is_attracted
-    damping = torch.sqrt(1 + discriminant.clamp(min=0) * (span / 2) ** 2) - slope * (span / 2)
+    x2 = discriminant.clamp(min=0) * (span / 2) ** 2
+    damping = torch.sqrt(x2 + 1 / (1 + x2 * (1 / 3 + x2 * (2 / 45)))) - slope * (span / 2)
     return is_stiff, v + span * change / torch.where(is_stiff, damping, 1.0)
 
 
@@ -166,6 +167,9 @@ class Izhikevich(Resetting):
 
     dv/dt = 0.04·v² + 5·v + 140 − u + current − conductance·v, and du/dt = a·(b·v − u), in mV and
     ms. At v ≥ threshold, v ← c and u ← u + d. It starts at v = c, u = b·c. `self.reset` is c.
+
+    A step of 1 ms is within 5% of the rates of regular spiking. Fast-spiking cells need 0.25 ms
+    for about that, and lose up to a quarter of their spikes at 1 ms.
     """
 
     a: Tensor
@@ -206,7 +210,7 @@ class Izhikevich(Resetting):
         change = (0.04 * state.v + 5 - conductance) * state.v + 140 - state.u + current
         slope = 0.08 * state.v + 5 - conductance
         is_stiff, settled = _settling(state.v, change, slope, 0.04, conductance, self.dt)
-        recovered = state.u + self.dt * self.a * (self.b * (state.v + settled) / 2 - state.u)
+        recovered = state.u + self.dt * self.a * (self.b * settled - state.u)
         return {"v": torch.where(is_stiff, settled, v), "u": torch.where(is_stiff, recovered, u)}
 
     def _longest_step(self) -> float:

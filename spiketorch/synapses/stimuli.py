@@ -47,6 +47,9 @@ class InjectedCurrent(Stimulus):
             self.constant(name, value)
             self._takes_input = False
 
+    def _settable(self) -> list[str]:
+        return list(dict.fromkeys(["amplitude", *super()._settable()]))
+
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
         return {}, Drive(current=arriving if self._takes_input else self.amplitude)
 

@@ -55,8 +55,10 @@ def as_tensor(value: Any, dtype: torch.dtype | None = None) -> Tensor:
     if isinstance(value, Tensor):
         return value
     if hasattr(value, "strides"):
-        return torch.as_tensor(value.copy() if min(value.strides, default=0) < 0 else value)
-    return torch.as_tensor(value, dtype=dtype)
+        value, dtype = value.copy() if min(value.strides, default=0) < 0 else value, None
+    tensor = torch.as_tensor(value, dtype=dtype)
+    # Values that were given are kept, even in a model that is built on the meta device.
+    return torch.as_tensor(value, dtype=dtype, device="cpu") if tensor.is_meta else tensor
 
 
 def as_float_tensor(name: str, value: object, dtype: torch.dtype | None = None) -> Tensor:
@@ -74,7 +76,7 @@ def as_float_tensor(name: str, value: object, dtype: torch.dtype | None = None) 
 
 def holds_values(tensor: Tensor) -> bool:
     """Whether Python may look at them: no compiler or transform has made it a stand-in."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_dynamo_compiling() or torch._C._are_functorch_transforms_active():
         return False
     return type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
 from spiketorch_kernels import graph
 from spiketorch_kernels.trace import Symbol, UntraceableError, to_node, tracing
 from torch import Tensor, nn
+from torch.overrides import _pop_mode_temporarily
+from torch.utils._python_dispatch import _disable_current_modes
 
 from spiketorch._dynamics import Dynamics
 from spiketorch._tensors import descendants, is_hooked, twin
@@ -27,10 +29,24 @@ def symbol_name(prefix: str, path: str) -> str:
     return f"{prefix}_{plain.replace('.', '__')}"
 
 
+@contextmanager
+def plainly() -> Iterator[None]:
+    """Compute as plain PyTorch does, whatever is exporting, compiling or measuring the caller.
+
+    Gradients are on, so that a tensor which needs one shows it and is not taken for a number.
+    """
+    with ExitStack() as stack:
+        for _ in range(torch._C._len_torch_function_stack()):
+            stack.enter_context(_pop_mode_temporarily())
+        if torch.compiler.is_exporting() or torch._C._len_torch_dispatch_stack():
+            stack.enter_context(_disable_current_modes())
+        with torch.inference_mode(False), torch.enable_grad(), torch._C._EnableTorchFunction():
+            yield
+
+
 def arguments(module: Dynamics) -> dict[str, Any]:
-    """What a kernel takes from `module` at run time, by path, each showing if it may be learned."""
-    with torch.inference_mode(False), torch.enable_grad():
-        return module._constant_values() | module._children_tensors()
+    """What a kernel takes from `module` at run time, by path."""
+    return module._constant_values() | module._children_tensors()
 
 
 def symbolic(module: D, prefix: str) -> D:
@@ -50,9 +66,7 @@ def symbolic(module: D, prefix: str) -> D:
 
 def repeatably(trace: Callable[[], T], parts: Iterable[Dynamics]) -> T:
     """The result of `trace`, unless one trace cannot stand for every step of these modules."""
-    # A tensor that needs a gradient must show it, and not be taken for a number. And the guards
-    # of `torch.compile` turn off the protocol by which symbols record.
-    with torch.inference_mode(False), torch.enable_grad(), torch._C._EnableTorchFunction():
+    with plainly():
         if not (own := [type(part).__name__ for part in parts if part._is_users]):
             with tracing():
                 return trace()

@@ -17,7 +17,9 @@ def exprel(x: Tensor) -> Tensor:
     away = torch.where(near_zero, 1.0, x)
     near = torch.where(near_zero, x, 0.0)
     series = 1 + near / 2 * (1 + near / 3 * (1 + near / 4 * (1 + near / 5)))
-    return torch.where(near_zero, series, torch.expm1(away) / away)
+    # The tracing exporter to ONNX has no expm1.
+    grown = away.exp() - 1 if torch.jit.is_tracing() else torch.expm1(away)
+    return torch.where(near_zero, series, grown / away)
 
 
 _IN_TORCH: dict[str, Callable[..., Tensor]] = {

@@ -11,6 +11,7 @@ from spiketorch_kernels.trace import UntraceableError
 from spiketorch import _backend
 from spiketorch._constants import holds_values
 from spiketorch._guard import Guard
+from spiketorch._tracing import plainly
 from spiketorch.layers.cell import is_refractory, parts, variables
 from spiketorch.layers.lowering import Lowered, is_too_slow_for_float32, lower
 from spiketorch.neurons.base import Neuron
@@ -68,7 +69,7 @@ def _current(neuron: Neuron, call: _Call) -> tuple[Lowered | str, bool]:
     if edits != trace.edits:
         held = (tensor for part in modules for tensor in (*part.parameters(), *part.buffers()))
         if all(map(holds_values, held)):
-            with torch.no_grad():
+            with plainly(), torch.no_grad():
                 neuron._check_step(neuron.dt)
                 if isinstance(trace.lowered, Lowered):
                     trace.needs_float64 = is_too_slow_for_float32(neuron, trace.lowered)

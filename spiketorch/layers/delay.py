@@ -218,13 +218,14 @@ class DelayedLinear(_Delaying):
     def forward(self, x: Tensor) -> Tensor:
         x = self._checked_input(x)
         steps, reach = self._steps(x.device)
+        if isinstance(steps, Tensor):
+            what, remedy = "DelayedLinear's weights at every lag", "shorten the delays"
+            copies = 6 if self._learns() else 2
+            size = copies * self.weight.numel() * (reach + 1) * self.weight.element_size()
+            require_memory(size, what, remedy, x.device)
         whole = self._after_past(x, reach)
         if not isinstance(steps, Tensor) or reach == 0:
             return linear(whole[: x.shape[0]], self.weight, self.bias)
-        what, remedy = "DelayedLinear's weights at every lag", "shorten the delays"
-        copies = 6 if self._learns() else 2
-        size = copies * self.weight.numel() * (reach + 1) * self.weight.element_size()
-        require_memory(size, what, remedy, x.device)
         taps = self.weight[..., None] * self._shares(steps, reach).to(self.weight.dtype)
         if x.numel() == 0:  # conv1d refuses it, and every parameter must still get a gradient
             return linear(x, taps.sum(-1), self.bias)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,12 +11,12 @@ from spiketorch_kernels.recurrence import FEEDBACK, Recurrence, from_text
 from spiketorch_kernels.resolution import Resolution
 from spiketorch_kernels.trace import Symbol, UntraceableError
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from spiketorch._tracing import (
     ZERO,
     arguments,
     blaming,
+    plainly,
     real_node,
     repeatably,
     symbol_name,
@@ -42,9 +41,7 @@ def lower(neuron: Neuron, carried: bool, feedback: bool, recorded: tuple[str, ..
 
     def trace() -> tuple[dict[str, str], list[graph.Node], list[graph.Node], list[graph.Node]]:
         cell = Cell(neuron, lambda index, part: symbolic(part, f"m{index}"))
-        # A model may compute with tensors of its own, which torch.export would make fake.
-        exporting = _disable_current_modes() if torch.compiler.is_exporting() else nullcontext()
-        with exporting, blaming(neuron):
+        with blaming(neuron):
             initial = cell.initial_state()
             names = {key: f"s_{key.replace('.', '_')}" for key in initial}
             given: list[Any] = [Symbol(graph.variable(name)) for name in inputs]
@@ -64,11 +61,12 @@ def lower(neuron: Neuron, carried: bool, feedback: bool, recorded: tuple[str, ..
 
     modules = parts(neuron)
     names, first, step, outputs = repeatably(trace, modules)
-    constants = {"dt": ((0, "dt"), neuron.dt)} | {
-        symbol_name(f"m{index}", path): ((index, path), value)
-        for index, part in enumerate(modules)
-        for path, value in arguments(part).items()
-    }
+    with plainly():
+        constants = {"dt": ((0, "dt"), neuron.dt)} | {
+            symbol_name(f"m{index}", path): ((index, path), value)
+            for index, part in enumerate(modules)
+            for path, value in arguments(part).items()
+        }
     used = graph.names([*first, *step, *outputs], "constant")
     tensors = [name for name in used if isinstance(constants[name][1], Tensor)]
     numbers = [name for name in used if name not in tensors]

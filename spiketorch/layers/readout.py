@@ -46,7 +46,7 @@ class FirstSpike(Readout):
 
     def forward(self, spikes: Tensor) -> Tensor:
         spikes = self._widened(spikes)
-        so_far = (spikes > 0).cumsum(0)
+        so_far = (spikes > 0).long().cumsum(0)
         first, second = (so_far < 1).sum(0), (so_far < 2).sum(0)
         step = torch.arange(spikes.shape[0], device=spikes.device).view(-1, *[1] * first.ndim)
         # Written out, because differentiating cumprod through zeros is quadratic when compiled.

@@ -10,9 +10,12 @@ from functools import wraps
 from numbers import Integral
 from typing import Any, ClassVar
 
+import torch
+
 from spiketorch._memory import allocating, require_synapse_memory
 from spiketorch._options import HasOptions
 from spiketorch._slots import callers
+from spiketorch.network.network import Network
 
 _READ_BY_NETWORK = {"dt", "input", "output"}
 
@@ -45,17 +48,32 @@ class Model(HasOptions):
 
 
 def _is_in_own_method(model: Model) -> bool:
-    frames = [frame for frame in callers() if frame.f_code.co_name != "__setattr__"]
+    frames = filter(lambda frame: frame.f_code.co_name != "__setattr__", callers())
     return any(frame.f_locals.get("self") is model for frame in frames)
 
 
 def _refusing_what_does_not_fit(build: Callable[..., None]) -> Callable[..., None]:
     @wraps(build)
     def __init__(self: Model, *args: Any, **kwargs: Any) -> None:
+        # Wiring is worked out from values, which the meta device does not have.
+        is_meta = torch.get_default_device().type == "meta"
         with allocating(f"this {type(self).__name__}"):
-            build(self, *args, **kwargs)
+            if not (is_meta and isinstance(self, Network)):
+                return build(self, *args, **kwargs)
+            with torch.device("cpu"):
+                build(
+                    self,
+                    *map(_with_values, args),
+                    **{k: _with_values(v) for k, v in kwargs.items()},
+                )
+            self.to("meta")
 
     return __init__
+
+
+def _with_values(argument: object) -> object:
+    is_empty = isinstance(argument, torch.Tensor) and argument.is_meta
+    return torch.zeros_like(argument, device="cpu") if is_empty else argument  # type: ignore[arg-type]
 
 
 def require_synapses(*sizes: object, bytes_each: int = 12) -> None:

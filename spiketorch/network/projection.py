@@ -153,7 +153,8 @@ class Projection(Owner):
         buffer = self._buffers.get("weight")
         if buffer is not None and not isinstance(value, nn.Parameter):
             given = as_float_tensor(f"the weight of {self.name!r}", value, buffer.dtype)
-            if given.ndim == 0 and not given.requires_grad:
+            is_spread = self._is_plastic or not isinstance(value, Tensor)
+            if given.ndim == 0 and is_spread and not given.requires_grad:
                 self._set_weight(given.to(buffer).expand(buffer.shape))
                 return
             value = given
@@ -318,7 +319,8 @@ class Projection(Owner):
     def _delay_lanes(self, dt: float) -> tuple[list[int], Tensor | None]:
         """The distinct delays in steps and, if there are several, which one each edge has."""
         given = present(self, "delay")
-        if isinstance(given, Tensor) and given.is_meta:
+        is_listed_on_meta = self._stored is not None and self._stored.starts.is_meta
+        if isinstance(given, Tensor) and (given.is_meta or is_listed_on_meta):
             return [1], None
         delay = torch.as_tensor(given, dtype=torch.float64, device="cpu").detach()
         if delay.ndim:
@@ -332,7 +334,8 @@ class Projection(Owner):
         steps = torch.cat(
             [whole_steps(part, dt).float() for part in delay.flatten().split(1 << 16)]
         )
-        if not (steps >= 1).all():
+        # Half a step would round up, but is as likely to be meant as none.
+        if not (delay > dt * (0.5 + 1e-6)).all():
             raise ValueError(
                 f"{self.name!r} has a delay of {float(delay.min()):g} ms, which is under one step; "
                 f"in a network every delay must be at least dt = {dt:g} ms"

@@ -81,6 +81,7 @@ class PSPMatching(_PerPresentation):
 
     reference: Tensor
     tau: Tensor
+    _chosen_bounds = ("w_min",)  # It leaves negative weights alone.
 
     def __init__(
         self,

@@ -38,7 +38,7 @@ class FinitePSP(Synapse):
                 "use a longer step or st.Current"
             )
         self._length = len(taps)
-        for age, tap in enumerate(values.tolist()):
+        for age, tap in enumerate([0.0] * len(taps) if values.is_meta else values.tolist()):
             self.constant(f"tap{age}", tap, single=True)
         for age in range(1, len(taps)):
             self.transient(f"due{age}")

@@ -84,11 +84,14 @@ def test_a_slow_membrane_moves_in_float32(cell, backend):
     assert_close(net.run(steps, record="cell.v")["cell.v"][-1, 0, 0], wanted, rtol=0, atol=1e-5)
 
 
-def test_a_time_constant_that_is_assigned_later_decides_the_precision_too():
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_time_constant_that_is_assigned_later_decides_the_precision_too(compiled):
+    torch.compiler.reset()
     layer, x = st.LI(rest=-65.0, synapse=st.FinitePSP([1.0])), torch.full((2000, 1), 10.0)
-    layer(x)
+    model = torch.compile(layer, backend="eager", fullgraph=True) if compiled else layer
+    model(x)
     layer.tau = 1e7
-    assert layer(x)[-1] > -64.999
+    assert model(x)[-1] > -64.999
 
 
 @pytest.mark.parametrize("runs", [1, 200])

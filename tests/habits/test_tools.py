@@ -54,7 +54,9 @@ def test_a_state_dict_is_contiguous_and_still_the_models_own(backend):
 
 @pytest.mark.parametrize("assign", [False, True])
 @each_class
-def test_a_model_built_on_the_meta_device_loads(kind, assign):
+def test_a_model_built_on_the_meta_device_loads(kind, assign, monkeypatch):
+    # Torch's own checks of a distribution need values.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
     model = build(kind)
     with torch.device("meta"):
         empty = build(kind)

@@ -120,8 +120,9 @@ def test_a_layer_used_twice_cannot_carry_one_state():
 
 def test_a_parametrized_constant_is_not_frozen_into_a_kernel():
     layer, x = register_parametrization(st.LI(learn(5.0)), "tau", nn.Softplus()), drive(5, 2)
-    with torch.no_grad(), pytest.warns(RuntimeWarning, match="parametrized"):
+    with torch.no_grad():
         layer(x)
+    assert layer.last_backend == "cpu"
     assert gradients(layer, layer(x))[1] != 0
 
 

@@ -182,7 +182,7 @@ def test_a_users_cells_can_join_one_scale():
         (lambda: Retina(8, 8, scales=[RetinaScale(4, 1.0, 1, 0)]), "odd"),
         (lambda: Retina(8, 8, scales=[RetinaScale(3, 0.0, 1, 0)]), "sigma"),
         (lambda: Retina(8, 8, scales=[RetinaScale(-3, 1.0, 1, 0)]), "size"),
-        (lambda: Retina(8, 8, dt=2.5), "delay"),
+        (lambda: Retina(8, 8, dt=2.0), "delay"),
         (lambda: Retina(8, 9)(torch.zeros(3, 1, 2, 9, 8)), r"\[steps, batch, 2, 8, 9\]"),
         (lambda: Retina(8, 8)(torch.zeros(3, 1, 8, 8)), "EventCamera"),
         (lambda: Retina(8, 8).maps(torch.zeros(128)), "each cell of 'relay'"),

@@ -15,11 +15,13 @@ from spiketorch_kernels.gpu import scan
 from spiketorch_kernels.gpu.network import kernel, keys
 from spiketorch_kernels.gpu.network.simulation import Memory, Program, Simulation
 from spiketorch_kernels.network import Feed
+from spiketorch_kernels.ticks import TICKS
 from triton_cases import DEVICE, NETWORKS
 
 import spiketorch as st
 from spiketorch import _backend, cli
 from spiketorch.models import DiehlCook
+from spiketorch.network import weights
 from spiketorch.network.fused import Compiled, FusedState
 from spiketorch.network.recording import make_probes
 from spiketorch.network.request import Request
@@ -99,13 +101,16 @@ def test_a_run_keeps_to_the_device_and_reads_nothing_back(monkeypatch, training)
             return lambda *args, **_: devices.extend(x.device for x in args if torch.is_tensor(x))
 
     monkeypatch.setattr(kernel.Kernel, "function", lambda *_: Unlaunched())
-    monkeypatch.setattr(FusedState, "_check_for_nan", lambda _: None)  # Once, as the run ends.
+    monkeypatch.setattr(FusedState, "_check_for_nan", lambda *_: None)  # Once, as the run ends.
     net = DiehlCook(10).train(training).to("meta")
     plan = net._plans.current(net)
     state = FusedState(plan, Compiled(plan, "triton"), plan.resting_state(2), {})
-    feeds = {"pixels": Feed(torch.empty(1, 2, 784, device="meta"), 20, 30)}
-    probes = make_probes(plan, ["exc.binned", "exc.theta", "pixels->exc.weight"], 30, 2, 10)
-    out = state.run(Request(30, 2, feeds, probes, 10, CountingGenerator(0), None, lambda _: None))
+    feeds = {"pixels": Feed(torch.empty(1, 2, 784, device="meta"), 20 * TICKS, 30 * TICKS)}
+    every = 10 * TICKS
+    probes = make_probes(plan, ["exc.binned", "exc.theta", "pixels->exc.weight"], 30, 2, every)
+    with weights.working(plan) as lent:
+        draws = CountingGenerator(0)
+        out = state.run(Request(30, 2, feeds, probes, every, draws, None, lambda _: None, lent))
     carried = [value for value in state.export().values() if value.ndim]
     assert len(devices) > 1000
     assert {*devices, *(x.device for x in (*out.values(), *carried))} == {torch.device("meta")}

@@ -26,6 +26,8 @@ class StoredSynapses(nn.Module):
     targets: Tensor
     places: Tensor
     spans: Tensor
+    _ends: list[int] | None = None
+    """`spans` as numbers, which outlast the meta device."""
 
     def __init__(
         self, origin: str, rows: Rows, pre: range, post: range, sizes: tuple[int, int]
@@ -33,7 +35,8 @@ class StoredSynapses(nn.Module):
         super().__init__()
         self._origin, self._sizes = origin, sizes
         counts = torch.nn.functional.pad(rows.counts, (pre.start + 1, sizes[0] - pre.stop))
-        self.register_buffer("spans", torch.tensor([pre.start, pre.stop, post.start, post.stop]))
+        self._ends = [pre.start, pre.stop, post.start, post.stop]
+        self.register_buffer("spans", torch.tensor(self._ends, device="cpu"))
         places = counts[:0] if rows.places is None else rows.places
         with torch.inference_mode(False):  # or else edits could not be noticed
             self.register_buffer("starts", counts.cumsum(0))
@@ -70,7 +73,7 @@ class StoredSynapses(nn.Module):
         """The checked lists of a `state_dict`, if it has them."""
         if any(prefix + name not in saved for name in self._buffers):
             return None
-        theirs, ours = saved[f"{prefix}spans"].tolist(), self.spans.tolist()
+        theirs, ours = saved[f"{prefix}spans"].tolist(), self._ends or self.spans.tolist()
         if theirs != ours:
             raise ValueError(
                 f"it joins other neurons: its slices' ends are {theirs}, and these are {ours}"
@@ -83,7 +86,9 @@ class StoredSynapses(nn.Module):
     def _replace(self, lists: dict[str, Tensor]) -> None:
         with torch.inference_mode(False):
             for name, values in lists.items():
-                setattr(self, name, values.to(self.starts.device, copy=True))
+                device = values.device if self.spans.is_meta else self.spans.device
+                setattr(self, name, values.to(device, copy=True))
+            self.spans = torch.tensor(self._ends or self.spans.tolist(), device=device)
 
     def _load_from_state_dict(self, saved: Any, prefix: str, *args: Any) -> None:
         # The projection has loaded the lists, or refused them; torch only tallies the keys.

@@ -244,7 +244,7 @@ class HasConstants(HasOptions):
 
     def _constant_values(self) -> dict[str, Constant]:
         """The declared constants, and every other tensor that the module holds itself."""
-        return {name: self._value(name) for name in (*tensor_names(self), *self._numbers())}
+        return self._numbers() | {name: self._value(name) for name in tensor_names(self)}
 
     def _children_tensors(self) -> dict[str, Tensor]:
         """Those of its child modules, by path."""

@@ -10,16 +10,17 @@ from __future__ import annotations
 import dis
 import enum
 import functools
-import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
 from numbers import Number
+from operator import attrgetter, call, is_, itemgetter
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from spiketorch._tensors import children
+from spiketorch._tensors import TORCH_ATTRIBUTES, children
 
 # What the engines call, or read while they trace.
 _ENTRIES = """
@@ -31,8 +32,8 @@ _CONSTANT = (Number, str, bytes, range, enum.Enum, torch.dtype, torch.device, ty
 # These packages' functions depend on their arguments alone.
 _TRUSTED = {"spiketorch", "spiketorch_kernels", "torch", "numpy", "math", "builtins", "operator"}
 _TRUSTED |= {"_operator", "abc", "collections", "functools", "itertools", "types", "typing"}
-_TORCH_ATTRIBUTES = frozenset(vars(nn.Module())) - {"training"}
 _MOST_WATCHED = 2000
+_CODE = attrgetter("__code__")
 _HEAP_TYPE = 1 << 9  # A class written in Python has this flag.
 
 
@@ -49,32 +50,52 @@ class Guard:
         tensor that is no argument. Only tracing again tells whether they compute the same."""
         self.loose_tensors: list[Tensor] = []
         """The tensors within the methods' reach that are no arguments."""
+        self._keys: dict[int, tuple[Any, list[Any]]] = {}
+        self._functions: list[FunctionType] = []
+        self._modules: list[nn.Module] = []
         self._readers: list[Callable[[], object]] = []
-        self._found: list[object] = []
         self._containers: list[Any] = []
-        self._lengths: list[int] = []
+        self._size = 0
         _Search(self, list(parts))
+        self.seal()
+
+    def seal(self) -> None:
+        """Remember what is there now. Call it again after watching more."""
+        # One key is read twice, so that every getter gives a tuple.
+        self._getters = [itemgetter(keys[0], *keys) for _, keys in self._keys.values()]
+        self._mappings = [mapping for mapping, _ in self._keys.values()]
+        self._found, self._lengths = list(self._read()), list(map(len, self._containers))
+
+    def _read(self) -> Iterator[object]:
+        entries = chain.from_iterable(map(call, self._getters, self._mappings))
+        codes, classes = map(_CODE, self._functions), map(type, self._modules)
+        return chain(entries, codes, classes, map(call, self._readers))
 
     def holds(self) -> bool:
         """This runs on every call, so its loops are in C."""
-        return list(map(len, self._containers)) == self._lengths and all(
-            map(operator.is_, map(operator.call, self._readers), self._found)
-        )
+        try:
+            are_as_long = list(map(len, self._containers)) == self._lengths
+            return are_as_long and all(map(is_, self._read(), self._found))
+        except KeyError:
+            return False
 
     def watch(self, read: Callable[..., Any], *arguments: object) -> Any:
         """Hold for as long as `read(*arguments)` gives the object that it gives now."""
         self._readers.append(functools.partial(read, *arguments))
-        self._found.append(self._readers[-1]())
-        return self._found[-1]
+        return self._readers[-1]()
+
+    def watch_item(self, container: Any, key: object) -> Any:
+        self._keys.setdefault(id(container), (container, []))[1].append(key)
+        self._size += 1
+        return container[key]
 
     def watch_length(self, container: Any) -> None:
         self._containers.append(container)
-        self._lengths.append(len(container))
 
-    def watch_entries(self, mapping: Mapping[Any, Any]) -> None:
-        self.watch_length(mapping)
-        for key in mapping:
-            self.watch(mapping.get, key)
+    def watch_entries(self, container: Mapping[Any, Any] | list[Any]) -> None:
+        self.watch_length(container)
+        for key in range(len(container)) if isinstance(container, list) else container:
+            self.watch_item(container, key)
 
 
 def _kind(store: Mapping[str, Any], name: str) -> int:
@@ -94,6 +115,12 @@ def names_in(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
+def _is_internal(value: object) -> bool:
+    """Whether it is a private function of this library, which users do not replace."""
+    is_private = isinstance(value, FunctionType) and value.__name__.startswith("_")
+    return is_private and value.__module__.startswith("spiketorch.")
+
+
 class _Search:
     """Fills a guard. An attribute is followed once any code in reach mentions its name."""
 
@@ -109,7 +136,9 @@ class _Search:
             for scope, left in self._scopes:
                 for name in left & self._names:
                     left.remove(name)
-                    self._waiting.append(guard.watch(scope.get, name))
+                    self._waiting.append(scope[name])
+                    if not _is_internal(scope[name]):
+                        guard.watch_item(scope, name)
             if not self._waiting:
                 break
             while self._waiting:
@@ -125,7 +154,7 @@ class _Search:
             for name in tensors if store is own else store:
                 guard.watch(_kind, store, name)
         guard.watch_entries(module._modules)
-        plain = own.keys() - tensors - _TORCH_ATTRIBUTES
+        plain = own.keys() - tensors - TORCH_ATTRIBUTES
         if is_part:
             guard.watch_length(module._forward_pre_hooks)
             self._scopes.append((own, plain - own.get("_ranges", {}).keys()))
@@ -135,12 +164,12 @@ class _Search:
         else:
             for hooks in ("forward_pre", "forward", "backward_pre", "backward"):
                 guard.watch_length(own[f"_{hooks}_hooks"])
-            self._waiting += [guard.watch(own.get, name) for name in plain]
+            self._waiting += [guard.watch_item(own, name) for name in plain]
             self._names.add("forward")
         if (formulas := module._modules.get("parametrizations")) is not None:
             guard.watch_entries(formulas._modules)
             guard.watch(_may_learn, formulas)
-        guard.watch(type, module)
+        guard._modules.append(module)
         self._waiting.append(type(module))
         for child in children(module).values():
             self._module(child, is_part=False)
@@ -155,7 +184,7 @@ class _Search:
         if isinstance(value, Tensor):
             guard.loose_tensors.append(value)
             guard.is_complete = False
-        elif len(guard._readers) > _MOST_WATCHED * len(self._parts) or id(value) in self._parts:
+        elif guard._size > _MOST_WATCHED * len(self._parts) or id(value) in self._parts:
             guard.is_complete = False
         elif isinstance(value, FunctionType):
             self._function(value)
@@ -175,12 +204,14 @@ class _Search:
 
     def _function(self, function: FunctionType) -> None:
         guard, home = self._guard, function.__globals__
-        names = names_in(guard.watch(getattr, function, "__code__"))
+        if not _is_internal(function):
+            guard._functions.append(function)
+        names = names_in(function.__code__)
         self._names |= names
         if not is_trusted(home.get("__name__")):
             guard.is_complete &= names.isdisjoint(_BY_COMPUTED_NAME)
             guard.is_complete &= not _imports(function.__code__)
-            self._waiting += [guard.watch(home.get, name) for name in names & home.keys()]
+            self._waiting += [guard.watch_item(home, name) for name in names & home.keys()]
             for defaults in ("__defaults__", "__kwdefaults__"):
                 self._waiting.append(guard.watch(getattr, function, defaults))
             self._scopes.append((vars(function), set(vars(function))))
@@ -193,19 +224,16 @@ class _Search:
         self._waiting += kind.__bases__
         if kind.__module__.startswith("spiketorch.") or not is_trusted(kind.__module__):
             own = vars(kind)
-            self._guard.watch_length(own)
+            if not kind.__module__.startswith("spiketorch._"):
+                self._guard.watch_length(own)
             self._scopes.append((own, set(own) - {"__init__", "__dict__", "__class__"}))
             if not is_trusted(kind.__module__):
                 self._names |= {k for k in own if k.startswith("__") and callable(own[k])}
 
     def _container(self, container: Any) -> None:
         guard = self._guard
-        if isinstance(container, dict):
+        if isinstance(container, dict | list):
             guard.watch_entries(container)
-        elif isinstance(container, list):
-            guard.watch_length(container)
-            for index in range(len(container)):
-                guard.watch(container.__getitem__, index)
         self._waiting += container.values() if isinstance(container, dict) else container
         self._waiting.append(type(container))
         if type(container) not in (dict, list, tuple) and getattr(container, "__dict__", None):

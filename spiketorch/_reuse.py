@@ -5,6 +5,8 @@ Both are calls in a row, and the state goes from each to the next. Only the call
 
 from __future__ import annotations
 
+import os
+import sys
 import warnings
 from types import FrameType
 from typing import Any, NamedTuple
@@ -12,10 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from spiketorch._slots import Slot, callers
+from spiketorch._slots import Slot
 
 _CALL = nn.Module._call_impl.__code__
 _NOTES = "spiketorch uses"
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (torch.__file__, __file__))
 
 
 class _Use(NamedTuple):
@@ -27,13 +30,17 @@ def note_use(module: nn.Module, slot: Slot, x: Tensor) -> None:
     """Warn if the model around `module` has already shown it the same stretch of time."""
     if torch.compiler.is_compiling():
         return
-    inside: list[FrameType] = []
+    passed: list[FrameType] = []
     is_first = True
-    for frame in callers():
-        if frame.f_code is _CALL and (call := frame.f_locals)["self"] is not module:
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if frame.f_code is not _CALL:
+            passed.append(frame)
+        elif (call := frame.f_locals)["self"] is not module:
             # Kept among the locals of the model's call, these notes last just as long as it does.
             uses = call.setdefault(_NOTES, {}).setdefault(slot, [])
-            if uses and is_first and _is_elsewhere(uses, _Use(_place(inside), len(x)), x, call):
+            use = _Use(_place(passed), x.shape[0])
+            if uses and is_first and _is_elsewhere(uses, use, x, call):
                 warnings.warn(
                     f"one {type(module).__name__} seems to be used in two places of "
                     f"{type(call['self']).__name__}. Under st.carry it has one state, which each "
@@ -42,20 +49,20 @@ def note_use(module: nn.Module, slot: Slot, x: Tensor) -> None:
                     stacklevel=2,
                 )
             is_first = is_first and not uses
-            uses[:] = [*uses[-1:], _Use(_place(inside), len(x))]
-        elif not frame.f_globals.get("__name__", "").startswith(("torch.", "spiketorch.")):
-            inside.append(frame)
+            uses[:] = [*uses[-1:], use]
+        frame = frame.f_back
 
 
 def _place(frames: list[FrameType]) -> tuple[Any, ...]:
-    """The lines that lead to a call, and the modules that they have in hand."""
+    """The user's lines that lead to a call, and the modules that they have in hand."""
     return tuple(
         (
             frame.f_code,
             frame.f_lasti,
-            *(id(value) for value in frame.f_locals.values() if isinstance(value, nn.Module)),
+            *[id(value) for value in frame.f_locals.values() if isinstance(value, nn.Module)],
         )
         for frame in frames
+        if not frame.f_code.co_filename.startswith(_LIBRARIES)
     )
 
 

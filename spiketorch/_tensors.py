@@ -12,6 +12,7 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 M = TypeVar("M", bound=nn.Module)
 
+TORCH_ATTRIBUTES = frozenset(vars(nn.Module())) - {"training"}
 _RECOMPUTING = (BasePruningMethod, WeightNorm, SpectralNorm)
 
 
@@ -46,9 +47,12 @@ def present(module: nn.Module, name: str) -> Any:
 
 def tensor_names(module: nn.Module) -> list[str]:
     """Those of the module itself, with the ones in plain attributes."""
-    stores = {**module._parameters, **module._buffers, **module.__dict__}
-    names = [name for name, value in stores.items() if isinstance(value, Tensor)]
-    return names + [name for name in computed(module) if name not in names]
+    own = module.__dict__
+    names = [k for k, value in (module._parameters | module._buffers).items() if value is not None]
+    names += [
+        name for name in own if name not in TORCH_ATTRIBUTES and isinstance(own[name], Tensor)
+    ]
+    return names + [k for k in computed(module) if k not in names] if may_compute(module) else names
 
 
 def children(module: nn.Module) -> dict[str, nn.Module]:

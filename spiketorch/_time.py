@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from numbers import Real
 from typing import overload
 
@@ -62,7 +63,12 @@ def to_ticks(name: str, value: object, dt: float) -> int:
 
     It is at least one step. `spiketorch_kernels.ticks` says where each repeat begins.
     """
-    steps, exact = to_steps(name, value, dt), check_duration(name, value) / dt
+    return _ticks(name, check_duration(name, value), dt)
+
+
+@lru_cache(maxsize=64)  # Every run asks for the same few.
+def _ticks(name: str, ms: float, dt: float) -> int:
+    steps, exact = to_steps(name, ms, dt), ms / dt
     if exact < 1 or abs(exact - steps) <= min(exact * _RELATIVE_SLACK, _MOST_SLACK):
         return ticks_in(steps)
     return ticks_in(exact)

@@ -77,6 +77,9 @@ def _sequence(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def _column(tensor: Tensor, like: Tensor) -> Tensor:
+    is_ready = tensor.dtype == like.dtype == torch.float32 and tensor.device == like.device
+    if is_ready and tensor.shape == like.shape[1:]:  # Carried state is, and small calls show it.
+        return tensor.contiguous()
     return tensor.to(like.device, arithmetic_type(like.dtype)).expand(like.shape[1:]).contiguous()
 
 

@@ -7,6 +7,7 @@ in a step stalls 2⁻²⁴/s of its value short, and a small fixed increment is 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -22,44 +23,52 @@ _LEAST_INCREMENT = 2.0**-19
 _ROUNDING = 1e-14
 
 
-class Resolution:
-    """Collects a model's updates, each looked at around one point."""
+Point = tuple[tuple[Node, Node], ...]
+"""Variables, each with a value that depends on constants alone."""
 
-    def __init__(self) -> None:
-        self._hoisted = Hoisted(())
-        self._flows: list[tuple[str, str, str]] = []
-        self._jumps: list[tuple[list[str], str]] = []
 
-    def add_flow(self, old: Node, new: Node, point: Mapping[Node, Node], others: Node) -> None:
-        """`old` becomes `new` in every step. Variables that are not in `point` are `others`."""
-        new = _without_draws(new)
-        share = apply("sub", ONE, gradients([(new, ONE)], [old])[0])
-        nodes = share, apply("sub", new, old), old
-        first, second, third = (self._name(node, point, others) for node in nodes)
-        self._flows.append((first, second, third))
+class Probe:
+    """Some updates of one variable, looked at around one point."""
 
-    def add_jumps(self, old: Node, news: list[Node], point: Mapping[Node, Node]) -> None:
-        """At events `old` becomes one of `news`, and other variables are about 1."""
-        changes = [apply("sub", _without_draws(new), old) for new in news]
-        names = [self._name(change, point, ONE) for change in changes]
-        self._jumps.append((names, self._name(old, point, ONE)))
+    def __init__(self, nodes: list[Node], point: Point, others: Node, is_flow: bool) -> None:
+        placed = dict.fromkeys(map(graph.variable, graph.names(nodes, "variable")), others)
+        placed.update({variable: _without_draws(value) for variable, value in point})
+        nodes = [graph.substitute(node, placed) for node in nodes]
+        self._hoisted, self._is_flow = Hoisted(()), is_flow
+        self._names = [self._hoisted.name(node) for node in nodes]
+        self._constants = graph.names(nodes, "constant")
+        # Sweeps and schedules assign constants often, and mostly other ones.
+        self._for_numbers = lru_cache(maxsize=16)(self._for_values)
 
-    def _name(self, node: Node, point: Mapping[Node, Node], others: Node) -> str:
-        variables = map(graph.variable, graph.names([node], "variable"))
-        placed = {variable: _without_draws(point.get(variable, others)) for variable in variables}
-        return self._hoisted.name(graph.substitute(node, placed))
+    def needs_float64(self, constants: Mapping[str, float | Tensor]) -> bool:
+        values = [constants[name] for name in self._constants]
+        are_numbers = all(isinstance(value, float) for value in values)
+        return self._for_numbers(*values) if are_numbers else self._for_values(*values)
 
-    def needs_float64(self, constants: Mapping[str, Tensor]) -> bool:
-        values = {name: value.abs() for name, value in self._hoisted.evaluate(constants).items()}
-        for share, change, size in ([values[name] for name in flow] for flow in self._flows):
-            creeps = (share <= _ROUNDING) & _is_lost(change, size.clamp(min=1))
-            if (creeps | ((share > _ROUNDING) & (share < _LEAST_SHARE))).any():
-                return True
-        for changes, old in self._jumps:
-            largest = torch.stack(torch.broadcast_tensors(*map(values.get, changes))).amax(0)
-            if _is_lost(largest, values[old]).any():
-                return True
-        return False
+    def _for_values(self, *values: float | Tensor) -> bool:
+        exact = (torch.as_tensor(x, dtype=torch.float64, device="cpu").detach() for x in values)
+        found = self._hoisted.evaluate(dict(zip(self._constants, exact, strict=True)))
+        size, *others = torch.broadcast_tensors(*(found[name].abs() for name in self._names))
+        if not self._is_flow:
+            return bool(_is_lost(torch.stack(others).amax(0), size).any())
+        share, change = others
+        creeps = _is_lost(change, size.clamp(min=1))
+        return bool(torch.where(share > _ROUNDING, share < _LEAST_SHARE, creeps).any())
+
+
+@lru_cache(maxsize=1024)
+def flow(old: Node, new: Node, point: Point) -> Probe:
+    """`old` becomes `new` in every step. Variables that are not in `point` are zero."""
+    new = _without_draws(new)
+    share = apply("sub", ONE, gradients([(new, ONE)], [old])[0])
+    return Probe([old, share, apply("sub", new, old)], point, ZERO, is_flow=True)
+
+
+@lru_cache(maxsize=1024)
+def jumps(old: Node, news: tuple[Node, ...], point: Point) -> Probe:
+    """At events `old` becomes one of `news`. Variables that are not in `point` are one."""
+    changes = [apply("sub", _without_draws(new), old) for new in news]
+    return Probe([old, *changes], point, ONE, is_flow=False)
 
 
 def _is_lost(change: Tensor, size: Tensor) -> Tensor:

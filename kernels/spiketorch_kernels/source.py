@@ -20,7 +20,8 @@ class Source:
 
     def add(self, text: str) -> None:
         """Append one line, or several whose common indentation is dropped."""
-        for line in textwrap.dedent(text).strip("\n").splitlines():
+        text = textwrap.dedent(text).strip("\n") if "\n" in text else text.strip()
+        for line in text.splitlines():
             self._lines.append("    " * self._depth + line)
 
     @contextmanager

@@ -26,8 +26,10 @@ def is_refractory(neuron: Neuron) -> bool:
 def variables(neuron: Neuron) -> list[str]:
     """The keys of a layer's state: the neuron's variables, then ones like "synapses.0.g"."""
     names = [name for name in neuron._initial if name != HELD or is_refractory(neuron)]
-    synapses: Any = neuron.synapses
-    return names + [f"synapses.{k}.{name}" for k, s in enumerate(synapses) for name in s._initial]
+    children: Any = neuron._modules
+    for index, synapse in enumerate(children["synapses"]._modules.values()):
+        names += [f"synapses.{index}.{name}" for name in synapse._initial]
+    return names
 
 
 def step_counts(neuron: Neuron) -> list[str]:

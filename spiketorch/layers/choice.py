@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import weakref
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 import torch
 from spiketorch_kernels.trace import UntraceableError
@@ -18,19 +19,16 @@ from spiketorch.neurons.base import Neuron
 from spiketorch.surrogate import is_transformed
 
 _VARIANTS_KEPT = 16
+_EDITS = attrgetter("_number_edits")
 
 
-class _Call(NamedTuple):
-    """What a trace depends on, beside the modules."""
-
-    carried: bool
-    feedback: bool
-    recorded: tuple[str, ...]
+_Call = tuple[bool, bool, tuple[str, ...]]
+"""Whether state is carried, whether there is feedback, and the variables to record."""
 
 
 class _Trace:
     def __init__(self, neuron: Neuron, call: _Call) -> None:
-        _check(neuron, call.recorded)
+        _check(neuron, call[2])
         self.lowered: Lowered | str
         try:
             self.lowered = lower(neuron, *call)
@@ -38,8 +36,19 @@ class _Trace:
             self.lowered = str(error)
         self.guard = Guard(parts(neuron))
         self.guard.watch_entries(neuron.synapses._modules)
+        self.guard.seal()
         self.edits: list[int] | None = None
         self.needs_float64 = False
+        self.dynamics = [neuron, *neuron.synapses]
+
+    def check_constants(self, neuron: Neuron) -> None:
+        """What depends on their values, unless a compiler or a transform hides those."""
+        if all(map(holds_values, (*neuron.parameters(), *neuron.buffers()))):
+            with plainly(), torch.no_grad():
+                neuron._check_step(neuron.dt)
+                if isinstance(self.lowered, Lowered):
+                    self.needs_float64 = is_too_slow_for_float32(neuron, self.lowered)
+            self.edits = list(map(_EDITS, self.dynamics))
 
 
 class _Traces(dict[tuple[Any, ...], _Trace]):
@@ -53,7 +62,7 @@ class _Traces(dict[tuple[Any, ...], _Trace]):
 
 def _current(neuron: Neuron, call: _Call) -> tuple[Lowered | str, bool]:
     """The step, or why it cannot be traced; and whether it needs float64."""
-    own, modules = neuron.__dict__, parts(neuron)
+    own = neuron.__dict__
     traces = own.get("_traces")
     if traces is None or traces.owner is not neuron:
         traces = own["_traces"] = _Traces()
@@ -65,15 +74,8 @@ def _current(neuron: Neuron, call: _Call) -> tuple[Lowered | str, bool]:
         if len(traces) >= _VARIANTS_KEPT:
             traces.clear()
         trace = traces[key] = _Trace(neuron, call)
-    edits = [part._number_edits for part in modules[: len(modules) - neuron.spiking]]
-    if edits != trace.edits:
-        held = (tensor for part in modules for tensor in (*part.parameters(), *part.buffers()))
-        if all(map(holds_values, held)):
-            with plainly(), torch.no_grad():
-                neuron._check_step(neuron.dt)
-                if isinstance(trace.lowered, Lowered):
-                    trace.needs_float64 = is_too_slow_for_float32(neuron, trace.lowered)
-            trace.edits = edits
+    if list(map(_EDITS, trace.dynamics)) != trace.edits:
+        trace.check_constants(neuron)
     return trace.lowered, trace.needs_float64
 
 
@@ -87,12 +89,13 @@ def choose(
 ) -> tuple[Any, ...]:
     """The backend, whether to compute in float64, and for a fused backend `Lowered`'s fields."""
     name = requested or _backend.for_device(device)
-    call = _Call(carried, feedback_size > 0, recorded)
+    call = carried, feedback_size > 0, recorded
     lowered, needs_float64 = outcome = _current(neuron, call)
-    if torch._guards.TracingContext.try_get() is not None:
-        _recompile_on_change(neuron, call, outcome)
-    if torch.onnx.is_in_onnx_export() if "onnx" in vars(torch) else False:
-        name = "reference"  # ONNX has no operator for a kernel, and takes the steps one by one.
+    if torch.compiler.is_compiling() or torch._C._is_tracing():
+        if torch._guards.TracingContext.try_get() is not None:
+            _recompile_on_change(neuron, call, outcome)
+        if torch.onnx.is_in_onnx_export():
+            name = "reference"  # ONNX has no operator for a kernel, and takes steps one by one.
     if name != "reference":
         problem = lowered if isinstance(lowered, str) else _obstacle(name, device, feedback_size)
         if problem:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
-import torch
 from spiketorch_kernels import graph
 from spiketorch_kernels.recurrence import FEEDBACK, Recurrence, from_text
-from spiketorch_kernels.resolution import Resolution
+from spiketorch_kernels.resolution import flow
 from spiketorch_kernels.trace import Symbol, UntraceableError
 from torch import Tensor
 
@@ -93,16 +91,10 @@ def is_too_slow_for_float32(neuron: Neuron, lowered: Lowered) -> bool:
     recurrence, modules = from_text(lowered.text), parts(neuron)
     names, references = recurrence.tensors + recurrence.numbers, lowered.tensors + lowered.numbers
     constants = {
-        name: torch.as_tensor(modules[index]._value(path), dtype=torch.float64, device="cpu")
+        name: modules[index]._value(path)
         for name, (index, path) in zip(names, references, strict=True)
     }
-    return _resolution(recurrence).needs_float64(constants)
-
-
-@lru_cache(maxsize=64)
-def _resolution(recurrence: Recurrence) -> Resolution:
-    resolution, states = Resolution(), list(map(graph.variable, recurrence.states))
-    rest = dict(zip(states, recurrence.initial, strict=True))
-    for old, new in zip(states, recurrence.step, strict=True):
-        resolution.add_flow(old, new, rest, graph.ZERO)
-    return resolution
+    states = list(map(graph.variable, recurrence.states))
+    rest = tuple(zip(states, recurrence.initial, strict=True))
+    steps = zip(states, recurrence.step, strict=True)
+    return any(flow(old, new, rest).needs_float64(constants) for old, new in steps)

@@ -50,7 +50,8 @@ def run(
         recorded,
     )
     wide = torch.float64 if needs_float64 else arithmetic_type(like.dtype)
-    _require_memory(neuron, like, wide, len(recorded), backend)
+    if not torch.compiler.is_compiling() and like.numel() > _MANY:
+        _require_memory(neuron, like, wide, len(recorded), backend)
     given = inputs
     if like.dtype != wide and (backend != "triton" or needs_float64):
         inputs = [x.to(wide) for x in inputs]
@@ -97,10 +98,9 @@ def _require_memory(
     """An input that was expanded over time takes no memory itself, but its output does."""
     # The reference keeps each step until it stacks them.
     copies = (1 + recorded) * (2 if backend == "reference" else 1) + (like.dtype != wide)
-    if not torch.compiler.is_compiling() and (size := like.numel() * copies) > _MANY:
-        what = f"{type(neuron).__name__}'s output for an input of {list(like.shape)}"
-        remedy = "use a smaller batch, or run in pieces under st.carry"
-        require_memory(size * wide.itemsize, what, remedy, like.device)
+    what = f"{type(neuron).__name__}'s output for an input of {list(like.shape)}"
+    remedy = "use a smaller batch, or run in pieces under st.carry"
+    require_memory(like.numel() * copies * wide.itemsize, what, remedy, like.device)
 
 
 def _needs_no_conversion(x: Any, neuron: Neuron) -> bool:
@@ -200,7 +200,12 @@ def _starting_state(
     for key in (HELD, SENT):
         if key in names and key not in carried:
             carried[key] = torch.zeros_like(carried["v"])
-    return {key: carried[key].to(like.device, wide) for key in names}
+    device = like.device
+    return {key: _as_type(carried[key], device, wide) for key in names}
+
+
+def _as_type(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return x if x.dtype == dtype and x.device == device else x.to(device, dtype)
 
 
 Neuron._run_as_layer = run

@@ -57,6 +57,7 @@ class Compiled:
         self.names = {key: self.lowering.kernel_name(key) for key in plan.variables}
         traces = [t for c in self.lowering.projections.values() for t in c.traces.items()]
         self.per_synapse = {name for name, trace in traces if trace.side == "synapse"}
+        self.with_learned_state = [(k, p) for k, p in plan.populations.items() if p._learned()]
         self._modules = [part.module for part in self.lowering.parts]
         self._tensors = [
             (module, name)
@@ -161,7 +162,7 @@ class FusedState:
             run.weights[lowered.weight] = request.weights[name]
             if every := link.normalize_every(plan.dt):
                 run.normalize_every[lowered.name] = every
-        for name, population in plan.populations.items():
+        for name, population in self.compiled.with_learned_state:
             for variable, values in population._learned_values().items():
                 run.learned[self.compiled.names[f"{name}.{variable}"]] = values
         for name, feed in request.feeds.items():

@@ -157,7 +157,7 @@ def with_every_spike(rows: Tensor, feed: Feed | Events | None) -> Tensor:
 
 
 def _check_values(name: str, values: Tensor, quantity: _Quantity, dt: float) -> None:
-    lowest, highest = (extreme.item() for extreme in values.aminmax())
+    lowest, highest = map(Tensor.item, values.aminmax())
     if not (math.isfinite(lowest) and math.isfinite(highest)):
         raise ValueError(f"the {quantity} of {name!r} contain NaN or infinity; they must be finite")
     if quantity != "rates":

@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import torch
-from spiketorch_kernels import graph
+from spiketorch_kernels import graph, resolution
 from spiketorch_kernels import network as compiler
-from spiketorch_kernels.resolution import Resolution
 from spiketorch_kernels.trace import Symbol, UntraceableError
 from torch import Tensor
 
@@ -72,7 +71,9 @@ class Lowering:
             list(self.populations.values()), list(self.projections.values()), set()
         )
         self._used = set(graph.names([*self.network.nodes, *self._rest.values()], "constant"))
-        self.network.tensor_constants = {k for k, value in self.constants().items() if value.ndim}
+        self.network.tensor_constants = {
+            k for k, x in self._values().items() if getattr(x, "ndim", 0)
+        }
 
     @classmethod
     def of(cls, plan: Plan) -> Lowering:
@@ -82,27 +83,32 @@ class Lowering:
         return isinstance(other, Lowering) and self.network == other.network
 
     def is_too_slow_for_float32(self) -> bool:
-        return self._resolution.needs_float64(self.constants())
+        probes, sizes = self._probes
+        constants = self._values() | sizes
+        return any(probe.needs_float64(constants) for probe in probes)
 
     @cached_property
-    def _resolution(self) -> Resolution:
-        resolution = Resolution()
-        for population in self.network.populations:
-            for name in population.advance.keys() & population.state:
-                old, new = graph.variable(name), population.advance[name]
-                resolution.add_flow(old, new, self._rest, graph.ZERO)
+    def _probes(self) -> tuple[list[resolution.Probe], dict[str, float]]:
+        """And each learning weight's typical size, which they take as a constant."""
+        rest, sizes = tuple(self._rest.items()), {}
+        probes = [
+            resolution.flow(graph.variable(name), new, rest)
+            for population in self.network.populations
+            for name, new in population.advance.items()
+            if name in population.state
+        ]
         for name, c in self.projections.items():
             weight = self._plan.links[name].projection._stored_weight().detach()
             if not (c.rule_learns and weight.numel()):
                 continue
-            old = graph.variable(c.weight)
-            point = self._rest | {old: graph.literal(float(weight.mean()))}
+            old, sizes[c.weight] = graph.variable(c.weight), float(f"{weight.mean():.2g}")
+            point = ((old, graph.constant(c.weight)),)
             news = [updates[c.weight] for updates in (c.on_pre, c.on_post) if c.weight in updates]
             if c.drift is not None:
                 news.append(graph.apply("add", old, c.drift))
-                resolution.add_flow(old, news[-1], point, graph.ZERO)
-            resolution.add_jumps(old, news, {old: point[old]})
-        return resolution
+                probes.append(resolution.flow(old, news[-1], point))
+            probes.append(resolution.jumps(old, tuple(news), point))
+        return probes, sizes
 
     def kernel_name(self, key: str) -> str:
         owner, name, _, _ = self._plan.variables[key]
@@ -118,7 +124,14 @@ class Lowering:
         return self.injections.get(name) or self.populations[name].name
 
     def constants(self) -> dict[str, Tensor]:
-        """The present value of every constant, in float64."""
+        """The present value of every constant that the kernels read, in float64."""
+        return {
+            name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+            for name, value in self._values().items()
+            if name in self._used
+        }
+
+    def _values(self) -> dict[str, Any]:
         values: dict[str, Any] = {"dt": self._plan.dt}
         for prefix, module, size, owner in self.parts:
             is_shared = isinstance(module, Rule | Normalize)
@@ -136,10 +149,7 @@ class Lowering:
                         f"{list(tensor.shape)}, which does not broadcast to [{size}]"
                     )
                 values[name] = tensor.reshape(()) if tensor.numel() == 1 else tensor
-        return {
-            name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
-            for name, value in values.items()
-        }
+        return values
 
     def _symbolic(self, module: D, prefix: str, size: int, owner: str) -> D:
         self.parts.append(_Part(prefix, module, size, owner))

@@ -20,6 +20,7 @@ from spiketorch.network.connectors.base import Connector, SparseConnector
 from spiketorch.network.growth.methods import Growing
 from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
+from spiketorch.network.plan import Plan
 from spiketorch.network.plans import Plans
 from spiketorch.network.population import Population, Slice
 from spiketorch.network.projection import Projection
@@ -203,7 +204,9 @@ class Network(Growing):
                 plan,
                 self._slot or Slot(),
                 steps=to_steps("duration", duration, self.dt, may_be_zero=True),
-                inputs=[(self._receiver(name), given) for name, given in (inputs or {}).items()],
+                inputs=[
+                    (self._receiver(plan, name), given) for name, given in (inputs or {}).items()
+                ],
                 record=record,
                 every=TICKS if every is None else to_ticks("every", every, self.dt),
                 initial=initial or {},
@@ -260,8 +263,8 @@ class Network(Growing):
             raise ValueError(f"there is no population {name!r}; there are: {known}")
         return self.populations[name]
 
-    def _receiver(self, name: str) -> Population | Injection:
-        return self.injections[name] if name in self.injections else self._population(name)
+    def _receiver(self, plan: Plan, name: str) -> Population | Injection:
+        return plan.injections.get(name) or plan.populations.get(name) or self._population(name)
 
     def _slice(self, neurons: str | Population | Slice) -> Slice:
         if not isinstance(neurons, Population | Slice):

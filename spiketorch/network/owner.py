@@ -31,6 +31,8 @@ class Owner(HasConstants):
         ]
 
     def __getattr__(self, name: str) -> Any:
+        if name in (parts := self.__dict__.get("_modules", ())):  # Every run asks for these.
+            return parts[name]
         try:
             return super().__getattr__(name)
         except AttributeError:

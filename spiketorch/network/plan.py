@@ -7,6 +7,7 @@ import warnings
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -63,15 +64,14 @@ class Link:
     def layout(self) -> Layout:
         return self.projection._layout if self.lane is None and self.kept is None else "indexed"
 
-    @property
+    @cached_property
     def learns(self) -> bool:
-        parts = map(self.projection._modules.get, ("rule", "normalize"))
-        return any(part is not None and part.training for part in parts)
+        normalize = self.projection.normalize
+        return self.rule_learns or (normalize is not None and normalize.training)
 
-    @property
+    @cached_property
     def rule_learns(self) -> bool:
-        rule = self.projection._modules.get("rule")
-        return rule is not None and rule.training
+        return self.projection.rule is not None and self.projection.rule.training
 
     def normalize_every(self, dt: float) -> int | None:
         """The interval of normalisation in ticks, if it is on."""

@@ -44,12 +44,18 @@ class Plans:
         return watched.plan
 
 
+def untraced_plan(network: Any) -> Plan:
+    """The structure alone, checked, for an edit that may be one of many before the next run."""
+    kinds = network.populations, network.projections, network.injections
+    return Plan(*kinds, network.dt, _public_type(network, kinds))
+
+
 class _Watched:
     """A plan, with all that it was made from."""
 
     def __init__(self, network: Any) -> None:
         kinds = network.populations, network.projections, network.injections
-        self.plan = plan = Plan(*kinds, network.dt, _public_type(network, kinds))
+        self.plan = plan = untraced_plan(network)
         plan.lowering = _traced(plan)
         self._holders = [module for module in plan.modules if isinstance(module, HasConstants)]
         self._guard = guard = Guard(m for m in plan.modules if isinstance(m, Dynamics))
@@ -58,6 +64,7 @@ class _Watched:
             _watch_structure(guard, module)
         self._children = network._modules
         guard.watch_entries(self._children)
+        guard.seal()
         self._constants = [
             (holder, name)
             for module in self._holders
@@ -68,6 +75,8 @@ class _Watched:
             for name in tensor_names(holder)
         ]
         self._signature = self._sign(network)
+        self._addresses: list[int] = []
+        self._sharing = weights.sharing(plan)
         self._snapshots = [(read, Snapshot(read(), most)) for read, most in _wiring(plan)]
         self._edits = [module._number_edits for module in self._holders]
         if self._needs_float64():
@@ -76,7 +85,7 @@ class _Watched:
     def _sign(self, network: Any) -> list[Any]:
         """This runs on every call, so it goes around `nn.Module`'s slow attribute look-up."""
         like = network._buffers["_like"]
-        signature = [network.dt, like.dtype, like.device, weights.sharing(self.plan)]
+        signature = [network.dt, like.dtype, like.device]
         signature += [vars(link.projection).get("delay") for link in self.plan.links.values()]
         for module, name in self._constants:
             if (tensor := module._buffers.get(name)) is None:
@@ -89,9 +98,15 @@ class _Watched:
             return False
         if self._sign(network) != self._signature:
             return False
-        if not all(snapshot.matches(read()) for read, snapshot in self._snapshots):
-            return False
+        for read, snapshot in self._snapshots:
+            if not snapshot.matches(read()):
+                return False
         plan, edits = self.plan, [module._number_edits for module in self._holders]
+        if plan.weights_learn:
+            addresses = [store[name].data_ptr() for store, name in plan.tensors]
+            if addresses != self._addresses and weights.sharing(plan) != self._sharing:
+                return False
+            self._addresses = addresses
         if not self._guard.is_complete and _outcome(_traced(plan)) != _outcome(plan.lowering):
             return False
         if edits != self._edits:
@@ -125,25 +140,18 @@ def _outcome(lowering: Lowering | Exception) -> object:
 
 def _watch_structure(guard: Guard, module: nn.Module) -> None:
     own = vars(module)
-    guard.watch(own.get, "training")
-    guard.watch_length(module._forward_hooks)
+    guard.watch_item(own, "training")
     if isinstance(module, Dynamics):
+        guard.watch_length(module._forward_hooks)
         return
     guard.watch_entries(module._modules)
+    if not isinstance(module, HasConstants):
+        return
     for store in (module._parameters, module._buffers, module._forward_pre_hooks):
         guard.watch_length(store)
-    for name in own.keys() & {
-        "name",
-        "size",
-        "pre",
-        "post",
-        "connector",
-        "_sizes",
-        "_spans",
-        "_grows",
-    }:
-        guard.watch(own.get, name)
-    if "connector" in own:
+    for name in own.keys() & {"size", "pre", "post", "connector", "_spans"}:
+        guard.watch_item(own, name)
+    if "connector" in own and vars(own["connector"]):
         guard.watch_entries(vars(own["connector"]))
 
 

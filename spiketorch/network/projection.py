@@ -193,8 +193,9 @@ class Projection(Owner):
 
     def _pinned_weight(self) -> Tensor:
         """The weight for a run. While this view of it lives, its memory stays where it is."""
+        if (weight := self._stored_weight()).ndim < 2:
+            return weight
         with _laying_out:
-            weight = self._stored_weight()
             if self._lies_as_saved and _is_sole_view(weight):
                 with torch.inference_mode(weight.is_inference()):
                     weight.data = by_target(by_source(weight).contiguous())
@@ -213,9 +214,8 @@ class Projection(Owner):
                 "the projection with eval()"
             )
 
-    @torch.no_grad()
     def _keep_weight(self, learned: Tensor) -> None:
-        """Make `learned` the weight, wherever that is kept."""
+        """Make `learned` the weight, wherever that is kept. Gradients must be off."""
         if learned is self._buffers.get("weight"):
             torch.autograd.graph.increment_version(learned)  # Kernels write past torch.
         elif not self._computes_weight:

@@ -25,4 +25,4 @@ class Request:
     report: Callable[[int], object]
     """Told of each number of steps that is done."""
     weights: dict[str, Tensor]
-    """By projection, as `weights.working` lends them."""
+    """By projection, as `weights.Working` lends them."""

@@ -67,7 +67,7 @@ def run(
     differentiable = _is_differentiable(plan, slot, given)
     compiled = _kernel_if_chosen(plan, differentiable)
     bar = _progress_bar(steps, plan.dt) if progress else nullcontext(lambda _: None)
-    with bar as report, torch.set_grad_enabled(differentiable), weights.working(plan) as lent:
+    with bar as report, torch.set_grad_enabled(differentiable), weights.Working(plan) as lent:
         request = Request(steps, batch, feeds, probes, every, generator, group, report, lent)
         if compiled is None:
             slot.content = state = _starting_state(plan, slot, start, batch)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import torch
@@ -56,35 +54,39 @@ def _overlap(a: Tensor, b: Tensor) -> bool:
     return bool(torch.isin(first, second).any())
 
 
-@contextmanager
-def working(plan: Plan) -> Iterator[dict[str, Tensor]]:
-    """Each projection's weights in the plan's float type, lying source by source.
+class Working:
+    """Gives each projection's weights in the plan's float type, lying source by source.
 
     They are the projection's own where those have that form, and otherwise a copy.
     """
-    lent: dict[str, Tensor] = {}
-    pins = []
-    for name, link in plan.links.items():
-        pins.append(pin := link.projection._pinned_weight())
-        if link.rule_learns:
-            _warn_of_default_bounds(link, pin)
-        tied = lent.get(link.tied_to) if link.tied_to else None
-        lent[name] = _working_copy(link, pin, plan.like) if tied is None else tied
-    try:
-        yield lent
-    finally:
-        for name, link in plan.links.items():
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._lent: dict[str, Tensor] = {}
+        self._pins: list[Tensor] = []
+
+    def __enter__(self) -> dict[str, Tensor]:
+        lent, like = self._lent, self._plan.like
+        for name, link in self._plan.links.items():
+            self._pins.append(pin := link.projection._pinned_weight())
+            if link.rule_learns and link.checked != _edition(link.projection._stored_weight()):
+                _warn_of_default_bounds(link, pin)
+            lent[name] = (
+                lent[link.tied_to] if link.tied_to in lent else _working_copy(link, pin, like)
+            )
+        return lent
+
+    def __exit__(self, *_: object) -> None:
+        for name, link in self._plan.links.items():
             if link.learns:
-                link.projection._keep_weight(lent[name])
+                link.projection._keep_weight(self._lent[name])
                 link.checked = _edition(link.projection._stored_weight())
 
 
 def _working_copy(link: Link, weight: Tensor, like: Tensor) -> Tensor:
     own = link.projection._buffers.get("weight")
-    if (
-        weight.dtype == like.dtype
-        and (by_source(weight) if weight.ndim else weight).is_contiguous()
-    ):
+    is_laid_out = weight.stride() in ((), (1,), (1, *weight.shape[:1]))  # The usual ones, quickly.
+    if weight.dtype == like.dtype and (is_laid_out or by_source(weight).is_contiguous()):
         return weight if own is None else own
     # Changes too small for the weight's own type add up here, from run to run.
     if link.precise is not None and torch.equal(link.precise.to(weight.dtype), weight):
@@ -103,9 +105,7 @@ def _edition(weight: Tensor) -> tuple[int, int]:
 def _warn_of_default_bounds(link: Link, weight: Tensor) -> None:
     projection, rule = link.projection, link.projection.rule
     assert rule is not None
-    if link.checked == _edition(projection._stored_weight()) or not weight.numel():
-        return
-    if type(rule).bound is not Rule.bound or weight.is_meta:
+    if type(rule).bound is not Rule.bound or weight.is_meta or not weight.numel():
         return
     lowest, highest = map(float, weight.detach().aminmax())
     if projection.normalize is not None:  # It sets their size anyway, but not their sign.

@@ -108,7 +108,7 @@ def test_a_run_keeps_to_the_device_and_reads_nothing_back(monkeypatch, training)
     feeds = {"pixels": Feed(torch.empty(1, 2, 784, device="meta"), 20 * TICKS, 30 * TICKS)}
     every = 10 * TICKS
     probes = make_probes(plan, ["exc.binned", "exc.theta", "pixels->exc.weight"], 30, 2, every)
-    with weights.working(plan) as lent:
+    with weights.Working(plan) as lent:
         draws = CountingGenerator(0)
         out = state.run(Request(30, 2, feeds, probes, every, draws, None, lambda _: None, lent))
     carried = [value for value in state.export().values() if value.ndim]

@@ -74,8 +74,10 @@ class Call:
 
     def update(self, arguments: Mapping[str, Argument]) -> None:
         positions, table = self.kernel.positions, self._table
-        for name in arguments.keys() & positions.keys():
-            value = self._alive[name] = arguments[name]
+        for name, value in arguments.items():
+            if name not in positions:
+                continue
+            self._alive[name] = value
             if isinstance(value, int):
                 table[positions[name]] = value
             elif isinstance(value, float):

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from spiketorch.network.plans import Plans
+from spiketorch.network.plan import Plan
+from spiketorch.network.plans import Plans, untraced_plan
 
 
 def gathered(values: Tensor, origin: Tensor, fresh: Tensor | float, dim: int = -1) -> Tensor:
@@ -35,6 +36,7 @@ class Edit:
         self.network, self._optimizer = network, optimizer
         self.neurons: dict[str, Tensor] = {}
         self.weights: dict[str, Tensor] = {}
+        self._plan: Plan | None = None
         self._undo: list[Callable[[], object]] = []
 
     def replace(
@@ -64,6 +66,11 @@ class Edit:
             if isinstance(moment, Tensor) and moment.shape == data.shape:
                 moments[key] = moved(moment)
 
+    def plan(self) -> Plan:
+        """That of the finished edit. Making it checks the result."""
+        self._plan = self._plan or untraced_plan(self.network)
+        return self._plan
+
     def _keep(self, store: dict[str, Any]) -> None:
         before = dict(store)
         self._undo += [lambda: store.update(before), store.clear]
@@ -79,7 +86,7 @@ class Edit:
             with torch.inference_mode(False), torch.no_grad():
                 self.network._plans = Plans()
                 yield
-                self.network._plans.current(self.network)
+                self.plan()
         except BaseException:
             for step in reversed(self._undo):
                 step()

@@ -20,6 +20,7 @@ from spiketorch.network.growth import neurons, saving, synapses
 from spiketorch.network.growth.edit import Edit
 from spiketorch.network.growth.state import moved_state
 from spiketorch.network.plan import BATCH
+from spiketorch.network.plans import untraced_plan
 from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
 
@@ -174,16 +175,16 @@ class Growing(HasConstants, Stateful):
 
     @contextmanager
     def _editing(self, optimizer: Optimizer | None) -> Iterator[Edit]:
-        old, slot = self._plans.current(self), self._slot or Slot()
-        carried = slot.tensors()
-        if carried:
+        slot = self._slot or Slot()
+        if carried := slot.tensors():
+            old = untraced_plan(self)
             carried = old.checked_state(carried, int(carried.get(BATCH, 0)), slot.dt)
         edit = Edit(self, optimizer)
         with edit.applied():
             saving.remember_built(self)
             yield edit
             if carried:
-                slot.content = moved_state(carried, old, self._plans.current(self), edit)
+                slot.content = moved_state(carried, old, edit.plan(), edit)
                 slot.dt = old.dt
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:

@@ -9,7 +9,7 @@ from spiketorch_kernels.cpu.network.layouts import outgoing
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.graph import Node
 from spiketorch_kernels.network import Projection
-from spiketorch_kernels.ticks import begins_code
+from spiketorch_kernels.ticks import middle_code
 
 
 def watches_changes(projection: Projection) -> bool:
@@ -25,6 +25,13 @@ def changed(projection: Projection) -> str:
     return f"changed_{projection.name}[i >> {LANES.bit_length() - 1}]"
 
 
+def start(code: Writer, projection: Projection) -> None:
+    """Ahead of the time loop, find the tick at which it is next due."""
+    if projection.norm_term is not None:
+        c, before = projection.name, middle_code("clock + begin - 1")
+        code.add(f"normalize_at_{c} = ({before} // normalize_every_{c} + 1) * normalize_every_{c}")
+
+
 def rescale(code: Writer, projection: Projection) -> None:
     if projection.norm_term is None or projection.norm_factor is None:
         return
@@ -38,7 +45,8 @@ def rescale(code: Writer, projection: Projection) -> None:
         # The weights may have been edited since the last run.
         with code.block("if t == 0"), code.each_vector(projection.post):
             code.add(f"{changed(projection)} = 1")
-    with code.block("if " + begins_code("now", f"normalize_every_{c}")):
+    with code.block(f"if {middle_code('now')} >= normalize_at_{c}"):
+        code.add(f"normalize_at_{c} += normalize_every_{c}")
         if projection.filters is not None:
             each_weight = f"for n in range(i, weights_{c}, filters_{c})"
             with code.block(f"for i in range(filters_{c})"):

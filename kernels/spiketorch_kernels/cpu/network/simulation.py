@@ -15,6 +15,7 @@ from spiketorch_kernels.cpu.network import drift, step, team, wiring
 from spiketorch_kernels.cpu.network.memory import Memory
 from spiketorch_kernels.cpu.network.recorder import Recorder
 from spiketorch_kernels.network import Events, Feed, Network, Run
+from spiketorch_kernels.ticks import TICKS
 
 _CHUNK_SECONDS = 0.1
 _LONGEST_CHUNK = 1 << 18
@@ -79,7 +80,7 @@ class Simulation:
         self.memory = Memory(program.network, batch, program.dtype)
         self._spoiled = array("q", [-1])
         nothing = torch.empty(0, dtype=program.dtype, device="cpu")
-        self._no_feed = Feed(nothing.view(0, 1, 0), 0, 1)
+        self._no_feed = Feed(nothing.view(0, 1, 0), 0, TICKS)
         self._no_events = Events(nothing.long(), nothing.int(), nothing, 1)
         self._bound_constants: dict[str, Argument] | None = None
         self._call: Call | None = None
@@ -198,13 +199,18 @@ class Simulation:
 
     def _feed(self, name: str, size: int, given: Feed | Events | None) -> dict[str, Argument]:
         values, hold, period = given if isinstance(given, Feed) else self._no_feed
-        events = given if isinstance(given, Events) else self._no_events
-        return {
+        arguments: dict[str, Argument] = {
             f"feed_{name}": values,
             f"feed_step_{name}": values.shape[1] * size,
             f"feed_sample_{name}": size if values.shape[1] > 1 else 0,
             f"hold_{name}": hold,
             f"period_{name}": period,
+            f"event_count_{name}": 0,
+        }
+        if self._call is not None and not isinstance(given, Events):
+            return arguments  # With a count of 0, the kernel reads no events.
+        events = given if isinstance(given, Events) else self._no_events
+        return arguments | {
             f"event_rows_{name}": events.rows,
             f"event_neurons_{name}": events.neurons,
             f"event_values_{name}": events.values,

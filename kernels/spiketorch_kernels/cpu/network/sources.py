@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.network.writer import SAMPLE_KEY, Writer
 from spiketorch_kernels.network import Population
@@ -13,12 +16,8 @@ _MIDDLE = middle_code("t")
 def emit(code: Writer, population: Population) -> None:
     p = population.name
     row = code.spike_row(population)
-    code.add(f"""
-        fired_{p}[{row}] = 0
-        stimulus = {_MIDDLE} // period_{p}
-    """)
-    with code.block(f"if {_MIDDLE} - stimulus * period_{p} < hold_{p}"):
-        first = code.let(f"stimulus * feed_step_{p} + b * feed_sample_{p}", "first")
+    code.add(f"fired_{p}[{row}] = 0")
+    with _while_held(code, p) as first:
         if population.kind == "poisson":
             _tabulate_hazards(code, p, first)
             _draw(code, p, row, salt=-2 - code.network.populations.index(population))
@@ -31,12 +30,26 @@ def emit(code: Writer, population: Population) -> None:
 def feed_input(code: Writer, population: Population, name: str) -> None:
     """Copy this step's values of an input into the variable, which the neurons clear again."""
     p = population.name
-    code.add(f"stimulus = {_MIDDLE} // period_{name}")
+    with _while_held(code, name) as first, code.each_vector(population):
+        given = f"load_upto(feed_{name}, {first} + i, size_{p} - i)"
+        code.add(f"store({name}, b * padded_{p} + i, {given})")
+
+
+def start(code: Writer, population: Population) -> None:
+    """Ahead of the time loop."""
+    for name in population.inputs if population.kind == "neuron" else [population.name]:
+        code.add(f"shown_{name} = {middle_code('begin')} // period_{name}")
+
+
+@contextmanager
+def _while_held(code: Writer, name: str) -> Iterator[str]:
+    """Gives the place of this step's `stimulus`. Dividing in every step cost small networks 10%."""
+    code.add(f"""
+        shown_{name} += int({_MIDDLE} - shown_{name} * period_{name} >= period_{name})
+        stimulus = shown_{name}
+    """)
     with code.block(f"if {_MIDDLE} - stimulus * period_{name} < hold_{name}"):
-        first = code.let(f"stimulus * feed_step_{name} + b * feed_sample_{name}", "first")
-        with code.each_vector(population):
-            given = f"load_upto(feed_{name}, {first} + i, size_{p} - i)"
-            code.add(f"store({name}, b * padded_{p} + i, {given})")
+        yield code.let(f"stimulus * feed_step_{name} + b * feed_sample_{name}", "first")
 
 
 def _tabulate_hazards(code: Writer, p: str, first: str) -> None:

@@ -34,6 +34,10 @@ def write(network: Network) -> Writer:
 def _time_loop(code: Writer) -> None:
     network = code.network
     cells = [population for population in network.populations if population.kind == "neuron"]
+    for population in network.populations:
+        sources.start(code, population)
+    for projection in network.projections:
+        normalization.start(code, projection)
     with code.block("for t in range(begin, end)"):
         code.add("now = clock + t")
         for population in cells:

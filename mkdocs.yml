@@ -56,6 +56,7 @@ nav:
       - layers.md
       - training.md
       - networks.md
+      - pytorch.md
       - large-networks.md
       - growth.md
       - extending.md

@@ -28,6 +28,7 @@ _ENTRIES = """
     bound term factor spiking smooth reduction _initial _decay_times _sides _takes_input
 """
 _BY_COMPUTED_NAME = {"getattr", "hasattr", "vars", "__dict__", "globals", "eval", "attrgetter"}
+_NEVER_READ = {"__init__", "__dict__", "__class__", "_is_users"}
 _CONSTANT = (Number, str, bytes, range, enum.Enum, torch.dtype, torch.device, type(None))
 # These packages' functions depend on their arguments alone.
 _TRUSTED = {"spiketorch", "spiketorch_kernels", "torch", "numpy", "math", "builtins", "operator"}
@@ -110,9 +111,10 @@ def _may_learn(module: nn.Module) -> bool:
     return all(parameter.requires_grad for parameter in module.parameters())
 
 
-def names_in(code: CodeType) -> set[str]:
+@functools.lru_cache(maxsize=1024)
+def names_in(code: CodeType) -> frozenset[str]:
     inner = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*inner)
+    return frozenset(code.co_names).union(*inner)
 
 
 def _is_internal(value: object) -> bool:
@@ -226,7 +228,7 @@ class _Search:
             own = vars(kind)
             if not kind.__module__.startswith("spiketorch._"):
                 self._guard.watch_length(own)
-            self._scopes.append((own, set(own) - {"__init__", "__dict__", "__class__"}))
+            self._scopes.append((own, set(own) - _NEVER_READ))
             if not is_trusted(kind.__module__):
                 self._names |= {k for k in own if k.startswith("__") and callable(own[k])}
 

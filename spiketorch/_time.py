@@ -44,7 +44,7 @@ def whole_steps(time: Tensor | float, dt: Tensor | float) -> Tensor | int:
     steps = torch.detach(time / dt)  # type: ignore[arg-type]
     below = steps.floor()
     slack = (steps.abs() * _RELATIVE_SLACK).clamp(max=_MOST_SLACK)
-    return torch.where(steps - below >= 0.5 - slack, below + 1, below)
+    return below + (steps - below >= 0.5 - slack).to(below.dtype)
 
 
 def to_steps(name: str, value: object, dt: float, *, may_be_zero: bool = False) -> int:

@@ -27,4 +27,8 @@ def axons_of(projection: Projection, synapses: Synapses) -> Tensor:
 def sort_into_rows(row: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """Given each synapse's `row`: where each row starts, and the synapses in that order."""
     counts = torch.nn.functional.pad(row.bincount(minlength=rows), (1, 0))
-    return counts.cumsum(0), narrowed(row.argsort(stable=True), len(row))
+    if row.is_cpu and rows <= 1 << 16:  # NumPy sorts 16-bit keys by radix, several times faster.
+        order = torch.from_numpy(row.to(torch.uint16).numpy().argsort(kind="stable"))
+    else:
+        order = row.argsort(stable=True)
+    return counts.cumsum(0), narrowed(order, len(row))

@@ -5,11 +5,17 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 
 INFIX = {
     **{"add": "+", "sub": "-", "mul": "*", "div": "/"},
     **{"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&", "or": "|"},
 }
+
+
+@lru_cache(maxsize=4096)  # Each copy of a network writes the same lines.
+def _dedented(text: str) -> list[str]:
+    return (textwrap.dedent(text).strip("\n") if "\n" in text else text.strip()).splitlines()
 
 
 class Source:
@@ -20,9 +26,8 @@ class Source:
 
     def add(self, text: str) -> None:
         """Append one line, or several whose common indentation is dropped."""
-        text = textwrap.dedent(text).strip("\n") if "\n" in text else text.strip()
-        for line in text.splitlines():
-            self._lines.append("    " * self._depth + line)
+        indent = "    " * self._depth
+        self._lines += [indent + line for line in _dedented(text)]
 
     @contextmanager
     def block(self, header: str) -> Iterator[None]:

@@ -118,9 +118,10 @@ def make_feed(
 
 def _scheduled(name: str, schedule: Schedule, steps: int, dt: float) -> Feed:
     rates = schedule.rates if schedule.rates.ndim == 3 else schedule.rates[:, None]
+    stimuli = rates.shape[0]
     hold, length = to_ticks("hold", schedule.hold, dt), schedule.hold + schedule.rest
     period = to_ticks("hold and rest", length, dt)
-    if steps > whole_steps(schedule.duration, dt):
+    if steps > whole_steps(stimuli * length, dt):
         raise ValueError(
             f"the schedule of {name!r} lasts {schedule.duration:g} ms, but the run lasts "
             f"{steps * dt:g} ms; shorten the run or add stimuli"
@@ -130,8 +131,8 @@ def _scheduled(name: str, schedule: Schedule, steps: int, dt: float) -> Feed:
             f"the schedule of {name!r} has a stimulus every {length:g} ms, so steps of {dt:g} ms "
             "would skip some; hold them longer or shorten dt"
         )
-    if repeat_at(steps - 1, period) >= len(rates):  # The last step lies on a tie.
-        period = middle(steps - 1) // len(rates) + 1
+    if repeat_at(steps - 1, period) >= stimuli:  # The last step lies on a tie.
+        period = middle(steps - 1) // stimuli + 1
     return Feed(rates, hold if schedule.rest else period, period)
 
 

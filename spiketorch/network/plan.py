@@ -103,6 +103,8 @@ class Plan:
         self.lowering: Any = None
         """The trace, or why there is none."""
         self.loose_tensors: list[Tensor] = []
+        self.latest_probes: Any = None
+        """A loop over samples asks for the same recordings every time."""
         self.links: dict[str, Link] = {}
         self.history = dict.fromkeys(populations, 0)
         self.variables: dict[str, Variable] = {}

@@ -329,7 +329,9 @@ class Projection(Owner):
                     f"the delay of {self.name!r} has shape {list(delay.shape)}; "
                     f"it must be {list(self._shape)}, like the weights, or one number"
                 )
-            if self._stored is None or len(self._stored.places):
+            if self._layout == "dense":
+                delay = by_source(delay)
+            elif self._stored is None or len(self._stored.places):
                 delay = by_source(delay).flatten()[self._edges(delay.device).place]
         steps = torch.cat(
             [whole_steps(part, dt).float() for part in delay.flatten().split(1 << 16)]

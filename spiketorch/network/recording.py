@@ -54,12 +54,15 @@ class Probe(NamedTuple):
 def make_probes(
     plan: Plan, record: Iterable[str], steps: int, batch: int, every: int
 ) -> list[Probe]:
-    keys = dict.fromkeys([record] if isinstance(record, str) else record)
-    probes = [_probe(plan, key, steps, batch, every) for key in keys]
-    elements = sum(math.prod(probe.shape) for probe in probes)
-    what = f"recording {', '.join(keys)}"
-    require_memory(elements * plan.like.element_size(), what, _REMEDY, plan.like.device)
-    return probes
+    asked = (record,) if isinstance(record, str) else tuple(record), steps, batch, every
+    if (latest := plan.latest_probes) is None or latest[0] != asked:
+        keys, like = dict.fromkeys(asked[0]), plan.like
+        probes = [_probe(plan, key, steps, batch, every) for key in keys]
+        size = sum(math.prod(probe.shape) for probe in probes) * like.element_size()
+        need = size, f"recording {', '.join(keys)}", _REMEDY, like.device
+        latest = plan.latest_probes = asked, probes, need
+    require_memory(*latest[2])
+    return latest[1]
 
 
 def _probe(plan: Plan, key: str, steps: int, batch: int, every: int) -> Probe:

@@ -107,7 +107,7 @@ def _warn_of_default_bounds(link: Link, weight: Tensor) -> None:
     assert rule is not None
     if type(rule).bound is not Rule.bound or weight.is_meta or not weight.numel():
         return
-    lowest, highest = map(float, weight.detach().aminmax())
+    lowest, highest = map(float, by_source(weight.detach()).aminmax())
     if projection.normalize is not None:  # It sets their size anyway, but not their sign.
         lowest, highest = (lowest if rule.w_min >= 0 else 0.0), 0.0
     for name, value, is_cut in (

@@ -6,6 +6,7 @@ import re
 import struct
 from array import array
 from collections.abc import Mapping
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -26,12 +27,17 @@ def _type_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
 
 
+@lru_cache(maxsize=16)
+def _words(text: str) -> list[str]:
+    return list(dict.fromkeys(re.findall(r"\w+", text)))
+
+
 class Kernel:
     """Compiles `body`, in which any of `arguments` may be named. Only their types matter here."""
 
     def __init__(self, body: Source, arguments: Mapping[str, Argument], dtype: torch.dtype) -> None:
         text = str(body)
-        used = [name for name in dict.fromkeys(re.findall(r"\w+", text)) if name in arguments]
+        used = [name for name in _words(text) if name in arguments]
         # Entry 0 counts the pieces of work that threads have claimed.
         self.positions = {name: position for position, name in enumerate(used, start=1)}
         source = Source()

@@ -16,8 +16,9 @@ def _require_equal(connector: Connector, sources: int, targets: int) -> None:
 
 
 def _all_pairs(sources: int, targets: int, device: torch.device) -> Edges:
+    source, target = (torch.arange(size, device=device) for size in (sources, targets))
     place = torch.arange(sources * targets, device=device)
-    return Edges(place // targets, place % targets, place)
+    return Edges(source[:, None].expand(-1, targets).flatten(), target.repeat(sources), place)
 
 
 class Dense(Connector):

@@ -105,11 +105,12 @@ class Memory:
         self.lengths[f"length_{name}"] = length
 
     def _allocate(self, shapes: Mapping[str, tuple[int, int]]) -> None:
-        """Reals share one block, so that one sum finds any NaN."""
+        """Reals share one block, so that one pass finds any NaN."""
         # The spare line keeps arrays of round sizes out of each other's cache sets.
         spans = [(rows * n // CACHE_LINE + 2) * CACHE_LINE for rows, n in shapes.values()]
-        self._reals = self._empty((sum(spans),), self.dtype).zero_()
-        for (name, (rows, n)), span in zip(shapes.items(), self._reals.split(spans), strict=False):
+        reals = self._empty((sum(spans),), self.dtype).zero_()
+        self._reals = reals.numpy()  # whose calls cost a short run less than torch's
+        for (name, (rows, n)), span in zip(shapes.items(), reals.split(spans), strict=False):
             self.arrays[name] = span[: rows * n].view(rows, n)
 
     @staticmethod
@@ -173,5 +174,5 @@ class Memory:
         return spikes
 
     def may_hold_nan(self) -> bool:
-        """Cheap, and true also for a NaN in padding or for infinities of both signs."""
-        return math.isnan(self._reals.sum().item())
+        """Cheap, and true also for a NaN in padding."""
+        return math.isnan(self._reals.min())

@@ -86,8 +86,8 @@ def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
             groupings["in"] = (synapses.target, projection.post.size, "axon", axon)
         for direction, (group, groups, other_name, other) in groupings.items():
             lists[f"{direction}_start"], order = sort_into_rows(group, groups)
-            lists[f"{direction}_{other_name}"] = other[order]
-            lists[f"{direction}_place"] = order if place is None else place[order]
+            lists[f"{direction}_{other_name}"] = other.index_select(0, order)
+            lists[f"{direction}_place"] = order if place is None else place.index_select(0, order)
             if lists_synapses(projection):
                 lists[f"{direction}_synapse"] = order
     # Delivery waits for memory more than for anything else.

@@ -16,6 +16,7 @@ from spiketorch.layers.delay import Delay, DelayedLinear
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.readout import FirstSpike, SpikeCount, Voltage
 from spiketorch.layers.recurrent import Recurrent
+from spiketorch.layers.synaptic import Conv2d, Linear
 from spiketorch.network.connectors.convolution import Convolution
 from spiketorch.network.connectors.listed import EdgeList
 from spiketorch.network.connectors.random import FixedInDegree, FixedProbability
@@ -81,6 +82,7 @@ __all__ = [
     "BackendError",
     "CarriedState",
     "Conductance",
+    "Conv2d",
     "Convolution",
     "Current",
     "Delay",
@@ -105,6 +107,7 @@ __all__ = [
     "Jump",
     "Kernel",
     "LevyDesmond",
+    "Linear",
     "LogProbabilitySTDP",
     "Modulator",
     "MultiplicativeSTDP",

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from spiketorch._limits import Limits, keep_within, release
-from spiketorch._misspelling import warn_if_unread
 from spiketorch._options import HasOptions
 from spiketorch._tensors import computed, descendants, may_compute, present, tensor_names
 
@@ -20,7 +19,6 @@ Constant = float | Tensor
 
 # A learned time constant stops here: nearer to zero its gradient drowns in float32 rounding.
 _LEARNED_MARGIN = 1e-3
-_UNSETTABLE = ("training", "last_backend", "parametrizations")
 
 
 @dataclass(frozen=True)
@@ -127,14 +125,10 @@ class HasConstants(HasOptions):
     _number_edits: int
     """How often a constant was assigned or loaded."""
     _holds_other_numbers = False
-    """Whether users keep data of their own in it."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         own = self.__dict__
         if name not in own.get("_ranges", ()):
-            if not (name in own or name.startswith("_") or self._has(name)):
-                any_number = not self._holds_other_numbers
-                warn_if_unread(self, name, value, self._settable(), any_number=any_number)
             super().__setattr__(name, value)
             return
         value = self._checked(name, value)
@@ -165,16 +159,6 @@ class HasConstants(HasOptions):
         except ValueError:
             self._ranges[name] = old
             raise
-
-    def _has(self, name: str) -> bool:
-        stores = (self.__dict__.get(key, ()) for key in ("_parameters", "_buffers", "_modules"))
-        return hasattr(type(self), name) or any(name in store for store in stores)
-
-    def _settable(self) -> list[str]:
-        """The public attributes, constants first."""
-        stores = ("_ranges", "_parameters", "_buffers", "_modules")
-        names = [*(k for key in stores for k in self.__dict__.get(key, ())), *self.__dict__]
-        return [k for k in dict.fromkeys(names) if k[0] != "_" and k not in _UNSETTABLE]
 
     def __delattr__(self, name: str) -> None:
         # A parametrization takes the Parameter over, in a unit of its own.
@@ -242,6 +226,24 @@ class HasConstants(HasOptions):
             raise ValueError(f"{label} must be {violation}")
         return checked
 
+    def _edition(self) -> object:
+        """Changes when a constant is assigned, loaded or edited, but not as an optimiser steps."""
+        if not (self._parameters or self._buffers):
+            return self._number_edits
+        edition = [self._number_edits]
+        for name in self._ranges:
+            if (x := self._buffers.get(name)) is not None and holds_values(x):
+                edition += x.data_ptr(), 0 if x.is_inference() else x._version
+            elif (x := self._parameters.get(name)) is not None and holds_values(x):
+                edition.append(x.data_ptr())
+        return edition
+
+    def _check_buffers(self) -> None:
+        """They may have been edited in place. A NaN shows in the run itself."""
+        for name in self._ranges.keys() & self._buffers.keys():
+            if holds_values(value := self._buffers[name]) and not value.isnan().any():
+                self._checked(name, value)
+
     def _constant_values(self) -> dict[str, Constant]:
         """The declared constants, and every other tensor that the module holds itself."""
         return self._numbers() | {name: self._value(name) for name in tensor_names(self)}
@@ -300,7 +302,8 @@ class HasConstants(HasOptions):
     def _adopt(self, name: str, saved: Constant) -> Constant:
         current = getattr(self, name)
         if isinstance(saved, float):
-            setattr(self, name, saved)
+            if not isinstance(current, float) or saved != current:  # A default stays a default.
+                setattr(self, name, saved)
         elif isinstance(current, float):
             setattr(self, name, float(saved.detach()) if saved.ndim == 0 else saved.detach())
         elif current.shape != saved.shape:

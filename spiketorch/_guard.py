@@ -10,6 +10,7 @@ from __future__ import annotations
 import dis
 import enum
 import functools
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from numbers import Number
@@ -29,7 +30,7 @@ _ENTRIES = """
 """
 _BY_COMPUTED_NAME = {"getattr", "hasattr", "vars", "__dict__", "globals", "eval", "attrgetter"}
 _NEVER_READ = {"__init__", "__dict__", "__class__", "_is_users"}
-_CONSTANT = (Number, str, bytes, range, enum.Enum, torch.dtype, torch.device, type(None))
+_CONSTANT = (Number, str, bytes, range, torch.dtype, torch.device, type(None))
 # These packages' functions depend on their arguments alone.
 _TRUSTED = {"spiketorch", "spiketorch_kernels", "torch", "numpy", "math", "builtins", "operator"}
 _TRUSTED |= {"_operator", "abc", "collections", "functools", "itertools", "types", "typing"}
@@ -107,6 +108,10 @@ def _kind(store: Mapping[str, Any], name: str) -> int:
     return 1 + value.requires_grad + 2 * (value.dtype is torch.bool)
 
 
+def _is_in_order(container: Iterable[Any], keys: list[Any]) -> bool:
+    return list(container) == keys
+
+
 def _may_learn(module: nn.Module) -> bool:
     return all(parameter.requires_grad for parameter in module.parameters())
 
@@ -180,6 +185,10 @@ class _Search:
         guard = self._guard
         if isinstance(value, str):
             self._names.add(value)  # as in `self.transient("v", initial="rest")`
+        if isinstance(value, enum.Enum) and id(value) not in self._seen:
+            self._seen[id(value)] = value
+            self._scopes.append((vars(value), {k for k in vars(value) if not k.startswith("__")}))
+            self._names.add("_value_")
         if isinstance(value, _CONSTANT) or id(value) in self._seen:
             return
         self._seen[id(value)] = value
@@ -236,6 +245,8 @@ class _Search:
         guard = self._guard
         if isinstance(container, dict | list):
             guard.watch_entries(container)
+        if type(container) is OrderedDict:
+            guard.watch(_is_in_order, container, list(container))
         self._waiting += container.values() if isinstance(container, dict) else container
         self._waiting.append(type(container))
         if type(container) not in (dict, list, tuple) and getattr(container, "__dict__", None):

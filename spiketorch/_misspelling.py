@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable
 from itertools import dropwhile
 from numbers import Number
 from types import FrameType
@@ -18,9 +18,9 @@ from spiketorch._slots import callers
 
 
 def warn_if_unread(
-    module: nn.Module, name: str, value: object, known: Iterable[str], *, any_number: bool
+    module: nn.Module, name: str, value: object, known: Callable[[], list[str]], *, any_number: bool
 ) -> None:
-    """`module` is about to get the new attribute `name`, while users may set those in `known`.
+    """`module` is about to get the new attribute `name`, while users may set those in `known()`.
 
     Args:
         any_number: whether a number or a tensor is suspect even under an unfamiliar name.
@@ -33,10 +33,9 @@ def warn_if_unread(
         return
     if any(_is_method_of(each, module) for each in (frame, *frames)) or _is_read(module, name):
         return
-    known = list(known)
-    close = difflib.get_close_matches(name, known, n=1, cutoff=0.75)
+    close = difflib.get_close_matches(name.lower(), known(), n=1, cutoff=0.75)
     if close or (any_number and isinstance(value, Number | Tensor)):
-        remedy = f"did you mean {close[0]!r}?" if close else f"it has: {', '.join(known)}"
+        remedy = f"did you mean {close[0]!r}?" if close else f"it has: {', '.join(known())}"
         warnings.warn_explicit(
             f"{type(module).__name__} has no {name!r}, so assigning it changes nothing; {remedy}",
             UserWarning,

@@ -7,6 +7,10 @@ from typing import Any, ClassVar
 
 from torch import nn
 
+from spiketorch._misspelling import warn_if_unread
+
+_UNSETTABLE = ("training", "last_backend", "parametrizations")
+
 Check = Callable[[str, Any], Any]
 """From an option's name and a value, to the value to keep. It raises if that is invalid."""
 
@@ -25,6 +29,8 @@ class HasOptions(nn.Module):
     """A subclass names its own options in `_option_checks`, and inherits those of its bases."""
 
     _option_checks: ClassVar[Mapping[str, Check]] = {}
+    _holds_other_numbers = True
+    """Whether users keep data of their own in it."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -33,4 +39,17 @@ class HasOptions(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         check = type(self)._option_checks.get(name)
+        if not (check or name in self.__dict__ or name.startswith("_") or self._has(name)):
+            any_number = not self._holds_other_numbers
+            warn_if_unread(self, name, value, self._settable, any_number=any_number)
         super().__setattr__(name, value if check is None else check(name, value))
+
+    def _has(self, name: str) -> bool:
+        stores = (self.__dict__.get(key, ()) for key in ("_parameters", "_buffers", "_modules"))
+        return hasattr(type(self), name) or any(name in store for store in stores)
+
+    def _settable(self) -> list[str]:
+        """The public attributes, constants first."""
+        stores = ("_ranges", "_parameters", "_buffers", "_modules")
+        names = [*(k for key in stores for k in self.__dict__.get(key, ())), *self.__dict__]
+        return [k for k in dict.fromkeys(names) if k[0] != "_" and k not in _UNSETTABLE]

@@ -8,11 +8,13 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+import weakref
 from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from spiketorch._slots import Slot
 
@@ -24,6 +26,9 @@ _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (torch.__file__, _
 class _Use(NamedTuple):
     place: tuple[Any, ...]
     steps: int
+    elapsed: int
+    """The steps of this use and all earlier ones."""
+    given: weakref.ref[Tensor]
 
 
 def note_use(module: nn.Module, slot: Slot, x: Tensor) -> None:
@@ -39,7 +44,8 @@ def note_use(module: nn.Module, slot: Slot, x: Tensor) -> None:
         elif (call := frame.f_locals)["self"] is not module:
             # Kept among the locals of the model's call, these notes last just as long as it does.
             uses = call.setdefault(_NOTES, {}).setdefault(slot, [])
-            use = _Use(_place(passed), x.shape[0])
+            elapsed = x.shape[0] + (uses[-1].elapsed if uses else 0)
+            use = _Use(_place(passed), x.shape[0], elapsed, weakref.ref(x))
             if uses and is_first and _is_elsewhere(uses, use, x, call):
                 warnings.warn(
                     f"one {type(module).__name__} seems to be used in two places of "
@@ -71,11 +77,16 @@ def _is_elsewhere(earlier: list[_Use], use: _Use, x: Tensor, call: dict[str, Any
     if use.steps != last.steps or not use.steps:
         return False
     has_moved = use.place != last.place
-    if has_moved and use == earlier[0]:
-        return True  # A loop that goes to and fro between two places.
-    given = [*call["args"], *call["kwargs"].values()]
-    lengths = [len(each) for each in given if isinstance(each, Tensor) and each.ndim]
-    if lengths[:1] == [use.steps]:
-        return has_moved or use.steps > 1  # The whole input has passed already.
-    # A model that makes its own steps from a batch.
-    return has_moved and use.steps > 1 and lengths[:1] == [*x.shape[1:2]]
+    if not has_moved and last.given() is x:
+        return False  # One stimulus, shown again.
+    given = tree_leaves((call["args"], call["kwargs"]))
+    first = next((each for each in given if isinstance(each, Tensor) and each.ndim), x[0, ...])
+    # Such a model makes its own steps from a batch.
+    length = len(first) if first.ndim else 0
+    is_batch = (length,) == x.shape[1:2] and (first.ndim < x.ndim or length != use.steps)
+    has_passed = is_batch or use.elapsed > length
+    if has_moved and use.place == earlier[0].place:
+        return has_passed  # A loop that goes to and fro between two places.
+    if is_batch:
+        return has_moved and use.steps > 1
+    return length == use.steps and (has_moved or use.steps > 1)

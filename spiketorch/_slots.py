@@ -10,7 +10,7 @@ import inspect
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
@@ -53,6 +53,10 @@ class Slot:
         return self.loaded_unrounded if isinstance(self.content, dict) else self.content.unrounded()
 
 
+Adopt = Callable[[nn.Module], Slot | None]
+"""Gives a slot to a module that has joined the model since a block opened."""
+
+
 class Stateful(nn.Module):
     """A module that `carry` gives a slot."""
 
@@ -89,8 +93,10 @@ class _Thread(threading.local):
 
 
 class _Block:
-    def __init__(self, slots: dict[int, Slot | None]) -> None:
-        self.slots, self.view = slots, _thread.view
+    def __init__(self, slots: dict[int, Slot | None], adopt: Adopt | None) -> None:
+        self.slots, self.view, self.adopt = slots, _thread.view, adopt
+        self.is_streaming = False
+        """Whether its owner is a generator that makes calls itself. A fixture makes none."""
         self.owner = _resumable_caller()
         """The generator or coroutine whose block this is, if any."""
 
@@ -120,17 +126,25 @@ def callers() -> Iterator[FrameType]:
 def _look_up(module: nn.Module) -> Slot | None:
     key = id(module)
     own = [block for block in _entered.get() if key in block.slots]
-    if len(own) > 1 and own[-1].owner is not None:
-        running = {None, *callers()}
-        own = [block for block in own if block.owner in running] or own
+    if owners := {block.owner: block for block in own if block.owner is not None}:
+        for frame in callers():
+            if block := owners.get(frame):
+                block.is_streaming = not frame.f_code.co_flags & inspect.CO_COROUTINE
+                return block.slots.get(key)
+        own = [block for block in own if not (block.is_streaming and block.view is _thread.view)]
     if own:
         return own[-1].slots.get(key)
+    for block in reversed(_entered.get()):
+        if key not in block.slots and block.adopt and (slot := block.adopt(module)):
+            block.slots[key] = slot
+            block.view.refresh()
+            return slot
     if any(block.slots.get(key) for block in tuple(_open)):
         refuse_recomputation()  # On a GPU, the backward pass has a thread of its own.
         warnings.warn(
-            f"another thread or task carries this {type(module).__name__}'s state, so this call "
-            "starts from rest; give it an st.carry block of its own, or share the other's by "
-            "calling through contextvars.copy_context().run",
+            f"another thread, task or generator carries this {type(module).__name__}'s state, so "
+            "this call starts from rest; give it an st.carry block of its own, or share the "
+            "other's by calling through contextvars.copy_context().run",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -138,7 +152,7 @@ def _look_up(module: nn.Module) -> Slot | None:
 
 
 @contextmanager
-def holding(slots: Mapping[nn.Module, Slot | None]) -> Iterator[None]:
+def holding(slots: Mapping[nn.Module, Slot | None], adopt: Adopt | None = None) -> Iterator[None]:
     """Inside this block the caller finds these slots. Blocks may close in any order."""
     by_id = {id(module): slot for module, slot in slots.items()}
     if torch.compiler.is_compiling():
@@ -149,15 +163,15 @@ def holding(slots: Mapping[nn.Module, Slot | None]) -> Iterator[None]:
         finally:
             view.slots = outer
         return
-    block = _Block(by_id)
+    block = _Block(by_id, adopt)
     _open.append(block)
     try:
-        _entered.set((*(each for each in _entered.get() if each.slots), block))
+        _entered.set((*(each for each in _entered.get() if each in _open), block))
         block.view.refresh()
         yield
     finally:
         _open.remove(block)
-        block.slots, block.owner = {}, None
+        block.slots, block.owner, block.adopt = {}, None, None
         block.view.refresh()
 
 

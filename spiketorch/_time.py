@@ -39,8 +39,11 @@ def whole_steps(time: Tensor | float, dt: Tensor | float) -> Tensor | int:
     if isinstance(time, (float, Real)) and isinstance(dt, (float, Real)):
         count = float(time) / float(dt)
         return math.floor(count + (0.5 + min(abs(count) * _RELATIVE_SLACK, _MOST_SLACK)))
-    if isinstance(time, Tensor):
-        time = time.to(torch.promote_types(time.dtype, torch.float32))
+    if isinstance(time, Tensor) and time.dtype != torch.float64:
+        result = torch.promote_types(time.dtype, torch.float32)
+        if time.device.type != "mps":  # which has no float64
+            return whole_steps(time.double(), dt).to(result)
+        time = time.to(result)
     steps = torch.detach(time / dt)  # type: ignore[arg-type]
     below = steps.floor()
     slack = (steps.abs() * _RELATIVE_SLACK).clamp(max=_MOST_SLACK)

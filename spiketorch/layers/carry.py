@@ -106,5 +106,13 @@ def carry(
     state = CarriedState(slots)
     if start is not None:
         state.load_state_dict(start.state_dict() if isinstance(start, CarriedState) else start)
-    with holding({module: slots[path] for path, module in stateful.items()}):
+
+    def adopt(newcomer: nn.Module) -> Slot | None:
+        for path, module in model.named_modules():
+            if module is newcomer:
+                slots[path] = Slot()
+                return slots[path]
+        return None
+
+    with holding({module: slots[path] for path, module in stateful.items()}, adopt):
         yield state

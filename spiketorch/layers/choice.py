@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from operator import attrgetter
+from operator import methodcaller
 from typing import Any
 
 import torch
@@ -19,7 +19,7 @@ from spiketorch.neurons.base import Neuron
 from spiketorch.surrogate import is_transformed
 
 _VARIANTS_KEPT = 16
-_EDITS = attrgetter("_number_edits")
+_EDITS = methodcaller("_edition")
 
 
 _Call = tuple[bool, bool, tuple[str, ...]]
@@ -37,7 +37,7 @@ class _Trace:
         self.guard = Guard(parts(neuron))
         self.guard.watch_entries(neuron.synapses._modules)
         self.guard.seal()
-        self.edits: list[int] | None = None
+        self.edits: list[object] | None = None
         self.needs_float64 = False
         self.dynamics = [neuron, *neuron.synapses]
 
@@ -45,6 +45,8 @@ class _Trace:
         """What depends on their values, unless a compiler or a transform hides those."""
         if all(map(holds_values, (*neuron.parameters(), *neuron.buffers()))):
             with plainly(), torch.no_grad():
+                for part in self.dynamics:
+                    part._check_buffers()
                 neuron._check_step(neuron.dt)
                 if isinstance(self.lowered, Lowered):
                     self.needs_float64 = is_too_slow_for_float32(neuron, self.lowered)

@@ -41,6 +41,7 @@ class Recurrent(HasOptions):
     """
 
     _option_checks: ClassVar = {"cell": _check_cell}
+    _holds_other_numbers = False
 
     def __init__(self, cell: Neuron, size: int) -> None:
         super().__init__()
@@ -50,6 +51,9 @@ class Recurrent(HasOptions):
         require_memory(4 * size**2, f"the feedback weights of {size:,} neurons", "use fewer")
         self.weight = nn.Parameter(torch.empty(size, size))
         self.reset_parameters()
+
+    def _settable(self) -> list[str]:
+        return [*super()._settable(), *(f"cell.{name}" for name in self.cell._settable())]
 
     def reset_parameters(self) -> None:
         nn.init.uniform_(self.weight, -1 / math.sqrt(self.size), 1 / math.sqrt(self.size))

@@ -90,7 +90,7 @@ class DiehlCook(Model, st.Network):
         _length("weight_length", weight_length)
         require_synapses(neurons, inputs, bytes_each=24 if max_delay else 12)
         self.image_length = image_length
-        rule = st.TripletSTDP() if rule is None else rule
+        rule = st.TripletSTDP(w_min=0.0, w_max=1.0) if rule is None else rule
 
         excitatory = st.HomeostaticLIF(
             tau=100.0,

@@ -58,6 +58,7 @@ class _Watched:
         self.plan = plan = untraced_plan(network)
         plan.lowering = _traced(plan)
         self._holders = [module for module in plan.modules if isinstance(module, HasConstants)]
+        self._dynamics = [module for module, _, _ in plan.parts()]
         self._guard = guard = Guard(m for m in plan.modules if isinstance(m, Dynamics))
         plan.loose_tensors = guard.loose_tensors
         for module in (*kinds, *plan.modules):
@@ -78,7 +79,7 @@ class _Watched:
         self._addresses: list[int] = []
         self._sharing = weights.sharing(plan)
         self._snapshots = [(read, Snapshot(read(), most)) for read, most in _wiring(plan)]
-        self._edits = [module._number_edits for module in self._holders]
+        self._edits = [module._edition() for module in self._dynamics]
         if self._needs_float64():
             plan.like = plan.like.double()
 
@@ -101,7 +102,7 @@ class _Watched:
         for read, snapshot in self._snapshots:
             if not snapshot.matches(read()):
                 return False
-        plan, edits = self.plan, [module._number_edits for module in self._holders]
+        plan, edits = self.plan, [module._edition() for module in self._dynamics]
         if plan.weights_learn:
             addresses = [store[name].data_ptr() for store, name in plan.tensors]
             if addresses != self._addresses and weights.sharing(plan) != self._sharing:
@@ -120,6 +121,8 @@ class _Watched:
         plan = self.plan
         if not holds_values(plan.like):
             return False
+        for module in self._dynamics:
+            module._check_buffers()
         plan.check_constants()
         if plan.public_like.dtype == torch.float64 or plan.like.device.type == "mps":
             return False

@@ -15,6 +15,8 @@ from spiketorch.plasticity.base import Rule
 if TYPE_CHECKING:
     from spiketorch.network.plan import Link, Plan
 
+_WEIGHTS_SAMPLED = 256
+
 
 def sharing(plan: Plan) -> list[object]:
     """Changes when learning weights start or stop sharing memory with others."""
@@ -69,7 +71,7 @@ class Working:
         lent, like = self._lent, self._plan.like
         for name, link in self._plan.links.items():
             self._pins.append(pin := link.projection._pinned_weight())
-            if link.rule_learns and link.checked != _edition(link.projection._stored_weight()):
+            if link.rule_learns:
                 _warn_of_default_bounds(link, pin)
             lent[name] = (
                 lent[link.tied_to] if link.tied_to in lent else _working_copy(link, pin, like)
@@ -105,9 +107,16 @@ def _edition(weight: Tensor) -> tuple[int, int]:
 def _warn_of_default_bounds(link: Link, weight: Tensor) -> None:
     projection, rule = link.projection, link.projection.rule
     assert rule is not None
-    if type(rule).bound is not Rule.bound or weight.is_meta or not weight.numel():
+    if len(rule._chosen_bounds) == 2 or type(rule).bound is not Rule.bound:
         return
-    lowest, highest = map(float, by_source(weight.detach()).aminmax())
+    if weight.is_meta or not weight.numel():
+        return
+    values = by_source(weight.detach()).flatten()
+    if link.checked == _edition(projection._stored_weight()):
+        if not weight.is_cpu:
+            return
+        values = values[:: len(values) // _WEIGHTS_SAMPLED | 1]  # `.data` leaves no other sign.
+    lowest, highest = map(float, values.aminmax())
     if projection.normalize is not None:  # It sets their size anyway, but not their sign.
         lowest, highest = (lowest if rule.w_min >= 0 else 0.0), 0.0
     for name, value, is_cut in (

@@ -242,3 +242,29 @@ def test_a_learning_network_says_that_it_cuts_gradients():
     net.populations["out"].tau = nn.Parameter(torch.tensor(10.0, dtype=F64))
     with pytest.warns(RuntimeWarning, match="no gradient passes"):
         net(spikes())
+
+
+@pytest.mark.parametrize("how", ["load", "data"])
+def test_default_bounds_warn_of_weights_that_came_later(how):
+    net, link = network(rule=st.PairSTDP())
+    net(spikes())
+    if how == "load":
+        net.load_state_dict(network(weight=6.0, rule=st.PairSTDP())[0].state_dict())
+    else:
+        link.weight.data.mul_(10)
+    with pytest.warns(RuntimeWarning, match="default w_max"):
+        net(spikes())
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "hint"),
+    [
+        (lambda: st.Recurrent(st.LIF(), 3), "tau", "cell.tau"),
+        (st.FirstSpike, "Dt", "did you mean 'dt'"),
+        (st.Network, "Dt", "did you mean 'dt'"),
+    ],
+)
+def test_other_modules_warn_of_an_assignment_that_nothing_reads(make, name, hint):
+    module = make()
+    with pytest.warns(UserWarning, match=hint):
+        setattr(module, name, 3.0)

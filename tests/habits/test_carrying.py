@@ -158,8 +158,78 @@ def first_step_apart(m, x):
     return torch.cat(out)
 
 
+def alternating(m, x):
+    out = []
+    for t, step in enumerate(x.split(1)):
+        if t % 2:
+            out.append(m.cell(step))
+        else:
+            out.append(m.cell(step + 0))
+    return torch.cat(out)
+
+
+@pytest.mark.parametrize(
+    ("body", "x"),
+    [
+        (lambda m, x: torch.cat([m.cell(x) for _ in range(3)]), drive(4)),
+        (lambda m, x: torch.cat([m.cell(x.expand(4, 4, -1)) for _ in range(3)]), drive(4)[:, 0]),
+    ],
+)
+def test_a_stimulus_that_is_shown_again_is_silent_and_right(body, x):
+    model = Model(body)
+    with st.carry(model):
+        found = model(x)
+    assert_close(found, model.cell(x.repeat(3, 1, 1) if x.ndim == 3 else x.expand(12, 4, -1)))
+
+
+def test_two_places_are_named_when_the_input_comes_in_a_dict():
+    model = Model(lambda m, batch: residual(m, batch["x"]))
+    with st.carry(model), pytest.warns(RuntimeWarning, match="two places of Model"):
+        model({"x": drive(5)})
+
+
+def test_a_suspended_generator_keeps_its_state_from_its_caller():
+    cell, x = st.LI(), drive(12)
+    wanted = cell(x)
+
+    def stream():
+        with st.carry(cell):
+            yield from map(cell, x.split(4))
+
+    parts = stream()
+    theirs = [next(parts)]
+    with pytest.warns(RuntimeWarning, match="generator carries"):
+        assert_close(cell(x), wanted)
+    with st.carry(cell):
+        ours = [cell(x[:5])]
+        theirs += parts
+        ours.append(cell(x[5:]))
+    assert_close((torch.cat(theirs), torch.cat(ours)), (wanted, wanted))
+
+
+def test_a_generator_may_open_a_block_for_its_caller_as_a_fixture_does():
+    cell, x = st.LI(), drive(12)
+
+    def fixture():
+        with st.carry(cell):
+            yield
+
+    for _ in fixture():
+        found = torch.cat([cell(part) for part in x.split(4)])
+    assert_close(found, cell(x))
+
+
+def test_a_layer_that_joins_a_carried_model_is_carried():
+    model, x = nn.Sequential(st.LIF()), drive(12)
+    with st.carry(model) as state:
+        model[0] = st.LI()
+        found = torch.cat([model(part) for part in x.split(4)])
+        assert_close(state.state_dict()["modules"]["0"]["v"], found[-1])
+    assert_close(found, model(x))
+
+
 @pytest.mark.parametrize("steps", [1, 2, 6])
-@pytest.mark.parametrize("body", [loop, chunks, first_step_apart])
+@pytest.mark.parametrize("body", [loop, chunks, first_step_apart, alternating])
 def test_a_time_loop_over_one_neuron_is_silent_and_right(body, steps):
     model, x = Model(body), drive(12)
     with st.carry(model):

@@ -191,3 +191,21 @@ def test_in_place_and_boolean_arithmetic_mean_the_same_everywhere(written, meant
     with st.backend(name):
         assert_close(model(given), on_reference(build(meant), x))
     assert_close((given, dict(model.state_dict())), (x, before))
+
+
+@pytest.mark.parametrize("in_network", [False, True])
+def test_a_constant_that_is_edited_in_place_is_checked_again(in_network, backend):
+    def build(tau):
+        cell = st.LI(torch.tensor([tau]), rest=-65.0)
+        return cell, network(cell, weight=1.0)[0].float() if in_network else cell
+
+    (cell, model), x = build(10.0), torch.zeros(300, 1, 5)
+    x[0] = 1
+    model(x)
+    cell.tau.fill_(1e6)
+    found = model(x)
+    assert torch.equal(found, build(1e6)[1](x))
+    assert (found[-1] < found[1]).all()
+    cell.tau.fill_(-1.0)
+    with pytest.raises(ValueError, match="tau must be above 0"):
+        model(x)

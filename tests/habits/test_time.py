@@ -153,3 +153,9 @@ def test_a_change_of_dt_under_spikes_in_flight_is_refused():
         net.dt = 0.5
         with pytest.raises(ValueError, match="spikes in flight"):
             net.run(1.0)
+
+
+def test_long_times_round_alike_as_numbers_and_in_float32():
+    times = 1e5 * torch.rand(5000)
+    wanted = [st.functional.whole_steps(time, 0.1) for time in times.tolist()]
+    assert st.functional.whole_steps(times, 0.1).tolist() == wanted

@@ -9,10 +9,12 @@ from spiketorch_kernels import __version__
 from spiketorch import encode, functional, surrogate
 from spiketorch._backend import BackendError, backend
 from spiketorch._dynamics import State
+from spiketorch.conversion.convert import convert
 from spiketorch.layers.activity import Activity, firing_rates, watch
 from spiketorch.layers.calibration import calibrate
 from spiketorch.layers.carry import CarriedState, carry
 from spiketorch.layers.delay import Delay, DelayedLinear
+from spiketorch.layers.operations import Operations, count_operations
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.readout import FirstSpike, SpikeCount, Voltage
 from spiketorch.layers.recurrent import Recurrent
@@ -40,6 +42,7 @@ from spiketorch.neurons.lif import IF, LI, LIF, AdaptiveLIF, HomeostaticLIF
 from spiketorch.neurons.nonlinear import QIF, AdEx, Izhikevich
 from spiketorch.neurons.sources import Input, Poisson
 from spiketorch.neurons.srm import SRM0
+from spiketorch.neurons.trainable import AdLIF, ParametricLIF
 from spiketorch.neurons.winner_take_all import SoftmaxWTA, WindowedWTA
 from spiketorch.plasticity.balance import AhmadSTDP, VanRossumSTDP, VogelsSTDP
 from spiketorch.plasticity.base import Rule
@@ -76,6 +79,7 @@ __all__ = [
     "SRM0",
     "Activity",
     "AdEx",
+    "AdLIF",
     "AdaptiveLIF",
     "AhmadSTDP",
     "AllButSelf",
@@ -117,9 +121,11 @@ __all__ = [
     "NoisyCurrent",
     "Normalize",
     "OneToOne",
+    "Operations",
     "OverTime",
     "PSPMatching",
     "PairSTDP",
+    "ParametricLIF",
     "Poisson",
     "PoissonBackground",
     "Population",
@@ -151,6 +157,8 @@ __all__ = [
     "backend",
     "calibrate",
     "carry",
+    "convert",
+    "count_operations",
     "distance_delays",
     "encode",
     "firing_rates",

@@ -241,7 +241,8 @@ class HasConstants(HasOptions):
     def _check_buffers(self) -> None:
         """They may have been edited in place. A NaN shows in the run itself."""
         for name in self._ranges.keys() & self._buffers.keys():
-            if holds_values(value := self._buffers[name]) and not value.isnan().any():
+            value: Any = self._buffers[name]
+            if holds_values(value) and not value.isnan().any():
                 self._checked(name, value)
 
     def _constant_values(self) -> dict[str, Constant]:

@@ -68,6 +68,13 @@ class Stateful(nn.Module):
         slot = _thread.view.slots.get(id(self))
         return torch.compiler.disable(_look_up)(self) if slot is _CONTESTED else slot
 
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        """For each carried tensor that has samples, its value at rest and the samples' axis."""
+        raise ValueError(
+            f"{type(self).__name__} keeps one clock for its whole batch, so its samples cannot be "
+            "reset apart; reset them all, or carry it in a block of its own"
+        )
+
 
 class _View:
     """One thread's slots as a plain dict, since `torch.compile` cannot read a `ContextVar`."""
@@ -123,7 +130,12 @@ def callers() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def _look_up(module: nn.Module) -> Slot | None:
+def own_slot(module: Stateful) -> Slot | None:
+    """`module._slot`, for a caller who is content with none."""
+    return module._slot if torch.compiler.is_compiling() else _look_up(module, warns=False)
+
+
+def _look_up(module: nn.Module, warns: bool = True) -> Slot | None:
     key = id(module)
     own = [block for block in _entered.get() if key in block.slots]
     if owners := {block.owner: block for block in own if block.owner is not None}:
@@ -139,7 +151,7 @@ def _look_up(module: nn.Module) -> Slot | None:
             block.slots[key] = slot
             block.view.refresh()
             return slot
-    if any(block.slots.get(key) for block in tuple(_open)):
+    if warns and any(block.slots.get(key) for block in tuple(_open)):
         refuse_recomputation()  # On a GPU, the backward pass has a thread of its own.
         warnings.warn(
             f"another thread, task or generator carries this {type(module).__name__}'s state, so "

@@ -65,11 +65,16 @@ class Surrogate(Dynamics):
     Args:
         smooth: whether the forward pass gives `primitive(x)` in place of a 0 or 1. The gradient
             is then exact, and can be checked against finite differences.
+        sparse: whether an `st.Linear` or `st.Conv2d` that takes the spikes may leave their
+            gradient at zero wherever `derivative` is zero (Perez-Nieves and Goodman 2021). That
+            saves time, and changes the gradient of no tensor but the spikes themselves.
     """
 
-    def __init__(self, *, smooth: bool = False) -> None:
+    sparse = False
+
+    def __init__(self, *, smooth: bool = False, sparse: bool = False) -> None:
         super().__init__()
-        self.smooth = smooth
+        self.smooth, self.sparse = smooth, sparse
 
     def derivative(self, x: Tensor) -> Tensor:
         """The spike's slope at x = v − threshold."""
@@ -145,8 +150,10 @@ class Triangle(Surrogate):
 
     width: Tensor
 
-    def __init__(self, width: Constant = 1.0, *, smooth: bool = False) -> None:
-        super().__init__(smooth=smooth)
+    def __init__(
+        self, width: Constant = 1.0, *, smooth: bool = False, sparse: bool = False
+    ) -> None:
+        super().__init__(smooth=smooth, sparse=sparse)
         self.constant("width", width, above=0)
 
     def derivative(self, x: Tensor) -> Tensor:
@@ -162,8 +169,10 @@ class Rectangle(Surrogate):
 
     width: Tensor
 
-    def __init__(self, width: Constant = 1.0, *, smooth: bool = False) -> None:
-        super().__init__(smooth=smooth)
+    def __init__(
+        self, width: Constant = 1.0, *, smooth: bool = False, sparse: bool = False
+    ) -> None:
+        super().__init__(smooth=smooth, sparse=sparse)
         self.constant("width", width, above=0)
 
     def derivative(self, x: Tensor) -> Tensor:

@@ -48,6 +48,7 @@ def hasty_brunel(kind):
 GRID = st.Grid(2, 2)
 ARGUMENTS = {
     st.Conductance: given(reversal=5.0),
+    st.Conv2d: given(2, 3, 2),
     st.Convolution: given((1, 2, 2), 1, 3, padding=1),
     st.Delay: lambda kind: kind(torch.randint(4, (SIZE,)).float()),
     st.DelayedLinear: given(SIZE, 3, max_delay=3.0),
@@ -59,6 +60,7 @@ ARGUMENTS = {
     st.GatedCurrent: given(gate=-1.0),
     st.InjectedCurrent: given(0.5),
     st.Kernel: given(GRID, GRID, 3),
+    st.Linear: given(SIZE, 3),
     st.Neurogenesis: lambda kind: kind(
         models.Mitchell(SIZE, 3, 2), birth_rate=250.0, n_d=-1.0, s_n=0.0, s_d=0.0
     ),
@@ -105,6 +107,7 @@ ARGUMENTS = {
 }
 # The shape of one sample in one step, where it is not [SIZE].
 SHAPES = {
+    st.Conv2d: (2, 4, 4),
     encode.EventCamera: (8, 8),
     encode.RankOrder: (8, 8),
     encode.RankOrderCamera: (8, 8),

@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch_kernels import scan
+from spiketorch_kernels import products, scan
+from spiketorch_kernels.layout import Layout
 from spiketorch_kernels.recurrence import Recurrence
 
 _PACKAGES = {"cpu": "cpu", "triton": "gpu"}
@@ -63,40 +64,36 @@ def differentiable(recurrence: Recurrence) -> tuple[bool, ...]:
     return (*[True] * leading, *constants, *[True] * recurrence.has_feedback)
 
 
-def _sequence(tensor: Tensor, like: Tensor) -> Tensor:
-    """Each step contiguous. One that was expanded over time is not copied step by step."""
+def _sequence(tensor: Tensor, layout: Layout) -> Tensor:
+    like = layout.like
     if tensor is not like and (
         tensor.shape != like.shape or tensor.dtype != like.dtype or tensor.device != like.device
     ):
         raise ValueError("the sequences of one call must agree in shape, float type and device")
-    if tensor.is_contiguous():
-        return tensor
-    return (
-        tensor[:1].contiguous().expand_as(tensor) if not tensor.stride(0) else tensor.contiguous()
-    )
+    return layout.sequence(tensor)
 
 
-def _column(tensor: Tensor, like: Tensor) -> Tensor:
+def _column(tensor: Tensor, layout: Layout) -> Tensor:
+    like = layout.like
     is_ready = tensor.dtype == like.dtype == torch.float32 and tensor.device == like.device
-    if is_ready and tensor.shape == like.shape[1:]:  # Carried state is, and small calls show it.
-        return tensor.contiguous()
-    return tensor.to(like.device, arithmetic_type(like.dtype)).expand(like.shape[1:]).contiguous()
+    if not (is_ready and tensor.shape == like.shape[1:]):  # Carried state is; small calls show it.
+        tensor = tensor.to(like.device, arithmetic_type(like.dtype)).expand(like.shape[1:])
+    return layout.column(tensor)
 
 
-def _new_sequence(like: Tensor) -> Tensor:
-    return torch.empty_like(like, memory_format=torch.contiguous_format)
+def _layout(recurrence: Recurrence, like: Tensor) -> Layout:
+    """With feedback, a sample's neurons must lie together."""
+    return Layout(like, is_kept=not recurrence.has_feedback)
 
 
-def _new_column(like: Tensor) -> Tensor:
-    return like.new_empty(like.shape[1:], dtype=arithmetic_type(like.dtype))
-
-
-def _arguments(recurrence: Recurrence, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
+def _arguments(
+    recurrence: Recurrence, tensors: Sequence[Tensor], layout: Layout
+) -> dict[str, Tensor]:
     like, given, names, arguments = tensors[0], iter(tensors), _names(recurrence), {}
     for name in names.inputs:
-        arguments[name] = _sequence(next(given), like)
+        arguments[name] = _sequence(next(given), layout)
     for name in names.columns:
-        arguments[name] = _column(next(given), like)
+        arguments[name] = _column(next(given), layout)
     if recurrence.has_feedback:
         size = like.shape[-1]
         arguments["matrix"] = next(given).to(like.device, arithmetic_type(like.dtype))
@@ -106,20 +103,36 @@ def _arguments(recurrence: Recurrence, tensors: Sequence[Tensor]) -> dict[str, T
 
 
 def empty_results(recurrence: Recurrence, like: Tensor) -> list[Tensor]:
-    outputs = [_new_sequence(like) for _ in recurrence.outputs]
-    return outputs + [_new_column(like) for _ in recurrence.states if recurrence.carried]
+    layout, wide = _layout(recurrence, like), arithmetic_type(like.dtype)
+    outputs = [layout.new_sequence() for _ in recurrence.outputs]
+    return outputs + [layout.new_column(wide) for _ in recurrence.states if recurrence.carried]
+
+
+def empty_gradients(recurrence: Recurrence, tensors: Sequence[Tensor]) -> list[Tensor]:
+    layout, inputs = _layout(recurrence, tensors[0]), len(recurrence.inputs)
+    pairs = zip(tensors[inputs:], differentiable(recurrence)[inputs:], strict=True)
+    others = [tensor.new_empty(tensor.shape) for tensor, wanted in pairs if wanted]
+    return [*(layout.new_sequence() for _ in range(inputs)), *others]
 
 
 def forward(
-    recurrence: Recurrence, backend: str, tensors: Sequence[Tensor], numbers: Sequence[float]
+    recurrence: Recurrence,
+    backend: str,
+    tensors: Sequence[Tensor],
+    numbers: Sequence[float],
+    with_slopes: bool = False,
 ) -> list[Tensor]:
-    like, names, arguments = tensors[0], _names(recurrence), _arguments(recurrence, tensors)
-    results = []
+    """`with_slopes` adds a last result: the surrogate's derivative at each of the spikes."""
+    like, names = tensors[0], _names(recurrence)
+    layout, results = _layout(recurrence, like), []
+    arguments = _arguments(recurrence, tensors, layout)
     for name in names.outputs:
-        results.append(arguments.setdefault(name, _new_sequence(like)))
+        results.append(arguments.setdefault(name, layout.new_sequence()))
     for name in names.last:
-        results.append(arguments.setdefault(name, _new_column(like)))
-    _launcher(backend)(scan.forward(recurrence), arguments, tuple(numbers), like)
+        results.append(arguments.setdefault(name, layout.new_column(arithmetic_type(like.dtype))))
+    if with_slopes:
+        results.append(arguments.setdefault(scan.SLOPES, layout.new_sequence()))
+    _launcher(backend)(scan.forward(recurrence, with_slopes), arguments, tuple(numbers), like)
     return results
 
 
@@ -135,24 +148,27 @@ def backward(
 
     With feedback, `sent` is the first output. The final feedback state passes no gradient on.
     """
-    like, names, arguments = tensors[0], _names(recurrence), _arguments(recurrence, tensors)
-    given, results = iter(grads), []
+    like, names, given, results = tensors[0], _names(recurrence), iter(grads), []
+    layout, wide = _layout(recurrence, like), arithmetic_type(like.dtype)
+    arguments = _arguments(recurrence, tensors, layout)
     for name in names.grad_outputs:
-        arguments[name] = _sequence(next(given), like)
+        arguments[name] = _sequence(next(given), layout)
     for name in names.grad_last:
-        arguments[name] = _column(next(given), like)
+        arguments[name] = _column(next(given), layout)
     for name in names.grad_inputs:
-        results.append(arguments.setdefault(name, _new_sequence(like)))
+        results.append(arguments.setdefault(name, layout.new_sequence()))
     for name in names.grad_columns.values():
-        arguments[name] = _new_column(like)
+        arguments[name] = layout.new_column(wide)
     _launcher(backend)(scan.backward(recurrence), arguments, tuple(numbers), like)
 
     for index, name in names.grad_columns.items():
-        results.append(arguments[name].sum_to_size(tensors[index].shape).to(tensors[index]))
+        summed = arguments[name].sum_to_size(tensors[index].shape)
+        results.append(summed.to(tensors[index]).contiguous())
     if sent is not None:
         # Feedback adds to the first input, so it shares that input's gradient.
-        size, wide = like.shape[-1], arithmetic_type(like.dtype)
+        size = like.shape[-1]
         received, earlier = (x.reshape(-1, size).to(wide) for x in (results[0][1:], sent[:-1]))
         with without_autocast(like.device.type):
-            results.append((received.T @ earlier).to(tensors[-1]))
+            by_matrix = products.backward(received, earlier, arguments["matrix"], ())[0]
+        results.append(by_matrix.to(tensors[-1]))
     return results

@@ -1,4 +1,4 @@
-"""The kernels as PyTorch operators, with their shapes and derivatives."""
+"""The scan's kernels as PyTorch operators, with their shapes and derivatives."""
 
 from __future__ import annotations
 
@@ -9,16 +9,28 @@ import torch
 from torch import Tensor
 
 from spiketorch_kernels import execute
+from spiketorch_kernels.cpu.products import listing
 from spiketorch_kernels.recurrence import from_text
 
 # `Library` rather than `custom_op`, whose first call takes seconds.
 _library = torch.library.Library("spiketorch", "DEF")
-_ARGUMENTS = "str recurrence, str backend, Tensor[] tensors, float[] numbers"
-_library.define(f"scan({_ARGUMENTS}) -> Tensor[]", tags=torch.Tag.pt2_compliant_tag)
-_library.define(
-    f"scan_backward({_ARGUMENTS}, Tensor[] grads, Tensor? sent) -> Tensor[]",
-    tags=torch.Tag.pt2_compliant_tag,
-)
+
+
+def define(
+    schema: str,
+    run: Callable[..., Any],
+    shapes: Callable[..., Any],
+    autograd: tuple[Callable[..., None], Callable[..., Any]] | None = None,
+) -> None:
+    """`autograd` is a function that remembers a call, and one that gives its gradients."""
+    name = _library.define(schema, tags=torch.Tag.pt2_compliant_tag)
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"spiketorch::{name}", shapes, lib=_library)
+    if autograd is not None:
+        remember, gradients = autograd
+        torch.library.register_autograd(
+            f"spiketorch::{name}", gradients, setup_context=remember, lib=_library
+        )
 
 
 def _forward(text: str, *arguments: Any) -> list[Tensor]:
@@ -34,8 +46,7 @@ def _forward_shapes(text: str, _backend: str, tensors: list[Tensor], *_: Any) ->
 
 
 def _backward_shapes(text: str, _backend: str, tensors: list[Tensor], *_: Any) -> list[Tensor]:
-    pairs = zip(tensors, execute.differentiable(from_text(text)), strict=True)
-    return [tensor.new_empty(tensor.shape) for tensor, wanted in pairs if wanted]
+    return execute.empty_gradients(from_text(text), tensors)
 
 
 def _remember(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
@@ -61,12 +72,14 @@ def _operator_gradients(ctx: Any, grads: Sequence[Tensor]) -> tuple[Any, ...]:
     return None, None, _gradients(ctx, grads, torch.ops.spiketorch.scan_backward), None
 
 
-_library.impl("scan", _forward, "CompositeExplicitAutograd")
-_library.impl("scan_backward", _backward, "CompositeExplicitAutograd")
-torch.library.register_fake("spiketorch::scan", _forward_shapes, lib=_library)
-torch.library.register_fake("spiketorch::scan_backward", _backward_shapes, lib=_library)
-torch.library.register_autograd(
-    "spiketorch::scan", _operator_gradients, setup_context=_remember, lib=_library
+_ARGUMENTS = "str recurrence, str backend, Tensor[] tensors, float[] numbers"
+define(
+    f"scan({_ARGUMENTS}) -> Tensor[]", _forward, _forward_shapes, (_remember, _operator_gradients)
+)
+define(
+    f"scan_backward({_ARGUMENTS}, Tensor[] grads, Tensor? sent) -> Tensor[]",
+    _backward,
+    _backward_shapes,
 )
 
 
@@ -74,30 +87,56 @@ class _Direct(torch.autograd.Function):
     """The same two calls without the dispatcher, whose cost shows on small tensors."""
 
     @staticmethod
-    def forward(ctx: Any, call: tuple[str, str, list[float]], *tensors: Tensor) -> Any:
-        text, backend, numbers = call
-        results = execute.forward(from_text(text), backend, tensors, numbers)
+    def forward(ctx: Any, call: tuple[str, str, list[float], bool], *tensors: Tensor) -> Any:
+        text, backend, numbers, marks_slopes = call
+        recurrence = from_text(text)
+        marks_slopes = marks_slopes and recurrence.has_slopes and tensors[0].numel() > 0
+        results = execute.forward(recurrence, backend, tensors, numbers, marks_slopes)
+        if marks_slopes:
+            ctx.slope_marks = listing.mark(results.pop())
         _remember(ctx, (text, backend, tensors, numbers), results)
         return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        kernel = _backward if _are_plain(grads) else torch.ops.spiketorch.scan_backward
+        kernel = _backward if are_plain(grads) else torch.ops.spiketorch.scan_backward
         return None, *_gradients(ctx, grads, kernel)
+
+
+def slope_marks(x: Tensor) -> listing.Marks | None:
+    """Where the gradient of `x` matters, if `x` is all of a scan's spikes and that marked them.
+
+    A view of them with no gaps will do, since marks go by the order in memory.
+    """
+    spikes = x if x._base is None else x._base
+    marks = getattr(spikes.grad_fn, "slope_marks", None)
+    if marks is None or spikes.output_nr or spikes._version or spikes.numel() != x.numel():
+        return None
+    return marks._replace(are_ones=True)  # There are no values to read.
 
 
 _PLAIN = frozenset({Tensor, torch.nn.Parameter})
 
 
-def _are_plain(tensors: Sequence[Tensor]) -> bool:
+def are_plain(tensors: Sequence[Tensor]) -> bool:
     """Whether these have memory of their own, and no tracer or transform is watching."""
     if torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active():
         return False
-    return torch._C._get_tracing_state() is None and _PLAIN.issuperset(map(type, tensors))
+    if torch._C._get_tracing_state() is not None or not _PLAIN.issuperset(map(type, tensors)):
+        return False
+    return all(map(torch._C._has_storage, tensors))
 
 
-def scan(text: str, backend: str, tensors: list[Tensor], numbers: list[float]) -> Sequence[Tensor]:
-    """Run the recurrence that `text` describes, differentiably."""
-    if torch.compiler.is_compiling() or not _are_plain(tensors):
+def scan(
+    text: str, backend: str, tensors: list[Tensor], numbers: list[float], marks_slopes: bool = False
+) -> Sequence[Tensor]:
+    """Run the recurrence that `text` describes, differentiably.
+
+    Args:
+        marks_slopes: whether to leave what `slope_marks` looks for, where that is possible.
+    """
+    if torch.compiler.is_compiling() or not are_plain(tensors):
         return torch.ops.spiketorch.scan(text, backend, tensors, numbers)
-    return _Direct.apply((text, backend, numbers), *tensors)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return _Direct.apply((text, backend, numbers, marks_slopes and backend == "cpu"), *tensors)
+    return execute.forward(from_text(text), backend, tensors, numbers)

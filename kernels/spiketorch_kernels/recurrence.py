@@ -40,6 +40,11 @@ class Recurrence:
     def has_feedback(self) -> bool:
         return FEEDBACK in self.states
 
+    @cached_property
+    def has_slopes(self) -> bool:
+        """Whether the first output's gradient is only ever multiplied by a surrogate's slope."""
+        return self.outputs[0].op == "with_slope" and not self.outputs[0].is_fixed
+
     def to_text(self) -> str:
         """A form that an operator can take as an argument, and an exported program can keep."""
         order = graph.walk([*self.initial, *self.step, *self.outputs])

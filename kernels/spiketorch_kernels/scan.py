@@ -21,6 +21,8 @@ from spiketorch_kernels.recurrence import FEEDBACK, Recurrence
 Storage = Literal["sequence", "column", "local", "tape"]
 """Arguments [steps, columns] and [columns]; then the kernel's own, of the same two shapes."""
 
+SLOPES = "sequence_slopes"
+
 
 @dataclass
 class Pass:
@@ -126,9 +128,10 @@ class _Step:
 
 
 @cache
-def forward(recurrence: Recurrence) -> Scan:
+def forward(recurrence: Recurrence, with_slopes: bool = False) -> Scan:
     step = _Step(recurrence)
-    passes = step.forward({f"sequence_out{k}": node for k, node in enumerate(step.outputs)})
+    kept = {f"sequence_out{k}": node for k, node in enumerate(step.outputs)}
+    passes = step.forward(kept | ({SLOPES: step.outputs[0].args[2]} if with_slopes else {}))
     if recurrence.carried:
         last = {f"column_last_{name}": variable(f"local_{name}") for name in recurrence.states}
         passes.append(Pass("once", last))

@@ -100,7 +100,8 @@ def follow(
     if len(signal) == 0:
         return torch.zeros_like(signal), state
     wide = _widened(signal)
-    origin = state.get("origin", wide[0].clone()).to(wide)
+    origin = state.get("origin", wide[0]).to(wide)
+    origin = torch.where(origin.isnan(), wide[0], origin)  # NaN marks a sample that was reset.
     # Counted in thresholds, so that rounding errors do not add up.
     level = state.get("level", torch.zeros_like(origin)).to(wide)
     spikes = []

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from spiketorch._options import Check, HasOptions
-from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
+from spiketorch._slots import Slot, Stateful, batch_mismatch, refuse_recomputation
 from spiketorch._time import check_duration
 from spiketorch.encode import functions
 from spiketorch.encode._checks import (
@@ -132,6 +132,9 @@ class Delta(Encoder, Stateful):
         spikes, state = functions.follow(x, self.threshold, state)
         self._slot.content = state or None
         return spikes
+
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        return {"origin": (float("nan"), 0), "level": (0.0, 0)}
 
 
 class TuningCurves(Encoder):

@@ -6,7 +6,6 @@ from spiketorch.experiment._checkpoint import load_checkpoint
 from spiketorch.experiment._config import ImageConfig, RunConfig
 from spiketorch.experiment._launch import launch
 from spiketorch.experiment._metrics import accuracy, confusion, utilisation
-from spiketorch.experiment._operations import synaptic_operations
 from spiketorch.experiment._ranks import data_parallel, rank, shard, world_size
 from spiketorch.experiment._readouts import Likelihood, Linear, Readouts, Vote
 from spiketorch.experiment._results import Check, Outcome
@@ -19,6 +18,7 @@ from spiketorch.experiment._simulation import Simulated, simulate
 from spiketorch.experiment._spike_log import log_spikes
 from spiketorch.experiment._table_config import TableConfig
 from spiketorch.experiment._training import Training, progress
+from spiketorch.layers.operations import synaptic_operations
 
 __all__ = [
     "Board",

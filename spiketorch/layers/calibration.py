@@ -19,6 +19,7 @@ from spiketorch.layers._runs import Run, spiking_layers, spiking_runs
 from spiketorch.layers._undisturbed import undisturbed
 from spiketorch.layers.activity import Activity, firing_rates, observe
 from spiketorch.layers.delay import DelayedLinear
+from spiketorch.layers.over_time import EachStep
 
 _CHANNELS_LAST = (nn.Linear, DelayedLinear)
 _CHANNELS_SECOND = (_ConvNd, _NormBase, nn.GroupNorm)
@@ -125,8 +126,8 @@ class _Stage:
         outputs: dict[Any, list[Tensor]] = defaultdict(list)
 
         def keep(module: nn.Module, _: object, y: Tensor) -> Tensor:
-            axis = -1 if isinstance(module, _CHANNELS_LAST) else 1
-            channels = y.movedim(axis, 0)
+            axis = -1 if isinstance(module, _CHANNELS_LAST) else 1 + isinstance(module, EachStep)
+            channels = y.movedim(-3 if isinstance(module, nn.Conv2d) else axis, 0)
             outputs[module].append(channels.reshape(len(channels), -1).double().clone())
             return y
 

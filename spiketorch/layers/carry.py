@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from spiketorch._slots import Slot, Stateful, holding
+from spiketorch._slots import Slot, Stateful, holding, own_slot
 
 _FORMAT = 1
 
@@ -17,13 +18,32 @@ _FORMAT = 1
 class CarriedState:
     """The transient state of every stateful module in a model; `st.carry` makes it."""
 
-    def __init__(self, slots: dict[str, Slot]) -> None:
-        self._slots = slots
+    def __init__(self, slots: dict[str, Slot], modules: dict[str, Stateful] | None = None) -> None:
+        self._slots, self._modules = slots, modules
 
-    def reset(self) -> None:
-        """Return everything to rest. The next call may have any batch size."""
-        for slot in self._slots.values():
-            slot.content = None
+    def reset(self, samples: Tensor | Sequence[int] | int | None = None) -> None:
+        """Return everything to rest, after which the next call may have any batch size.
+
+        Args:
+            samples: indices into the batch, or a mask [B], to return only those to rest, as at
+                the end of their episodes. The others keep their values and their gradients.
+        """
+        if samples is None:
+            for slot in self._slots.values():
+                slot.content = None
+            return
+        if self._modules is None:
+            raise ValueError("this state has no model; reset its samples inside an st.carry block")
+        chosen, contents = torch.as_tensor(samples), {}
+        for path, slot in self._slots.items():
+            if tensors := dict(slot.tensors()):
+                for key, (rest, axis) in self._modules[path]._sample_rest(slot).items():
+                    tensors[key] = torch.where(
+                        _mask(chosen, tensors[key], axis), rest, tensors[key]
+                    )
+                contents[slot] = tensors
+        for slot, tensors in contents.items():  # only now, so that a refusal changes nothing
+            slot.content, slot.loaded_unrounded = tensors, {}
 
     def detach(self) -> None:
         """Cut the autograd graph and keep the values, to train a long sequence in chunks."""
@@ -61,6 +81,23 @@ class CarriedState:
         return _restored, (self.state_dict(),)
 
 
+def _mask(chosen: Tensor, state: Tensor, axis: int) -> Tensor:
+    """True for the `chosen` samples, in a shape that broadcasts over `state`."""
+    if state.ndim <= axis:
+        raise ValueError("the carried state has no batch; call reset() with no samples")
+    batch, chosen = state.shape[axis], chosen.to(state.device)
+    if chosen.dtype != torch.bool:
+        if chosen.numel() and chosen.is_floating_point():
+            raise TypeError("samples are indices or a mask, not floats; use .bool() for a mask")
+        if chosen.ndim > 1 or ((chosen < -batch) | (chosen >= batch)).any():
+            raise IndexError(f"the carried state has {batch} samples, so no {chosen.tolist()}")
+        indices, chosen = chosen.long(), chosen.new_zeros(batch, dtype=torch.bool)
+        chosen[indices] = True
+    if chosen.shape != (batch,):
+        raise ValueError(f"the mask must be [{batch}], like the batch, not {list(chosen.shape)}")
+    return chosen.view(-1, *[1] * (state.ndim - axis - 1))
+
+
 def _copied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {key: value.detach().clone() for key, value in tensors.items()}
 
@@ -89,7 +126,10 @@ def _refuse_repeated_layers(model: nn.Module) -> None:
 
 @contextmanager
 def carry(
-    model: nn.Module, start: CarriedState | Mapping[str, Any] | None = None
+    model: nn.Module,
+    start: CarriedState | Mapping[str, Any] | None = None,
+    *,
+    inherit: bool = False,
 ) -> Iterator[CarriedState]:
     """Inside this block, each call of `model` continues from where the last one ended.
 
@@ -98,19 +138,25 @@ def carry(
 
     Args:
         start: state to begin from a copy of, or its `state_dict()`; rest if None.
+        inherit: whether to go on with the state of an enclosing block, where there is one. A model
+            that loops over time in its own `forward` then continues when its caller carries it.
     """
     _refuse_repeated_layers(model)
     # A wrapper such as DistributedDataParallel changes these paths, as it does in a state_dict.
-    stateful = {path: module for path, module in model.named_modules() if _is_stateful(module)}
+    stateful = {
+        path: module for path, module in model.named_modules() if isinstance(module, Stateful)
+    }
     slots = {path: Slot() for path in stateful}
-    state = CarriedState(slots)
+    state = CarriedState(slots, stateful)
     if start is not None:
         state.load_state_dict(start.state_dict() if isinstance(start, CarriedState) else start)
+    if inherit:
+        slots.update({path: own_slot(module) or slots[path] for path, module in stateful.items()})
 
     def adopt(newcomer: nn.Module) -> Slot | None:
         for path, module in model.named_modules():
-            if module is newcomer:
-                slots[path] = Slot()
+            if module is newcomer and isinstance(module, Stateful):
+                slots[path], stateful[path] = Slot(), module
                 return slots[path]
         return None
 

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
+from spiketorch_kernels import lag_operators
 from torch import Tensor, nn
-from torch.nn.functional import conv1d, linear
 
 from spiketorch._constants import Constant, HasConstants, broadcasts
 from spiketorch._dynamics import recounted
 from spiketorch._memory import require_memory
+from spiketorch._options import one_of
 from spiketorch._reuse import note_use
-from spiketorch._slots import Stateful, batch_mismatch, refuse_recomputation
+from spiketorch._slots import Slot, Stateful, batch_mismatch, refuse_recomputation
 from spiketorch._tensors import computed, may_compute
 from spiketorch._time import check_duration, whole_steps
+from spiketorch.layers import synaptic
 from spiketorch.layers._input import as_sequence
+
+# In steps. It leaves a delay on a whole step a gradient, and is that of Hammouamri et al.'s layer.
+_LEAST_DEVIATION = 0.27
+_GAUSSIAN_CUT = 5.0
 
 
 class _Delaying(HasConstants, Stateful):
@@ -84,6 +90,9 @@ class _Delaying(HasConstants, Stateful):
                 f"{type(self).__name__} is on {own.device}, but its input is on {device}; "
                 "move one of them with .to()"
             )
+
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        return {"past": (0.0, 1)}
 
     def _after_past(self, x: Tensor, reach: int) -> Tensor:
         """`x` preceded by the `reach` steps before it, which are silent at rest."""
@@ -156,13 +165,15 @@ class Delay(_Delaying):
 class DelayedLinear(_Delaying):
     """`nn.Linear` with a delay on each synapse: yᵢ[n] = bᵢ + Σⱼ wᵢⱼ xⱼ[n − dᵢⱼ], d = delay/dt.
 
-    It maps [T, B, ..., in_features] to [T, B, ..., out_features], as one convolution over time,
-    and so costs about as much as one `nn.Linear` for each step of the longest delay.
+    It maps [T, B, ..., in_features] to [T, B, ..., out_features]. On the CPU it costs about one
+    `nn.Linear` for each step over which a synapse spreads a spike, however long the delays.
+    Elsewhere it is a convolution over time, whose cost follows the longest delay.
 
     A fixed delay is rounded to the nearest step, so a spike of step n arrives once, in step n + d.
     A learned one shares each spike among the steps n + k, 0 ≤ k ≤ max_delay/dt, in proportion to
     max(0, 1 − |k − d| / (1 + width/dt)). At zero width that is linear interpolation. Shrinking the
     width during training lets delays find distant spikes first (Hammouamri et al. 2024).
+    The Gaussian shape has exp(−(k − d)²/2σ²) instead, out to 5σ, with σ = 0.27 + width/dt.
     `layer.delay = layer.delay.detach()` fixes learned delays at whole steps.
 
     Args:
@@ -170,11 +181,14 @@ class DelayedLinear(_Delaying):
             in_features], or an `nn.Parameter`. None: learned, from uniform on [0, max_delay].
         max_delay: the limit in ms, which learned delays need and stay within.
         width: in ms; assign to `layer.width` to anneal it. Fixed delays ignore it.
+        shape: "triangle" or "gaussian".
         bias: whether to learn b, which is not delayed.
         dt: the time step in ms.
     """
 
     width: float
+    shape: Literal["triangle", "gaussian"] = "triangle"
+    _option_checks: ClassVar = {"shape": one_of("triangle", "gaussian")}
 
     def __init__(
         self,
@@ -184,6 +198,7 @@ class DelayedLinear(_Delaying):
         *,
         max_delay: float | None = None,
         width: float = 0.0,
+        shape: Literal["triangle", "gaussian"] = "triangle",
         bias: bool = True,
         dt: float = 1.0,
     ) -> None:
@@ -204,6 +219,7 @@ class DelayedLinear(_Delaying):
             delay = nn.Parameter(_check_max_delay(max_delay) * torch.rand_like(self.weight))
         self._declare_delay(delay, max_delay, dt)
         self.constant("width", width, at_least=0, single=True)
+        self.shape = shape
 
     def _checked(self, name: str, value: object) -> Constant:
         checked = super()._checked(name, value)
@@ -218,31 +234,58 @@ class DelayedLinear(_Delaying):
     def forward(self, x: Tensor) -> Tensor:
         x = self._checked_input(x)
         steps, reach = self._steps(x.device)
-        if isinstance(steps, Tensor):
-            what, remedy = "DelayedLinear's weights at every lag", "shorten the delays"
-            copies = 6 if self._learns() else 2
-            size = copies * self.weight.numel() * (reach + 1) * self.weight.element_size()
-            require_memory(size, what, remedy, x.device)
-        whole = self._after_past(x, reach)
         if not isinstance(steps, Tensor) or reach == 0:
-            return linear(whole[: x.shape[0]], self.weight, self.bias)
-        taps = self.weight[..., None] * self._shares(steps, reach).to(self.weight.dtype)
-        if x.numel() == 0:  # conv1d refuses it, and every parameter must still get a gradient
-            return linear(x, taps.sum(-1), self.bias)
-        y = conv1d(whole.flatten(1, -2).permute(1, 2, 0), taps, self.bias)
-        return y.permute(2, 0, 1).contiguous().view(*x.shape[:-1], self.out_features)
+            delayed = self._after_past(x, reach)[: x.shape[0]]
+            return synaptic.linear(delayed, self.weight, self.bias)
+        count = self._tap_count(steps, reach)
+        # A tap costs a little more than a lag of torch's convolution.
+        by_taps = 3 * count <= 2 * (reach + 1) and x.numel() > 0 and synaptic.may_use_cpu_kernels()
+        by_taps = by_taps and lag_operators.can_run(x, self.weight)
+        size = (6 * count + (0 if by_taps else 2 * (reach + 1))) * self.weight.numel()
+        what, remedy = "DelayedLinear's weights at every lag", "shorten the delays or the width"
+        require_memory(size * self.weight.element_size(), what, remedy, x.device)
 
-    def _shares(self, steps: Tensor, reach: int) -> Tensor:
-        """How much of a spike arrives after each lag, longest first as conv1d reads them."""
-        lags, steps = torch.arange(reach, -1, -1, device=steps.device), steps[..., None]
+        whole = x if by_taps and self._slot is None else self._after_past(x, reach)
+        lags, shares = self._taps(steps.expand(self.weight.shape), reach, count)
+        taps, held = self.weight * shares.to(self.weight.dtype), whole.shape[0] - x.shape[0]
+        product = lag_operators.lagged if by_taps else lag_operators.dense
+        y = product(whole.flatten(1, -2), taps, lags, held, reach)
+        y = y.view(*x.shape[:-1], self.out_features)
+        return y if self.bias is None else y + self.bias.to(y.dtype)
+
+    def _tap_count(self, steps: Tensor, reach: int) -> int:
+        """Over how many consecutive steps a synapse may spread a spike."""
         if not steps.is_floating_point():
-            return lags == steps
-        # abs and relu would give a delay that sits on a whole step, such as zero, no gradient.
+            return 1
+        if torch.compiler.is_compiling() and self.width > 0:
+            return reach + 1  # Otherwise annealing would compile again and again.
+        half = _GAUSSIAN_CUT * self._deviation() if self.shape == "gaussian" else self._half_base()
+        return min(2 * math.ceil(half), reach + 1)
+
+    def _half_base(self) -> float:
+        return 1 + self.width / self.dt
+
+    def _deviation(self) -> float:
+        return _LEAST_DEVIATION + self.width / self.dt
+
+    def _taps(self, steps: Tensor, reach: int, count: int) -> tuple[Tensor, Tensor]:
+        """Each synapse's shortest lag, and [count, ...] how much arrives at that and the next."""
+        if not steps.is_floating_point():
+            return steps, torch.ones_like(steps[None])
         below = _step_below(steps, reach)
-        distance = torch.where(lags > below, lags - steps, steps - lags)
-        height = 1 - distance / (1 + self.width / self.dt)
-        height = height * ((height > 0) | (lags == below) | (lags == below + 1))
-        return height / height.sum(-1, keepdim=True)
+        first = (below + 1 - count // 2).clamp(0, reach + 1 - count)
+        lags = first + torch.arange(count, device=steps.device).view(-1, *[1] * steps.ndim)
+        if count == 2 and self.shape == "triangle" and self.width == 0:
+            later = steps - first  # The same as below, in a fraction of the time.
+            return first.long(), torch.stack([1 - later, later])
+        if self.shape == "gaussian":
+            distance = (lags - steps) / self._deviation()
+            height = torch.exp(-0.5 * distance**2) * (distance.abs() < _GAUSSIAN_CUT)
+        else:
+            # abs and relu would give a delay that sits on a whole step, such as zero, no gradient.
+            height = 1 - torch.where(lags > below, lags - steps, steps - lags) / self._half_base()
+            height = height * ((height > 0) | (lags == below) | (lags == below + 1))
+        return first.long(), height / height.sum(0)
 
     def _checked_input(self, x: Tensor) -> Tensor:
         layout = f"[T, B, ..., {self.in_features}]"

@@ -12,6 +12,19 @@ from spiketorch.layers.readout import Readout
 from spiketorch.neurons.base import Neuron
 
 
+class EachStep(nn.Module):
+    """Put before a stateless class among the bases, it makes that take [T, B, ...]."""
+
+    merges_steps = True
+    """If not, the class sees one step at a time, as batch norm in a loop over time does."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        own = super().forward
+        if self.training and not self.merges_steps:
+            return torch.stack([own(step) for step in x])
+        return own(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+
+
 class OverTime(nn.Sequential):
     """Applies stateless modules in turn to each step: [T, B, ...] to [T, B, ...].
 

@@ -2,30 +2,64 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
+from spiketorch._constants import holds_values
 from spiketorch._options import HasOptions, one_of
 from spiketorch._time import check_duration
 from spiketorch.layers._input import as_sequence
 
+Lengths = Tensor | Sequence[int] | None
+
 
 class Readout(HasOptions):
-    """Base class of the modules that remove the time axis."""
+    """Base class of the modules that remove the time axis.
+
+    For a padded batch, [T, B, ...], each also takes `lengths`, [B]: the steps that count in each
+    sample. It then gives what it would for each sample alone.
+    """
 
     def _widened(self, x: Tensor) -> Tensor:
         """At least float32, since bfloat16 cannot count past 256."""
         x = as_sequence(self, x, "[T, ...]", 1)
         return x.to(torch.promote_types(x.dtype, torch.float32))
 
+    def _lengths(self, lengths: Tensor | Sequence[int], x: Tensor, least: int = 0) -> Tensor:
+        """In a shape that broadcasts over one step of `x`."""
+        given, name = torch.as_tensor(lengths), type(self).__name__
+        if x.ndim < 2 or given.shape != x.shape[1:2]:
+            raise ValueError(
+                f"{name} takes one length for each sample of [T, B, ...], but the input is "
+                f"{list(x.shape)} and the lengths are {list(given.shape)}"
+            )
+        if given.numel() and (given.is_floating_point() or given.dtype == torch.bool):
+            raise TypeError(f"lengths are whole numbers of steps, not {given.dtype}; use .long()")
+        given = given.long()
+        if holds_values(given) and ((given < least) | (given > x.shape[0])).any():
+            raise ValueError(
+                f"{name}'s lengths must be from {least} to the input's {x.shape[0]} steps, but "
+                f"run from {int(given.min())} to {int(given.max())}"
+            )
+        return given.to(x.device).view(-1, *[1] * (x.ndim - 2))
+
+
+def _padded_with(x: Tensor, lengths: Tensor, value: float) -> Tensor:
+    step = torch.arange(x.shape[0], device=x.device).view(-1, *[1] * (x.ndim - 1))
+    return torch.where(step < lengths, x, value)
+
 
 class SpikeCount(Readout):
     """Each neuron's number of spikes, Σₙ s[n]."""
 
-    def forward(self, spikes: Tensor) -> Tensor:
-        return self._widened(spikes).sum(0)
+    def forward(self, spikes: Tensor, lengths: Lengths = None) -> Tensor:
+        spikes = self._widened(spikes)
+        if lengths is not None:
+            spikes = _padded_with(spikes, self._lengths(lengths, spikes), 0.0)
+        return spikes.sum(0)
 
 
 class FirstSpike(Readout):
@@ -44,8 +78,10 @@ class FirstSpike(Readout):
         super().__init__()
         self.dt = dt
 
-    def forward(self, spikes: Tensor) -> Tensor:
+    def forward(self, spikes: Tensor, lengths: Lengths = None) -> Tensor:
         spikes = self._widened(spikes)
+        if lengths is not None:  # A spike in every step of the padding ends the wait there.
+            spikes = _padded_with(spikes, self._lengths(lengths, spikes), 1.0)
         so_far = (spikes > 0).long().cumsum(0)
         first, second = (so_far < 1).sum(0), (so_far < 2).sum(0)
         step = torch.arange(spikes.shape[0], device=spikes.device).view(-1, *[1] * first.ndim)
@@ -66,16 +102,23 @@ class Voltage(Readout):
         super().__init__()
         self.reduction = reduction
 
-    def forward(self, v: Tensor) -> Tensor:
+    def forward(self, v: Tensor, lengths: Lengths = None) -> Tensor:
         v = as_sequence(self, v, "[T, ...]", 1)
         if v.shape[0] == 0:
             raise ValueError(
                 f"the input has no time steps, so it has no {self.reduction} voltage; "
                 "give at least one step"
             )
+        if lengths is None:
+            if self.reduction == "last":
+                return v[-1]
+            return v.mean(0) if self.reduction == "mean" else v.amax(0)
+        steps = self._lengths(lengths, v, least=1)
         if self.reduction == "last":
-            return v[-1]
-        return v.mean(0) if self.reduction == "mean" else v.amax(0)
+            return v.gather(0, (steps - 1).expand(1, *v.shape[1:]))[0]
+        if self.reduction == "max":
+            return _padded_with(v, steps, -torch.inf).amax(0)
+        return (_padded_with(self._widened(v), steps, 0.0).sum(0) / steps).to(v.dtype)
 
     def extra_repr(self) -> str:
         return repr(self.reduction)

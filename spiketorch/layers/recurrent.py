@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import ClassVar
 
 import torch
@@ -15,7 +14,7 @@ from torch.nn.functional import linear
 
 from spiketorch._memory import require_memory
 from spiketorch._options import HasOptions
-from spiketorch._tensors import is_hooked
+from spiketorch._tensors import is_hooked, present
 from spiketorch.layers import sequence
 from spiketorch.layers.carry import carry
 from spiketorch.neurons.base import Neuron
@@ -60,21 +59,7 @@ class Recurrent(HasOptions):
 
     def forward(self, x: Tensor, *others: Tensor) -> Tensor:
         """Takes and returns what `cell` does."""
-        weight = self.weight
-        if weight.shape != (self.size, self.size):
-            raise ValueError(f"weight must be {[self.size] * 2}, but is {list(weight.shape)}")
-        if isinstance(x, Tensor):
-            if x.ndim < 2 or x.shape[-1] != self.size:
-                raise ValueError(
-                    f"this layer takes [steps, batch, {self.size}], not {list(x.shape)}; "
-                    f"put nn.Linear(..., {self.size}) before it"
-                )
-            if x.device != weight.device:
-                raise ValueError(
-                    f"the layer is on {weight.device}, but the input is on {x.device}; "
-                    "move one with .to()"
-                )
-        cell = self.cell
+        weight, cell = self._checked_weight(x), self.cell
         if (
             type(cell).forward is Neuron.forward
             and "forward" not in vars(cell)
@@ -88,8 +73,38 @@ class Recurrent(HasOptions):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        with carry(cell) if cell._slot is None else nullcontext():
+        with carry(cell, inherit=True):
             return self._step_by_step((x, *others), weight)
+
+    def record(
+        self, x: Tensor, *others: Tensor, variables: Sequence[str] = ("v",)
+    ) -> dict[str, Tensor]:
+        """As `Neuron.record`, with the feedback."""
+        cell, names = self.cell, (variables,) if isinstance(variables, str) else tuple(variables)
+        if type(cell).forward is not Neuron.forward or "forward" in vars(cell):
+            raise TypeError(
+                f"this {type(cell).__name__} has a forward of its own, which recording would skip; "
+                "put what it computes into methods such as integrate or on_jump"
+            )
+        results = sequence.run(cell, (x, *others), names, self._checked_weight(x))
+        return dict(zip(("spikes" if cell.spiking else "v", *names), results, strict=True))
+
+    def _checked_weight(self, x: Tensor) -> Tensor:
+        weight = present(self, "weight")
+        if weight.shape != (self.size, self.size):
+            raise ValueError(f"weight must be {[self.size] * 2}, but is {list(weight.shape)}")
+        if isinstance(x, Tensor):
+            if x.ndim < 2 or x.shape[-1] != self.size:
+                raise ValueError(
+                    f"this layer takes [steps, batch, {self.size}], not {list(x.shape)}; "
+                    f"put nn.Linear(..., {self.size}) before it"
+                )
+            if x.device != weight.device:
+                raise ValueError(
+                    f"the layer is on {weight.device}, but the input is on {x.device}; "
+                    "move one with .to()"
+                )
+        return weight
 
     def _step_by_step(self, inputs: Sequence[Tensor], weight: Tensor) -> Tensor:
         slot, outputs = self.cell._slot, []

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from spiketorch_kernels import operators
 from spiketorch_kernels.execute import arithmetic_type, without_autocast
+from spiketorch_kernels.layout import Layout
 from torch import Tensor
 from torch.nn.functional import linear
 
@@ -66,6 +67,7 @@ def run(
 
     if backend == "reference":
         results, last = reference.run(neuron, inputs, state, recorded, matrix, feedback)
+        results = list(map(Layout(like, is_kept=matrix is None).sequence, results))
     else:
         text, states, tensors, numbers = lowered
         arguments = [*inputs, *(state[key] for key in states)] if state else [*inputs]
@@ -77,7 +79,8 @@ def run(
         if matrix is not None:
             arguments.append(matrix)
         values = [getattr(modules[index], name) for index, name in numbers]
-        returned = operators.scan(text, backend, arguments, values)
+        is_sparse = neuron.spiking and bool(modules[-1].sparse)
+        returned = operators.scan(text, backend, arguments, values, is_sparse)
         results = list(returned[: 1 + len(recorded)])
         last = dict(zip(states, returned[len(results) :], strict=False)) if state else {}
 

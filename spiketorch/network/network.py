@@ -238,6 +238,12 @@ class Network(Growing):
             note_use(self, slot, x)
         return run(len(x) * self.dt, {self.input: x}, record=[key])[key]
 
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        plan, state = self._plans.current(self), slot.tensors()
+        rest = plan.resting_state(1)
+        in_flight = {key: (0.0, 1) for key in state if key.endswith(".history")}
+        return {key: (rest[key], 0) for key in plan.transient if key in state} | in_flight
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if self._like.is_meta and args[0].get("assign_to_params_buffers"):
             # The one tensor that no `state_dict` holds follows the others off the meta device.

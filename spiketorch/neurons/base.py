@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self, TypedDict
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from spiketorch._constants import Constant, as_float_tensor, broadcasts
 from spiketorch._dynamics import REDUCTION, Dynamics, Reduction, State, Updates
 from spiketorch._memory import require_memory
-from spiketorch._slots import Stateful
+from spiketorch._slots import Slot, Stateful
 from spiketorch._time import whole_steps
 from spiketorch.surrogate import ATan, Surrogate
 from spiketorch.synapses.base import Drive, Synapse
@@ -165,6 +166,16 @@ class Neuron(Dynamics, Stateful):
         probe = torch.empty(0, dtype=torch.float64 if self._is_double else torch.float32)
         self._is_double = fn(probe).dtype == torch.float64
         return super()._apply(fn, recurse)
+
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        state, rest = slot.tensors(), {}
+        like, synapses = state["v"], {f"synapses.{k}.": s for k, s in enumerate(self.synapses)}
+        parts: dict[str, Any] = {"": self, **synapses}
+        for prefix, part in parts.items():
+            initial = part._evaluated(self.dt, like.dtype, part._constant_values()).initial_state()
+            rest.update({prefix + name: value for name, value in initial.items()})
+        convert = partial(torch.as_tensor, dtype=like.dtype, device=like.device)
+        return {key: (convert(rest.get(key, 0.0)), 0) for key in state}
 
     def _check_definition(self) -> None:
         name = type(self).__name__

@@ -15,6 +15,7 @@ from spiketorch.layers.delay import Delay, DelayedLinear
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.readout import Readout
 from spiketorch.layers.recurrent import Recurrent
+from spiketorch.layers.synaptic import Conv2d, Linear
 from spiketorch.models.classifiers import SpikingConvNet, SpikingMLP
 from spiketorch.network.network import Network
 from spiketorch.neurons.base import Neuron
@@ -173,7 +174,9 @@ class _Walk:
             return add(f"{name}.sum", ops.Operation(), *branches)
         shares = {reach: ops.wide(1.0)}
         if isinstance(steps, Tensor):
-            shares = dict(enumerate(ops.wide(layer._shares(steps, reach)).flip(-1).unbind(-1)))
+            first, taps = layer._taps(steps, reach, layer._tap_count(steps, reach))
+            lags = first + torch.arange(len(taps), device=first.device).view(-1, *[1] * first.ndim)
+            shares = {lag: ops.wide((taps * (lags == lag)).sum(0)) for lag in range(reach + 1)}
         for lag, share in shares.items():
             if share.any():
                 late = add(f"{name}.delay", ops.Delay(ops.wide(lag)), source)
@@ -209,7 +212,7 @@ def _require(count: int, given: list[str]) -> None:
 
 def _is_known(module: nn.Module) -> bool:
     """Whether it is translated or refused whole. Others have their `forward` traced."""
-    ours = Delay, DelayedLinear, Scale, StackedLinear, Threshold, Surrogate
+    ours = Conv2d, Delay, DelayedLinear, Linear, Scale, StackedLinear, Threshold, Surrogate
     return behaves_as(module, *ours) or type(module).forward.__module__.startswith("torch.")
 
 

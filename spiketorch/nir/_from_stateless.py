@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from spiketorch.layers.synaptic import Conv2d, Linear
 from spiketorch.nir import _operations as ops
 from spiketorch.nir._errors import Unfit
 from spiketorch.nir._modules import Scale, StackedLinear, Threshold
@@ -30,7 +31,7 @@ def flattening(start: int, end: int, leading: int) -> ops.Flatten:
 
 
 def translate(module: Any, shape: ops.Shape, leading: int) -> list[ops.Operation]:
-    if behaves_as(module, nn.Linear, StackedLinear):
+    if behaves_as(module, nn.Linear, Linear, StackedLinear):
         return [ops.Dense(*_weights(module))]
     if behaves_as(module, Scale):
         scale, offset = _weights(module)
@@ -47,9 +48,9 @@ def translate(module: Any, shape: ops.Shape, leading: int) -> list[ops.Operation
         return []
     if isinstance(module, nn.MaxPool1d | nn.MaxPool2d | nn.AdaptiveMaxPool2d):
         raise Unfit("NIR pools by sum or average only; train with nn.AvgPool2d in its place")
-    if not behaves_as(module, nn.Conv1d, nn.Conv2d, *_POOLING, *_BATCH_NORM):
+    if not behaves_as(module, nn.Conv1d, nn.Conv2d, Conv2d, *_POOLING, *_BATCH_NORM):
         raise Unfit("NIR has no node that computes this")
-    if leading != 1:
+    if leading != 1 and not isinstance(module, Conv2d):
         raise Unfit("it would take time for the batch; wrap it in st.OverTime")
     if isinstance(module, _BATCH_NORM):
         return [_batch_norm(module, shape)]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from spiketorch._constants import Constant
 from spiketorch._dynamics import State, Updates
-from spiketorch._slots import Stateful, batch_mismatch
+from spiketorch._slots import Slot, Stateful, batch_mismatch
 from spiketorch.layers._input import as_sequence
 from spiketorch.layers.carry import carry
 from spiketorch.neurons.lif import LIF
@@ -145,6 +145,9 @@ class Graph(Stateful):
     def _received(self, name: str, values: dict[str, Tensor]) -> Tensor:
         first, *others = (values[source] for source in self.sources[name])
         return sum(others, first)
+
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        return dict.fromkeys(slot.tensors(), (0.0, 1))
 
     def _output_of(self, name: str, values: dict[str, Tensor]) -> Tensor:
         x = self._received(name, values)

@@ -114,7 +114,7 @@ def test_layers_export_to_onnx(make, options, tmp_path):
         lambda: st.LIF()(torch.zeros(1, 8, 1000).expand(10**9, -1, -1)),
         lambda: st.Delay(1e12)(torch.zeros(4, 1, 8)),
         lambda: st.DelayedLinear(10**6, 10**6, 1.0),
-        lambda: st.DelayedLinear(1000, 1000, max_delay=1e6)(torch.zeros(1, 1, 1000)),
+        lambda: st.DelayedLinear(1000, 1000, max_delay=1e6, width=1e5)(torch.zeros(1, 1, 1000)),
         lambda: st.Recurrent(st.LIF(), 10**6),
         lambda: network(delay=1.6e7)[0].run(1.0, batch=10**4),
     ],

@@ -69,6 +69,16 @@ NEURONS = {
         (70.0, -10.0),
         (4.0, 4.0, 0.1),
     ),
+    "ParametricLIF": (
+        lambda **k: st.ParametricLIF(2 + torch.rand(SIZE), **k),
+        (4.0, -1.0),
+        (2.5, 2.5, 1.0),
+    ),
+    "AdLIF": (
+        lambda **k: st.AdLIF(learn(5.0), a=learn(0.05, SIZE), b=learn(0.3), **k),
+        (6.0, -1.0),
+        (6.0, 6.0, 1.0),
+    ),
 }
 SYNAPSES = ("jump", "current", "conductances")
 

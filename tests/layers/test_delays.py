@@ -18,6 +18,7 @@ LAYERS = {
     "synapses": lambda: st.DelayedLinear(3, 2, 4 * torch.rand(2, 3)),
     "learned synapses": lambda: st.DelayedLinear(3, 2, max_delay=4.0),
     "wide synapses": lambda: st.DelayedLinear(3, 2, max_delay=4.0, width=1.5),
+    "gaussian synapses": lambda: st.DelayedLinear(3, 2, max_delay=8.0, shape="gaussian"),
 }
 
 
@@ -86,6 +87,53 @@ def test_width_spreads_a_spike_and_loses_none_of_it():
     assert layer(impulse(6)).flatten().tolist() == [0, 0, 0.25, 0.5, 0.25, 0]
     layer.width = 30.0
     assert_close(layer(impulse(6)).sum(), torch.tensor(1.0))
+
+
+@pytest.mark.parametrize("width", [0.0, 0.4, 6.0])
+def test_a_gaussian_has_its_closed_form(width):
+    delay = nn.Parameter(torch.tensor(4.2))
+    layer = one_synapse(delay, max_delay=20.0, width=width, shape="gaussian", dt=0.5)
+    bell = torch.exp(-0.5 * ((torch.arange(41) - 8.4) / (0.27 + 2 * width)) ** 2)
+    assert_close(layer(impulse(42)).flatten()[1:], bell / bell.sum())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1), (70, 3, 14), (9, 21, 35), (40, 2, 16, 5), (150, 16, 3)]
+)
+@pytest.mark.parametrize("options", [{}, {"width": 2.5}, {"shape": "gaussian"}, {"fixed": True}])
+def test_the_kernels_equal_a_convolution_over_all_lags(options, shape, dtype, monkeypatch):
+    is_fixed = "fixed" in options
+    layer = st.DelayedLinear(shape[-1], 131, max_delay=30.0, **({} if is_fixed else options))
+    layer.delay = layer.delay.detach() if is_fixed else layer.delay
+    layer, x = layer.to(dtype), torch.randn(shape, dtype=dtype, requires_grad=True)
+    grad, sources = torch.randn(*shape[:-1], 131, dtype=dtype), [x, *layer.parameters()]
+    with st.backend("reference"):
+        wanted = layer(x)
+    monkeypatch.delattr("spiketorch_kernels.lag_operators.dense")
+    with st.carry(layer):
+        chunks = torch.cat([layer(part) for part in x.split(33)])
+    results = [(y, *torch.autograd.grad(y, sources, grad)) for y in (wanted, layer(x), chunks)]
+    tolerance = {"atol": 1e-3, "rtol": 1e-3} if dtype == torch.float32 else {}
+    assert_close(results[1:], [results[0]] * 2, **tolerance)
+
+
+def test_very_long_delays_take_no_more_memory():
+    layer, x = st.DelayedLinear(300, 300, max_delay=1e6, bias=False), torch.rand(5, 1, 300)
+    nn.init.constant_(layer.delay, 1e6).data[0, 0] = 2.0
+    y = layer(x)
+    assert_close(y[2:, 0, 0], layer.weight[0, 0] * x[:3, 0, 0])
+    assert y.count_nonzero() == 3
+
+
+def test_second_derivatives_match_finite_differences():
+    layer = LAYERS["learned synapses"]().double()
+    x = torch.rand(6, 2, 3, dtype=torch.float64, requires_grad=True)
+
+    def run(x, weight, delay):
+        return functional_call(layer, {"weight": weight, "delay": delay}, x)
+
+    assert torch.autograd.gradgradcheck(run, (x, layer.weight, layer.delay))
 
 
 @each_kind

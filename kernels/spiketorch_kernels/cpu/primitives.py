@@ -122,6 +122,17 @@ def _lowest_bit(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
     return call(builder, "llvm.cttz.i64", _INT64, bits, cgutils.true_bit)
 
 
+@intrinsic
+def _onward(_context: Any, array: Any, _index: Any) -> Any:
+    """A pointer so many elements further on."""
+    return array(array, types.int64), lambda _, builder, __, args: builder.gep(args[0], args[1:])
+
+
+@_primitive(types.int64, types.int64)
+def _count_bits(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
+    return call(builder, "llvm.ctpop.i64", _INT64, bits)
+
+
 def _lane_test(builder: ir.IRBuilder, relation: str, number: ir.Value) -> ir.Value:
     # Clamped, since 32-bit lanes compare in one instruction and offsets may not fit them.
     limited = call(builder, "llvm.smin.i64", _INT64, number, _INT64(LANES))
@@ -227,11 +238,39 @@ def _across_lanes(real: Any, combine: Callable[[Vector, Vector], Vector]) -> Any
     return _primitive(Lanes(real, 1), Lanes(real, LANES))(emit)
 
 
+def _total(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """The lanes' sum by halves, which is quicker than in their order."""
+    lanes = Vector(builder, value)
+    while lanes.width > 1:
+        low, high = lanes.halves()
+        lanes = low + high
+    return lanes.value
+
+
+def _transpose_block(builder: Any, to: Any, to_stride: Any, source: Any, stride: Any) -> None:
+    """Copy 8 × 8 reals, rows to columns. Interleaving the rows three times over does that."""
+    element = source.type.pointee
+    vector, align = ir.VectorType(element, 8), 8 if isinstance(element, ir.DoubleType) else 4
+
+    def row(array: ir.Value, stride: ir.Value, index: int) -> ir.Value:
+        first = builder.gep(array, [builder.mul(stride, _INT64(index))])
+        return builder.bitcast(first, vector.as_pointer())
+
+    picks = [[k + side for k in range(half, half + 4) for side in (0, 8)] for half in (0, 4)]
+    masks = [ir.Constant(ir.VectorType(INT32, 8), pick) for pick in picks]
+    rows = [builder.load(row(source, stride, index), align=align) for index in range(8)]
+    for _ in range(3):
+        rows = [builder.shuffle_vector(rows[k], rows[k + 4], m) for k in range(4) for m in masks]
+    for index, values in enumerate(rows):
+        builder.store(values, row(to, to_stride, index), align=align)
+
+
 @cache
 def namespace(dtype: str) -> dict[str, Any]:
     """The globals of a kernel whose reals are `dtype`, "float32" or "float64"."""
     real = getattr(types, dtype)
     element = ir.DoubleType() if dtype == "float64" else ir.FloatType()
+    at = types.CPointer(real), types.int64
     return {
         "math": math,
         "inf": math.inf,
@@ -257,6 +296,10 @@ def namespace(dtype: str) -> dict[str, Any]:
         "lane_bits": _lane_bits,
         "rarely": _rarely,
         "lowest_bit": _lowest_bit,
+        "count_bits": _count_bits,
+        "onward": _onward,
+        "transpose_block": _primitive(types.void, *at, *at)(_transpose_block),
+        "total": _primitive(Lanes(real, 1), Lanes(real, LANES))(_total),
         "any_lane": _any_lane,
         "lanes_below": _lanes_where("<"),
         "lanes_except": _lanes_where("!="),

@@ -1,0 +1,103 @@
+"""Torch's linear and convolutional layers, at a cost that follows the spikes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from spiketorch_kernels import products
+from spiketorch_kernels.product_operators import product
+from torch import Tensor, nn
+from torch.nn import functional
+
+from spiketorch import _backend
+from spiketorch.surrogate import is_transformed
+
+
+def may_use_cpu_kernels() -> bool:
+    """Whether nothing around the call asks for torch's own operators."""
+    if _backend.requested() == "reference" or torch.is_autocast_enabled("cpu") or is_transformed():
+        return False
+    return not (torch.compiler.is_compiling() and is_exporting_to_onnx())
+
+
+def is_exporting_to_onnx() -> bool:
+    return torch.onnx.is_in_onnx_export()
+
+
+is_exporting_to_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _product(x: Tensor, weight: Tensor, bias: Any, window: Sequence[int]) -> tuple[Tensor, bool]:
+    if (torch.compiler.is_compiling() or products.may_pay(x)) and may_use_cpu_kernels():
+        return product(x, weight, bias, window)
+    return products.dense(x, weight, bias, window), False
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return _product(x, weight, bias, ())[0]
+
+
+def _apply(layer: Linear | Conv2d, x: Tensor, window: Sequence[int]) -> Tensor:
+    weight, bias = layer.weight, layer.bias
+    if not isinstance(x, Tensor):  # such as torch.fx's stand-in
+        return products.dense(x, weight, bias, window)
+    if not (x.is_floating_point() or x.is_complex()):
+        x = x.to(weight.dtype)
+    y, by_events = _product(x, weight, bias, window)
+    if not torch.compiler.is_compiling():
+        layer.__dict__["last_backend"] = "cpu" if by_events else "reference"
+    return y
+
+
+class Linear(nn.Linear):
+    """`nn.Linear` for spikes: y = x·Wᵀ + b, from [..., in_features] to [..., out_features].
+
+    It has torch's arguments, `state_dict`, results and gradients, for any input. On the CPU, where
+    few enough inputs are non-zero, the output and the weight's gradient are summed over those
+    alone. Integers and booleans become the weight's float type.
+
+    Attributes:
+        last_backend: "cpu" if the latest call ran event by event, and "reference" if torch ran it.
+    """
+
+    last_backend: str | None = None
+    __jit_ignored_attributes__ = ["last_backend"]  # noqa: RUF012
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            return _apply(self, input, ())
+        return functional.linear(input, self.weight, self.bias)
+
+
+class Conv2d(nn.Conv2d):
+    """`nn.Conv2d` for spikes, on [T, B, C, H, W] as well as on the shapes that torch's takes.
+
+    It is to `nn.Conv2d` what `Linear` is to `nn.Linear`. With `groups`, torch computes it.
+
+    Attributes:
+        last_backend: as in `Linear`.
+    """
+
+    last_backend: str | None = None
+
+    def forward(self, input: Tensor) -> Tensor:
+        if isinstance(input, Tensor) and input.ndim in (3, 5):
+            y = self._on_batch(input.flatten(0, 1) if input.ndim == 5 else input[None])
+            return y.unflatten(0, input.shape[:2]) if input.ndim == 5 else y[0]
+        return self._on_batch(input)
+
+    def _on_batch(self, x: Tensor) -> Tensor:
+        if isinstance(x, Tensor) and x.ndim != 4:
+            raise ValueError(
+                f"Conv2d takes [T, B, C, H, W], [B, C, H, W] or [C, H, W], not {list(x.shape)}"
+            )
+        padding = self.padding
+        if isinstance(padding, str) or self.padding_mode != "zeros":
+            left, right, top, bottom = sides = self._reversed_padding_repeated_twice
+            padding = (top, left)
+            if self.padding_mode != "zeros" or padding != (bottom, right):
+                mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+                x, padding = functional.pad(x, sides, mode), (0, 0)
+        return _apply(self, x, (*self.stride, *padding, *self.dilation, self.groups))

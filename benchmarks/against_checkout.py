@@ -31,7 +31,7 @@ def jobs() -> dict[str, Callable[[], Turn]]:
     import diehl_cook_speed as speed
     import diehl_cook_workload as digits
     import ei_balance_speed as balance
-    import layer_training
+    import layer_models
     import layer_workload as layers
     import retina_speed
     import reward_speed as reward
@@ -75,8 +75,9 @@ def jobs() -> dict[str, Callable[[], Turn]]:
         repeats = 25_000_000 // torch.Size(shape).numel()
         return partial(timed, layers.layer_job(make(), shape, cpu), repeats)
 
-    def training(network: layer_training.Network) -> Turn:
-        return partial(timed, layer_training.training_job(layers.OURS, network, cpu))
+    def training(name: str) -> Turn:
+        built = layer_models.TASKS[name].build()
+        return partial(timed, layer_models.training_job(built, layers.OURS, cpu))
 
     delayed = partial(st.models.VogelsAbbott, delay=Uniform(0.1, 20.0))
     return {
@@ -91,7 +92,7 @@ def jobs() -> dict[str, Callable[[], Turn]]:
         "Retina": retina,
         **{f"LIF {list(shape)}": partial(layer, layers.built_in, shape) for shape in layers.SHAPES},
         **{f"User's LIF {list(k)}": partial(layer, users_lif, k) for k in layers.SHAPES[::3]},
-        **{f"{k} step": partial(training, each) for k, each in layer_training.NETWORKS.items()},
+        **{f"{k} step": partial(training, k) for k in ("MLP", "Recurrent")},
     }
 
 

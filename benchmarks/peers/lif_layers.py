@@ -1,7 +1,8 @@
 """One LIF layer, as SpikingJelly, snnTorch and Norse each write it.
 
 v ← DECAY·v + x; a spike at 1; a reset to 0 that passes no gradient to the spike; and the
-surrogate 1/(1 + |v − 1|)². All three have that surrogate, and it is Norse's default.
+surrogate 1/(1 + |v − 1|)². All three have that surrogate, and it is Norse's default. A library
+that lacks another surrogate that is asked for keeps that one.
 """
 
 import importlib.util
@@ -21,6 +22,9 @@ class Peer(nn.Module):
     library: str
     gain = 1.0
     """The factor by which the caller must scale inputs and weights to get the common dynamics."""
+
+    surrogates: tuple[str, ...] = ("FastSigmoid",)
+    """By our names for them."""
 
     def __init__(self, weight: Tensor | None = None) -> None:
         super().__init__()
@@ -46,6 +50,8 @@ class Peer(nn.Module):
             fired, state = self.step(x, state)
             spikes.append(fired)
         self.finish()
+        if spikes[0].ndim == 4 and spikes[0].stride(1) == 1:  # Channels stay last.
+            return torch.stack([each.movedim(1, -1) for each in spikes]).movedim(-1, 2)
         return torch.stack(spikes)
 
 
@@ -53,15 +59,17 @@ class SpikingJelly(Peer):
     """Multi-step mode, which has a backward pass of its own; recurrence needs single steps."""
 
     library = "SpikingJelly"
+    surrogates = ("FastSigmoid", "ATan", "Rectangle")
 
-    def __init__(self, weight: Tensor | None = None) -> None:
+    def __init__(self, weight: Tensor | None = None, slope: str = "FastSigmoid") -> None:
         from spikingjelly.activation_based import neuron, surrogate
 
         super().__init__(weight)
+        slopes = {"ATan": surrogate.ATan(2.0), "Rectangle": surrogate.Rect(1.0)}
         self.node = neuron.LIFNode(
             tau=1 / (1 - DECAY),
             decay_input=False,
-            surrogate_function=surrogate.SuperSpike(alpha=1.0),
+            surrogate_function=slopes.get(slope, surrogate.SuperSpike(alpha=1.0)),
             detach_reset=True,
             step_mode="m" if weight is None else "s",
         )
@@ -84,13 +92,15 @@ class SnnTorch(Peer):
     """`Leaky`, because `LeakyParallel` has no reset."""
 
     library = "snnTorch"
+    surrogates = ("FastSigmoid", "ATan")
 
-    def __init__(self, weight: Tensor | None = None) -> None:
+    def __init__(self, weight: Tensor | None = None, slope: str = "FastSigmoid") -> None:
         import snntorch
-        from snntorch.surrogate import fast_sigmoid
+        from snntorch.surrogate import atan, fast_sigmoid
 
         super().__init__(weight)
-        self.cell = snntorch.Leaky(DECAY, spike_grad=fast_sigmoid(1.0), reset_mechanism="zero")
+        spike = atan(2.0) if slope == "ATan" else fast_sigmoid(1.0)
+        self.cell = snntorch.Leaky(DECAY, spike_grad=spike, reset_mechanism="zero")
 
     def start(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x)
@@ -112,7 +122,7 @@ class Norse(Peer):
     library = "Norse"
     gain = 1 / (1 - DECAY)
 
-    def __init__(self, weight: Tensor | None = None) -> None:
+    def __init__(self, weight: Tensor | None = None, slope: str = "FastSigmoid") -> None:
         from norse.torch import LIFBoxCell, LIFBoxFeedForwardState, LIFBoxParameters
 
         super().__init__(weight)

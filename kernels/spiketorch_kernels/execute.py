@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from spiketorch_kernels import products, scan
+from spiketorch_kernels.cpu.pages import fresh
 from spiketorch_kernels.layout import Layout
 from spiketorch_kernels.recurrence import Recurrence
 
@@ -127,11 +128,11 @@ def forward(
     layout, results = _layout(recurrence, like), []
     arguments = _arguments(recurrence, tensors, layout)
     for name in names.outputs:
-        results.append(arguments.setdefault(name, layout.new_sequence()))
+        results.append(arguments.setdefault(name, fresh(layout.new_sequence())))
     for name in names.last:
         results.append(arguments.setdefault(name, layout.new_column(arithmetic_type(like.dtype))))
     if with_slopes:
-        results.append(arguments.setdefault(scan.SLOPES, layout.new_sequence()))
+        results.append(arguments.setdefault(scan.SLOPES, fresh(layout.new_sequence())))
     _launcher(backend)(scan.forward(recurrence, with_slopes), arguments, tuple(numbers), like)
     return results
 
@@ -156,7 +157,7 @@ def backward(
     for name in names.grad_last:
         arguments[name] = _column(next(given), layout)
     for name in names.grad_inputs:
-        results.append(arguments.setdefault(name, layout.new_sequence()))
+        results.append(arguments.setdefault(name, fresh(layout.new_sequence())))
     for name in names.grad_columns.values():
         arguments[name] = layout.new_column(wide)
     _launcher(backend)(scan.backward(recurrence), arguments, tuple(numbers), like)

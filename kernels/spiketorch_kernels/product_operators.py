@@ -83,6 +83,7 @@ class _Direct(torch.autograd.Function):
         ctx.shape, ctx.is_planar, ctx.strides = found.shape, found.is_planar, x.stride()
         ctx.layout = products.memory_format(x, weight, ctx.window)
         ctx.save_for_backward(weight, stand_in, *found.events)
+        ctx.is_finite = y is not None
         ctx.set_materialize_grads(False)
         return products.dense(x, weight, bias, ctx.window) if y is None else y, stand_in
 
@@ -93,7 +94,7 @@ class _Direct(torch.autograd.Function):
         weight, stand_in, *lists = ctx.saved_tensors
         found, needed = Listed(ctx.shape, Events(*lists), ctx.is_planar), ctx.needs_input_grad[:3]
         results = None
-        if not torch.is_grad_enabled() and are_plain([grad]):
+        if ctx.is_finite and not torch.is_grad_enabled() and are_plain([grad]):
             results = _by_events(ctx, found, grad, stand_in.shape, weight)
         if results is None:
             x = products.restored(found, stand_in.shape, ctx.window) + stand_in
@@ -114,13 +115,12 @@ def _by_events(
     is_needed = any(ctx.needs_input_grad[1:3])
     if is_needed and (others := products.weight_gradients(found, grad, weight, window)) is None:  # type: ignore[assignment]
         return None
-    if ctx.needs_input_grad[0] and ctx.marks is not None:
+    if ctx.needs_input_grad[0]:
         like = weight.new_empty_strided(size, ctx.strides)
-        if wanted := products.listed(like, weight, window, ctx.marks):
+        if ctx.marks is not None and (wanted := products.listed(like, weight, window, ctx.marks)):
             by_x = products.input_gradient(wanted, grad, like, weight)
-    if ctx.needs_input_grad[0] and by_x is None:
-        like = torch.empty(size, dtype=grad.dtype, device="cpu", memory_format=ctx.layout)
-        by_x = products.dense_input_gradient(grad, like, weight, window)
+        if by_x is None:
+            by_x = products.dense_input_gradient(found.shape, grad, like, weight, window)
     return by_x, *others
 
 

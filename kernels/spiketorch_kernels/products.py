@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spiketorch_kernels.cpu import host
-from spiketorch_kernels.cpu.products import events, listing
+from spiketorch_kernels.cpu import host, pages
+from spiketorch_kernels.cpu.products import events, listing, transposed
 from spiketorch_kernels.cpu.products.events import Shape
 from spiketorch_kernels.cpu.products.listing import Events, Marks
 
@@ -144,7 +144,7 @@ def output(
     size = (*x.shape[:-1], shape.outputs)
     if window:
         size = (shape.samples, shape.outputs, shape.out_height, shape.out_width)
-    y = torch.empty(size, dtype=x.dtype, device="cpu", memory_format=layout)
+    y = pages.fresh(torch.empty(size, dtype=x.dtype, device="cpu", memory_format=layout))
     is_planar = bool(window) and layout != torch.channels_last
     return y if events.output(shape, found.events, _by_output(weight), bias, y, is_planar) else None
 
@@ -170,12 +170,19 @@ def weight_gradients(
 def input_gradient(wanted: Listed, grad: Tensor, like: Tensor, weight: Tensor) -> Tensor | None:
     """Written into `like` at the `wanted` places, with zeros elsewhere."""
     grad, is_planar = _as_operand(grad, weight.shape[2:])
-    arguments = wanted.shape, wanted.events, grad, _by_output(weight), like.zero_()
+    arguments = wanted.shape, wanted.events, grad, _by_output(weight), pages.fresh(like).zero_()
     return like if events.input_gradient(*arguments, is_planar, wanted.is_planar) else None
 
 
-def dense_input_gradient(grad: Tensor, like: Tensor, weight: Tensor, window: Window) -> Tensor:
-    """Only the shape and layout of `like` are read."""
+def dense_input_gradient(
+    shape: Shape, grad: Tensor, like: Tensor, weight: Tensor, window: Window
+) -> Tensor:
+    """It may be written into `like`, which has the input's shape and no gaps."""
+    if window and transposed.pays(shape, torch.get_num_threads()):
+        (grad, is_planar), to_planes = _as_operand(grad, window), _as_operand(like, window)[1]
+        result = pages.fresh(like)
+        transposed.input_gradient(shape, grad, _by_output(weight), result, is_planar, to_planes)
+        return result
     is_float32 = weight.dtype == torch.float32
     if not window and is_float32 and min(weight.shape) >= 64 and _prefers_onednn():
         return torch.ops.mkldnn._linear_pointwise(grad, weight.T.contiguous(), None, "none", [], "")

@@ -87,7 +87,7 @@ WINDOWS = [
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
 @pytest.mark.parametrize("window", WINDOWS, ids=str)
-@pytest.mark.parametrize(("channels", "outputs"), [(1, 3), (2, 32), (19, 70)])
+@pytest.mark.parametrize(("channels", "outputs"), [(1, 3), (2, 32), (29, 70), (64, 5)])
 @pytest.mark.parametrize("last", ["", "input", "weight"])
 def test_convolution_equals_torch(window, channels, outputs, last, always, threads):
     layers = pair("Conv2d", channels, outputs, **window)

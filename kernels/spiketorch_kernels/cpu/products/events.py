@@ -18,7 +18,7 @@ from spiketorch_kernels.cpu.products.listing import Events
 from spiketorch_kernels.cpu.products.shared import ceiling, most_vectors, run
 
 # Half of a level-2 cache: 512 kB on processors with AVX2, and 1 MB or more with AVX-512.
-_TILE_BYTES = LANES * 16384
+TILE_BYTES = LANES * 16384
 _STAGED_PIXELS = 64
 
 
@@ -59,7 +59,7 @@ class _Tiling(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _tiling(shape: Shape, dtype: torch.dtype) -> _Tiling:
-    fitting = _TILE_BYTES // (shape.depth * LANES * dtype.itemsize)
+    fitting = TILE_BYTES // (shape.depth * LANES * dtype.itemsize)
     needed = ceiling(shape.outputs, LANES)
     tiles = ceiling(needed, max(min(most_vectors(dtype), fitting), 1))
     vectors = ceiling(needed, tiles)

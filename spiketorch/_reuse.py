@@ -19,6 +19,8 @@ from torch.utils._pytree import tree_leaves
 from spiketorch._slots import Slot
 
 _CALL = nn.Module._call_impl.__code__
+# Walking the stack is slow, and a model shows its structure in its first calls.
+_CALLS_WATCHED = 3
 _NOTES = "spiketorch uses"
 _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (torch.__file__, __file__))
 
@@ -33,7 +35,7 @@ class _Use(NamedTuple):
 
 def note_use(module: nn.Module, slot: Slot, x: Tensor) -> None:
     """Warn if the model around `module` has already shown it the same stretch of time."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or slot.calls_watched >= _CALLS_WATCHED:
         return
     passed: list[FrameType] = []
     is_first = True
@@ -57,6 +59,7 @@ def note_use(module: nn.Module, slot: Slot, x: Tensor) -> None:
             is_first = is_first and not uses
             uses[:] = [*uses[-1:], use]
         frame = frame.f_back
+    slot.calls_watched = slot.calls_watched + 1 if is_first else 0
 
 
 def _place(frames: list[FrameType]) -> tuple[Any, ...]:

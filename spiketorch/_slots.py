@@ -40,6 +40,9 @@ class Slot:
         self.loaded_unrounded: dict[str, Tensor] = {}
         self.dt: float | None = None
         """The step in which `content` counts time, if it is known."""
+        self.left_by: tuple[Any, Any] | None = None
+        """Some `content`, and the kind of call that left it. The same kind needs no checks."""
+        self.calls_watched = 0
 
     def tensors(self) -> dict[str, Tensor]:
         if self.content is None:

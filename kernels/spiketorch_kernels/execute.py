@@ -76,7 +76,7 @@ def _sequence(tensor: Tensor, layout: Layout) -> Tensor:
 
 def _column(tensor: Tensor, layout: Layout) -> Tensor:
     like = layout.like
-    is_ready = tensor.dtype == like.dtype == torch.float32 and tensor.device == like.device
+    is_ready = tensor.dtype == like.dtype == torch.float32 and tensor.is_cpu and like.is_cpu
     if not (is_ready and tensor.shape == like.shape[1:]):  # Carried state is; small calls show it.
         tensor = tensor.to(like.device, arithmetic_type(like.dtype)).expand(like.shape[1:])
     return layout.column(tensor)
@@ -84,7 +84,7 @@ def _column(tensor: Tensor, layout: Layout) -> Tensor:
 
 def _layout(recurrence: Recurrence, like: Tensor) -> Layout:
     """With feedback, a sample's neurons must lie together."""
-    return Layout(like, is_kept=not recurrence.has_feedback)
+    return Layout(like, not recurrence.has_feedback)
 
 
 def _arguments(
@@ -129,8 +129,8 @@ def forward(
     arguments = _arguments(recurrence, tensors, layout)
     for name in names.outputs:
         results.append(arguments.setdefault(name, fresh(layout.new_sequence())))
-    for name in names.last:
-        results.append(arguments.setdefault(name, layout.new_column(arithmetic_type(like.dtype))))
+    for name, first in zip(names.last, names.columns, strict=False):
+        results.append(arguments.setdefault(name, layout.new_column_like(arguments[first])))
     if with_slopes:
         results.append(arguments.setdefault(scan.SLOPES, fresh(layout.new_sequence())))
     _launcher(backend)(scan.forward(recurrence, with_slopes), arguments, tuple(numbers), like)

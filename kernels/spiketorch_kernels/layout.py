@@ -38,6 +38,12 @@ class Layout:
         order = [axis - 1 for axis in self.order[1:]]
         return torch.empty_permuted(like.shape[1:], order, dtype=dtype, device=like.device)
 
+    def new_column_like(self, column: Tensor) -> Tensor:
+        """The same as `new_column`, and quicker."""
+        if self.order is None:
+            return torch.empty_like(column, memory_format=torch.contiguous_format)
+        return self.new_column(column.dtype)
+
     def sequence(self, x: Tensor) -> Tensor:
         """`x` in this layout. One that was expanded over time is not copied step by step."""
         if self.order is None and x.is_contiguous():

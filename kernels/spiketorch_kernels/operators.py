@@ -103,6 +103,10 @@ class _Direct(torch.autograd.Function):
         return None, *_gradients(ctx, grads, kernel)
 
 
+# `Function.apply` first prepares for transforms, which `are_plain` has ruled out.
+_apply_directly = super(torch.autograd.Function, _Direct).apply  # type: ignore[misc]
+
+
 def slope_marks(x: Tensor) -> listing.Marks | None:
     """Where the gradient of `x` matters, if `x` is all of a scan's spikes and that marked them.
 
@@ -137,6 +141,8 @@ def scan(
     """
     if torch.compiler.is_compiling() or not are_plain(tensors):
         return torch.ops.spiketorch.scan(text, backend, tensors, numbers)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return _Direct.apply((text, backend, numbers, marks_slopes and backend == "cpu"), *tensors)
+    if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
+        return _apply_directly(
+            (text, backend, numbers, marks_slopes and backend == "cpu"), *tensors
+        )
     return execute.forward(from_text(text), backend, tensors, numbers)

@@ -30,7 +30,7 @@ class CarriedState:
         """
         if samples is None:
             for slot in self._slots.values():
-                slot.content = None
+                slot.content = slot.left_by = None
             return
         if self._modules is None:
             raise ValueError("this state has no model; reset its samples inside an st.carry block")
@@ -50,6 +50,7 @@ class CarriedState:
         for slot in self._slots.values():
             if isinstance(slot.content, dict):
                 slot.content = {key: value.detach() for key, value in slot.content.items()}
+                slot.left_by = None  # It holds the graph too.
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, for any backend, which `torch.load(weights_only=True)` can read."""
@@ -115,7 +116,7 @@ def _is_stateful(module: nn.Module) -> bool:
 def _refuse_repeated_layers(model: nn.Module) -> None:
     """Harmless from rest, but each use would continue from the other's state."""
     for chain in model.modules():
-        if isinstance(chain, nn.Sequential):
+        if isinstance(chain, nn.Sequential) and len(set(chain)) < len(chain):
             used = [layer for layer in chain if any(map(_is_stateful, layer.modules()))]
             if repeated := [module for module, uses in Counter(used).items() if uses > 1]:
                 raise ValueError(

@@ -11,6 +11,7 @@ from spiketorch_kernels.execute import arithmetic_type, without_autocast
 from torch import Tensor
 from torch.nn.functional import linear
 
+from spiketorch._dynamics import Dynamics
 from spiketorch.layers.cell import Cell, variables
 from spiketorch.neurons.base import Neuron
 
@@ -25,9 +26,21 @@ def _as_step(value: Any, like: Tensor) -> Tensor:
     return torch.as_tensor(value, dtype=dtype, device=like.device).expand(like.shape[1:])
 
 
+def _rests_at_numbers(part: Any) -> bool:
+    """If so, it needs no twin that computes with tensors, which is slow to make."""
+    is_declared = type(part).initial_state is Dynamics.initial_state
+    return is_declared and all(
+        not isinstance(k, str) or type(vars(part).get(k)) is float for k in part._initial.values()
+    )
+
+
 def resting_state(neuron: Neuron, like: Tensor) -> dict[str, Tensor]:
     """Each variable in the shape of one step of `like`."""
-    initial = _cell(neuron, like).initial_state()
+    own = neuron.synapses._modules.values()
+    is_plain = all(_rests_at_numbers(part) for part in (neuron, *own))
+    initial = (
+        Cell(neuron, lambda _, part: part) if is_plain else _cell(neuron, like)
+    ).initial_state()
     return {name: _as_step(value, like) for name, value in initial.items()}
 
 

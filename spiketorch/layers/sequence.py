@@ -39,9 +39,9 @@ def run(
     """The output, then each `recorded` variable. `matrix` feeds it back into the first input."""
     modules = parts(neuron)
     inputs = _checked_inputs(neuron, inputs, expected=len(modules) - 1 - neuron.spiking)
-    like, slot = inputs[0], neuron._slot
+    like, slot, is_eager = inputs[0], neuron._slot, not torch.compiler.is_compiling()
     _check_constants(modules, like)
-    device = "cpu" if like.is_cpu else like.device.type
+    dtype, device = like.dtype, "cpu" if like.is_cpu else like.device.type
     backend, needs_float64, *lowered = choice.choose(
         neuron,
         _backend.requested(),
@@ -50,16 +50,24 @@ def run(
         0 if matrix is None else matrix.shape[0],
         recorded,
     )
-    wide = torch.float64 if needs_float64 else arithmetic_type(like.dtype)
-    if not torch.compiler.is_compiling() and like.numel() > _MANY:
+    wide = torch.float64 if needs_float64 else arithmetic_type(dtype)
+    if is_eager and like.numel() > _MANY:
         _require_memory(neuron, like, wide, len(recorded), backend)
     given = inputs
-    if like.dtype != wide and (backend != "triton" or needs_float64):
+    if dtype != wide and (backend != "triton" or needs_float64):
         inputs = [x.to(wide) for x in inputs]
 
     state: dict[str, Tensor] = {}
     feedback = None
-    if slot is not None or backend == "reference":
+    kind = None
+    if slot is not None:
+        refuse_recomputation()
+        note_use(neuron, slot, like)
+        if lowered and is_eager:
+            kind = lowered[0], like.shape, device if like.is_cpu else like.device, wide, neuron.dt
+            if slot.left_by and slot.left_by[0] is slot.content and slot.left_by[1] == kind:
+                state = slot.left_by[0]
+    if not state and (slot is not None or backend == "reference"):
         state = _starting_state(neuron, slot, inputs[0], has_feedback=matrix is not None)
     if matrix is not None and state:
         with without_autocast(device):
@@ -70,7 +78,7 @@ def run(
         results = list(map(Layout(like, is_kept=matrix is None).sequence, results))
     else:
         text, states, tensors, numbers = lowered
-        arguments = [*inputs, *(state[key] for key in states)] if state else [*inputs]
+        arguments = [*inputs, *[state[key] for key in states]] if state else [*inputs]
         if feedback is not None:
             arguments.append(feedback)
         for index, path in tensors:
@@ -87,9 +95,9 @@ def run(
     if slot is not None:
         if matrix is not None:
             last[SENT] = results[0][-1].to(wide, copy=True) if len(like) else state[SENT]
-        slot.content, slot.dt = last, neuron.dt
-    if results[0].dtype != like.dtype:
-        results = [y.to(like.dtype) for y in results]
+        slot.content, slot.dt, slot.left_by = last, neuron.dt, kind and (last, kind)
+    if results[0].dtype != dtype:
+        results = [y.to(dtype) for y in results]
     for observe in observers.active:
         results[0] = observe(neuron, given, results[0])
     return results
@@ -171,8 +179,6 @@ def _starting_state(
     wide, shape = arithmetic_type(like.dtype), like.shape[1:]
     carried = {}
     if slot is not None:
-        refuse_recomputation()
-        note_use(neuron, slot, like)
         carried = dict(slot.tensors())
         if slot.dt is not None and slot.dt != neuron.dt:
             for key in carried.keys() & step_counts(neuron):

@@ -30,7 +30,7 @@ is_exporting_to_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined
 
 
 def _product(x: Tensor, weight: Tensor, bias: Any, window: Sequence[int]) -> tuple[Tensor, bool]:
-    if (torch.compiler.is_compiling() or products.may_pay(x)) and may_use_cpu_kernels():
+    if may_use_cpu_kernels():
         return product(x, weight, bias, window)
     return products.dense(x, weight, bias, window), False
 
@@ -43,11 +43,16 @@ def _apply(layer: Linear | Conv2d, x: Tensor, window: Sequence[int]) -> Tensor:
     weight, bias = layer.weight, layer.bias
     if not isinstance(x, Tensor):  # such as torch.fx's stand-in
         return products.dense(x, weight, bias, window)
-    if not (x.is_floating_point() or x.is_complex()):
+    if x.dtype != torch.float32 and not (x.is_floating_point() or x.is_complex()):
         x = x.to(weight.dtype)
+    if torch.compiler.is_compiling():
+        return _product(x, weight, bias, window)[0]
+    layer.__dict__["last_backend"] = "reference"
+    if not products.may_pay(x):
+        return products.dense(x, weight, bias, window)
     y, by_events = _product(x, weight, bias, window)
-    if not torch.compiler.is_compiling():
-        layer.__dict__["last_backend"] = "cpu" if by_events else "reference"
+    if by_events:
+        layer.__dict__["last_backend"] = "cpu"
     return y
 
 

@@ -6,6 +6,7 @@ import math
 import struct
 from array import array
 from functools import cache, lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ _NARROWEST_TILE, _WIDEST_TILE = 256, 16384
 # 4 took a fifth to a third less time than 1, and 32 no less.
 _BLOCK_STEPS = 4
 _ELEMENTS_PER_THREAD = 1 << 14
+_SMALL_SCRATCH = 1024
 
 _SIZES = ("steps", "columns", "width", "padded", "span", "scratch_size", "block_steps")
 
@@ -45,6 +47,7 @@ class _Launcher:
         }
         self._kernel = Kernel(scan_source.write(scan, dtype.itemsize), types, dtype)
         at = self._kernel.positions
+        self._scratch, self._workers = at["scratch_address"], at["workers"]
         self._addresses = [(name, at[name]) for name in tensors if name in at]
         self._strides = [(name, at[f"stride_{name}"]) for name in sequences]
 
@@ -54,13 +57,17 @@ class _Launcher:
             return
         if self._products:
             given = given | self._packed(given["matrix"])
-        table, scratch, claimed = table[:], like.new_empty(size), array("q", [0])
+        table, claimed = table[:], array("q", [0])
+        # A tensor takes microseconds to make.
+        scratch: Any = (
+            like.new_empty(size) if size > _SMALL_SCRATCH else array("d", bytes(8 * size))
+        )
+        address = scratch.data_ptr() if size > _SMALL_SCRATCH else scratch.buffer_info()[0]
         for name, position in self._addresses:
             table[position] = given[name].data_ptr()
         for name, position in self._strides:
             table[position] = given[name].stride()[0]
-        table[self._kernel.positions["scratch_address"]] = scratch.data_ptr()
-        table[self._kernel.positions["workers"]] = claimed.buffer_info()[0]
+        table[self._scratch], table[self._workers] = address, claimed.buffer_info()[0]
         launch_threads(self._kernel.function, table.buffer_info()[0], workers)
 
     def _prepare(

@@ -1,4 +1,4 @@
-"""Image data sets and tables as seeded, stratified splits, and photographs as patches."""
+"""Images, tables and spoken words as stratified splits, and photographs as patches."""
 
 from spiketorch.data._errors import DataError
 from spiketorch.data._events import EventBins
@@ -7,7 +7,9 @@ from spiketorch.data._magic import find_table
 from spiketorch.data._patches import Patches, whiten
 from spiketorch.data._photographs import held_out_photograph, load_photographs
 from spiketorch.data._read_table import read_table
+from spiketorch.data._recordings import Recordings
 from spiketorch.data._scaler import Scaler, Scaling
+from spiketorch.data._speech import load_speech
 from spiketorch.data._splits import Split, Splits
 from spiketorch.data._table import Table
 from spiketorch.data._video import Video
@@ -17,6 +19,7 @@ __all__ = [
     "DatasetName",
     "EventBins",
     "Patches",
+    "Recordings",
     "Scaler",
     "Scaling",
     "Split",
@@ -27,6 +30,7 @@ __all__ = [
     "held_out_photograph",
     "load",
     "load_photographs",
+    "load_speech",
     "read_table",
     "whiten",
 ]

@@ -1,4 +1,4 @@
-"""`spiketorch predict`: a run's saved model on a user's images or table rows."""
+"""`spiketorch predict`: a run's saved model on a user's images, WAV files or table rows."""
 
 import argparse
 import csv
@@ -8,7 +8,7 @@ import os
 import sys
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ from spiketorch.data._atomic import write_atomically
 from spiketorch.data._cells import read_number
 from spiketorch.data._framing import Framing
 from spiketorch.data._new_rows import read_new_rows
+from spiketorch.data._spectrogram import Spectrogram
+from spiketorch.data._wav import wav_files
 from spiketorch.experiment import _checkpoint, _folder
 from spiketorch.experiment._launch import status_of
 from spiketorch.experiment._plain_text import inert
@@ -48,12 +50,12 @@ def main(args: Sequence[str], recipes: Mapping[str, str]) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "spiketorch predict",
-        description="Classify images or table rows with the model that a run saved. "
-        "Prints CSV, with one row for each image or row.",
+        description="Classify images, WAV files or table rows with the model that a run saved. "
+        "Prints CSV, with one row for each image, recording or row.",
     )
     add = parser.add_argument
     add("run", metavar="RUN", type=_path, help="a run's folder, or its checkpoint.pt")
-    add("files", metavar="FILE", type=_path, nargs="+", help="images, folders of them, or tables")
+    add("files", metavar="FILE", type=_path, nargs="+", help="files, or folders of them")
     add("--model", metavar="NAME", help="which model of a run with several")
     add("--recipe", metavar="FILE", type=_path, help="the file of your own recipe, which is run")
     add("--prepared", metavar="PNG", type=_path, help="draw the images as the model saw them")
@@ -79,6 +81,8 @@ def _predict(options: argparse.Namespace, recipes: Mapping[str, str]) -> None:
         raise FileNotFoundError(f"there is no {_shown(absent[0])}")
     if is_table := "table" in classifies:
         inputs = _rows(options, classifies["table"])
+    elif "sounds" in classifies:
+        inputs = _sounds(options, Spectrogram(**classifies["sounds"]))
     else:
         inputs = _images(options, Framing(**classifies["images"]))
 
@@ -122,9 +126,9 @@ def _load(run: Path) -> dict[str, Any]:
         raise ValueError(f"{run} is not a run; give a run's folder first, then the files")
     which = f"this run of {recipe}" if recipe else "this run"
     raise ValueError(
-        f"{run} holds no classifier of images or table rows: {which} "
-        f"{'trained something else' if recipe else 'saved no model'}. "
-        "Use a run of compare, of magic, or of a recipe that classifies images."
+        f"{run} holds no classifier of images, WAV files or table rows: {which} "
+        f"{'trained something else' if recipe else 'saved no model'}. Use a run of compare, "
+        "of magic, of speech on WAV files, or of a recipe that classifies images."
     )
 
 
@@ -188,15 +192,36 @@ def _rows(options: argparse.Namespace, table: Mapping[str, Any]) -> list[_Input]
 
 
 def _images(options: argparse.Namespace, framing: Framing) -> list[_Input]:
-    if given := [name for name in _TABLE_FLAGS if getattr(options, name) is not None]:
-        flag = given[0].replace("_", "-")
-        raise ValueError(f"--{flag} is for tables, but this run classifies images")
+    _refuse_table_flags(options, "images")
     if options.prepared and options.prepared.exists():
         raise FileExistsError(f"{options.prepared} exists; give --prepared a new file")
+    files = [file for given in options.files for file in _image_files(given)]
+    return _read_each(files, lambda path: (framing.prepare(path), ""))
+
+
+def _sounds(options: argparse.Namespace, spectrogram: Spectrogram) -> list[_Input]:
+    _refuse_table_flags(options, "WAV files")
+    if options.prepared:
+        raise ValueError("--prepared draws images, but this run classifies WAV files")
+    files: list[Path] = []
+    for path in options.files:
+        if not (found := wav_files(path) if path.is_dir() else [path]):
+            raise ValueError(f"{_shown(path)} holds no WAV file, which is what this run classifies")
+        files += found
+    return _read_each(files, spectrogram.prepare)
+
+
+def _refuse_table_flags(options: argparse.Namespace, kind: str) -> None:
+    if given := [name for name in _TABLE_FLAGS if getattr(options, name) is not None]:
+        flag = given[0].replace("_", "-")
+        raise ValueError(f"--{flag} is for tables, but this run classifies {kind}")
+
+
+def _read_each(files: Sequence[Path], read: Callable[[Path], tuple[Tensor, str]]) -> list[_Input]:
     inputs = []
-    for path in [file for given in options.files for file in _image_files(given)]:
+    for path in files:
         try:
-            inputs.append(_Input((path,), framing.prepare(path)))
+            inputs.append(_Input((path,), *read(path)))
         except MemoryError:
             raise
         except Exception as error:  # damage surfaces as nearly any type from the decoders

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import spiketorch as st
-from spiketorch.data import Splits, Table
+from spiketorch.data import Recordings, Splits, Table
 from spiketorch.data._atomic import write_atomically, writing
 from spiketorch.experiment import _checkpoint, _folder, _ranks, _resume, _saved, plots
 from spiketorch.experiment._animation import encode_gif
@@ -120,14 +120,14 @@ class Run:
         self,
         state: Mapping[str, Any],
         *,
-        classifies: Splits | Table | None = None,
+        classifies: Splits | Table | Recordings | None = None,
         models: Sequence[str] = (),
     ) -> None:
         """Save `state`, which holds only tensors and plain values, with the run's config.
 
         Args:
-            classifies: the images or the table that the model learned. With this, and a function
-                `predictor` in the recipe, `spiketorch predict` can use the run.
+            classifies: the images, table or recordings that the model learned. With this, and a
+                function `predictor` in the recipe, `spiketorch predict` can use the run.
             models: the keys of `state` that are each a classifier, the default first.
         """
         described = None if classifies is None else _saved.describe(classifies, models)

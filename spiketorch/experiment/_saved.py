@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from spiketorch.data import Splits, Table
+from spiketorch.data import Recordings, Splits, Table
 from spiketorch.experiment._config import RunConfig
 
 C = TypeVar("C", bound=RunConfig)
 
 Predictor = Callable[[Tensor], Tensor]
-"""From inputs [n, features], as the recipe loads them, to classes [n]; -1 where there is none."""
+"""From inputs [n, ...], as the recipe loads them, to classes [n]; -1 where there is none."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,20 @@ class Saved:
         return kind(**flags)
 
 
-def describe(data: Splits | Table, models: Sequence[str]) -> dict[str, Any]:
-    """A checkpoint's entry `classifies`: how a user's files become inputs, and outputs names."""
+def describe(data: Splits | Table | Recordings, models: Sequence[str]) -> dict[str, Any] | None:
+    """A checkpoint's entry `classifies`: how a user's files become inputs, and outputs names.
+
+    None for recordings that came as spikes, since no WAV file can be made like them.
+    """
     common = {"classes": tuple(data.classes), "models": tuple(models)}
     if isinstance(data, Table):
         return common | {"table": data.state()}
+    if isinstance(data, Recordings):
+        return common | {"sounds": asdict(data._spectrogram)} if data._spectrogram else None
     from spiketorch.data._framing import Framing
 
-    if data.train.inputs.is_floating_point():
-        raise ValueError("classifies= takes splits of images as bytes, or the whole Table")
+    if data.train.inputs.is_floating_point() or data.train.inputs.ndim != 2:
+        raise ValueError(
+            "classifies= takes splits of images as bytes, or the whole Table or Recordings"
+        )
     return common | {"images": asdict(Framing.of(data.train.inputs))}

@@ -76,6 +76,7 @@ nav:
       - ei-balance.md
       - surrogate.md
       - delays.md
+      - speech.md
       - pitch.md
       - bayesian-wta.md
       - srm.md

@@ -11,7 +11,7 @@ from pathlib import Path
 _COMMANDS = {
     "RECIPE [flags]": "run a recipe; with --help, list its flags",
     "sweep RECIPE [flags]": "search over a recipe's flags",
-    "predict RUN FILE...": "classify images or table rows with a saved model",
+    "predict RUN FILE...": "classify images, WAV files or table rows with a saved model",
     "info": "print versions, backends and the kernel cache",
 }
 

@@ -104,7 +104,7 @@ class _Direct(torch.autograd.Function):
 
 
 # `Function.apply` first prepares for transforms, which `are_plain` has ruled out.
-_apply_directly = super(torch.autograd.Function, _Direct).apply  # type: ignore[misc]
+_apply_directly = super(torch.autograd.Function, _Direct).apply  # type: ignore[attr-defined]
 
 
 def slope_marks(x: Tensor) -> listing.Marks | None:

@@ -59,7 +59,7 @@ def run(
 
     state: dict[str, Tensor] = {}
     feedback = None
-    kind = None
+    kind: Any = None
     if slot is not None:
         refuse_recomputation()
         note_use(neuron, slot, like)

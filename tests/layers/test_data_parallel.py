@@ -6,6 +6,8 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
+from spiketorch_kernels import products
+from spiketorch_kernels.cpu.products import events
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
@@ -16,7 +18,7 @@ import spiketorch as st
 def model_and_input():
     torch.manual_seed(0)
     cell = st.LIF(nn.Parameter(torch.tensor(5.0)))
-    return nn.Sequential(nn.Linear(6, 20), cell, nn.Linear(20, 3), st.LI()), 3 * torch.rand(
+    return nn.Sequential(nn.Linear(6, 20), cell, st.Linear(20, 3), st.LI()), 3 * torch.rand(
         12, 8, 6
     )
 
@@ -36,7 +38,9 @@ def rank_main(rank, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
     model, x = model_and_input()
+    products._FEWEST_INPUTS, events.paying_share = 0, lambda *_: 1.0  # in this process alone
     torch.save(two_chunks(DistributedDataParallel(model), x.chunk(2, 1)[rank]), folder / str(rank))
+    assert model[2].last_backend == "cpu"
 
     net = st.Network(input="in", output="out")
     net.add("in", st.Input(), size=6)

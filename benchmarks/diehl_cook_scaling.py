@@ -8,13 +8,14 @@ from statistics import median
 import psutil
 import torch
 from common import positive, print_table, spread, verdict
+from diehl_cook_speed import one_call
 from diehl_cook_workload import SHOW, call_per_image, digit_rates, new_network, time_training
 from torch import Tensor
 
 import spiketorch as st
 from spiketorch.models import DiehlCook
 
-SECTIONS = ["memory", "neurons", "delays", "threads"]
+SECTIONS = ["memory", "neurons", "delays", "training_threads", "threads"]
 
 
 def memory(rates: Tensor, images: int) -> None:
@@ -66,6 +67,25 @@ def delays(rates: Tensor, repeats: int) -> None:
     print_table(["Input delays", "Spikes per image", "ms per image", "Relative time"], rows)
 
 
+def training_threads(rates: Tensor, repeats: int) -> None:
+    """One schedule of all the images, on a network that is large enough to divide."""
+    net, counts = new_network(1600), [1, 2]
+
+    def train(count: int) -> tuple[float, int]:
+        torch.set_num_threads(count)
+        seconds, spikes = time_training(net, rates, one_call)
+        return 1000 * seconds / len(rates), spikes
+
+    rounds = [[train(count) for count in counts] for _ in range(repeats)]
+    torch.set_num_threads(1)
+    rows = []
+    for index, count in enumerate(counts):
+        ms, spikes = zip(*(each[index] for each in rounds), strict=True)
+        gain = median(each[0][0] / each[index][0] for each in rounds)
+        rows.append([count, f"{spikes[-1]:,}", spread(ms), f"{gain:.2f}×"])
+    print_table(["Training threads", "Spikes", "ms per image", "Speed-up"], rows)
+
+
 def threads(rates: Tensor, repeats: int) -> None:
     """Inference on all the images as one batch, after training on them."""
     net = new_network()
@@ -106,7 +126,7 @@ def main() -> None:
         # First, since a leak could hide in memory that the larger networks had freed.
         if "memory" in args.only:
             memory(rates, args.memory_images)
-        for section in (neurons, delays, threads):
+        for section in (neurons, delays, training_threads, threads):
             if section.__name__ in args.only:
                 section(rates, args.repeats)
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Literal, Self
 
 import torch
-from spiketorch_kernels.trace import Symbol
+from spiketorch_kernels.expr.trace import Symbol
 from torch import Tensor
 
 from spiketorch._constants import Constant, HasConstants

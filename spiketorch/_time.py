@@ -8,7 +8,7 @@ from numbers import Real
 from typing import overload
 
 import torch
-from spiketorch_kernels.ticks import ticks_in
+from spiketorch_kernels.network.ticks import ticks_in
 from torch import Tensor
 
 # A quotient this near a tie is one: 0.35/0.1 is 3.4999… in float64 and in float32.
@@ -64,7 +64,7 @@ def to_steps(name: str, value: object, dt: float, *, may_be_zero: bool = False) 
 def to_ticks(name: str, value: object, dt: float) -> int:
     """A period that keeps its fraction of a step, so that repeating it adds up no error.
 
-    It is at least one step. `spiketorch_kernels.ticks` says where each repeat begins.
+    It is at least one step. `spiketorch_kernels.network.ticks` says where each repeat begins.
     """
     return _ticks(name, check_duration(name, value), dt)
 

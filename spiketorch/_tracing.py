@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
-from spiketorch_kernels import graph
-from spiketorch_kernels.trace import Symbol, UntraceableError, to_node, tracing
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.trace import Symbol, UntraceableError, to_node, tracing
 from torch import Tensor, nn
 from torch.overrides import _pop_mode_temporarily
 from torch.utils._python_dispatch import _disable_current_modes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spiketorch_kernels import hoist
+from spiketorch_kernels.expr import hoist
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 

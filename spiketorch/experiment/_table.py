@@ -12,6 +12,7 @@ _MAX_WIDTH = 125  # characters; a wider table is split by its columns
 # How the shared metrics read, in the table's order. Any other number follows under its own name.
 _ROWS = {
     "accuracy": ("accuracy", ".2%"),
+    "accuracy_new_speaker": ("  of a new speaker", ".2%"),
     "accuracy_untrained": ("  of the untrained network", ".2%"),
     "accuracy_chance": ("  by chance", ".2%"),
     "accuracy_vote": ("  by the vote", ".2%"),

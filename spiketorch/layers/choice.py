@@ -7,7 +7,7 @@ from operator import methodcaller
 from typing import Any
 
 import torch
-from spiketorch_kernels.trace import UntraceableError
+from spiketorch_kernels.expr.trace import UntraceableError
 
 from spiketorch import _backend
 from spiketorch._constants import holds_values

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
-from spiketorch_kernels import lag_operators
+from spiketorch_kernels.operators import lag_operator
 from torch import Tensor, nn
 
 from spiketorch._constants import Constant, HasConstants, broadcasts
@@ -240,7 +240,7 @@ class DelayedLinear(_Delaying):
         count = self._tap_count(steps, reach)
         # A tap costs a little more than a lag of torch's convolution.
         by_taps = 3 * count <= 2 * (reach + 1) and x.numel() > 0 and synaptic.may_use_cpu_kernels()
-        by_taps = by_taps and lag_operators.can_run(x, self.weight)
+        by_taps = by_taps and lag_operator.can_run(x, self.weight)
         size = (6 * count + (0 if by_taps else 2 * (reach + 1))) * self.weight.numel()
         what, remedy = "DelayedLinear's weights at every lag", "shorten the delays or the width"
         require_memory(size * self.weight.element_size(), what, remedy, x.device)
@@ -248,7 +248,7 @@ class DelayedLinear(_Delaying):
         whole = x if by_taps and self._slot is None else self._after_past(x, reach)
         lags, shares = self._taps(steps.expand(self.weight.shape), reach, count)
         taps, held = self.weight * shares.to(self.weight.dtype), whole.shape[0] - x.shape[0]
-        product = lag_operators.lagged if by_taps else lag_operators.dense
+        product = lag_operator.lagged if by_taps else lag_operator.dense
         y = product(whole.flatten(1, -2), taps, lags, held, reach)
         y = y.view(*x.shape[:-1], self.out_features)
         return y if self.bias is None else y + self.bias.to(y.dtype)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.recurrence import FEEDBACK, Recurrence, from_text
-from spiketorch_kernels.resolution import flow
-from spiketorch_kernels.trace import Symbol, UntraceableError
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.resolution import flow
+from spiketorch_kernels.expr.trace import Symbol, UntraceableError
+from spiketorch_kernels.scan.recurrence import FEEDBACK, Recurrence, from_text
 from torch import Tensor
 
 from spiketorch._tracing import (

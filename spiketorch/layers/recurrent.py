@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
-from spiketorch_kernels.execute import arithmetic_type, without_autocast
+from spiketorch_kernels.operators.execute import arithmetic_type, without_autocast
 from torch import Tensor, nn
 from torch.nn.functional import linear
 

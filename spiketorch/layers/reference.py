@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
-from spiketorch_kernels.execute import arithmetic_type, without_autocast
+from spiketorch_kernels.operators.execute import arithmetic_type, without_autocast
 from torch import Tensor
 from torch.nn.functional import linear
 

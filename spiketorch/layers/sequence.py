@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from spiketorch_kernels import operators
-from spiketorch_kernels.execute import arithmetic_type, without_autocast
-from spiketorch_kernels.layout import Layout
+from spiketorch_kernels.operators import scan_operator
+from spiketorch_kernels.operators.execute import arithmetic_type, without_autocast
+from spiketorch_kernels.scan.layout import Layout
 from torch import Tensor
 from torch.nn.functional import linear
 
@@ -65,8 +65,8 @@ def run(
         note_use(neuron, slot, like)
         if lowered and is_eager:
             kind = lowered[0], like.shape, device if like.is_cpu else like.device, wide, neuron.dt
-            if slot.left_by and slot.left_by[0] is slot.content and slot.left_by[1] == kind:
-                state = slot.left_by[0]
+            content, left_by = slot.left_by or (None, None)
+            state = content if left_by == kind and content is slot.content else state  # type: ignore[assignment]
     if not state and (slot is not None or backend == "reference"):
         state = _starting_state(neuron, slot, inputs[0], has_feedback=matrix is not None)
     if matrix is not None and state:
@@ -88,7 +88,7 @@ def run(
             arguments.append(matrix)
         values = [getattr(modules[index], name) for index, name in numbers]
         is_sparse = neuron.spiking and bool(modules[-1].sparse)
-        returned = operators.scan(text, backend, arguments, values, is_sparse)
+        returned = scan_operator.scan(text, backend, arguments, values, is_sparse)
         results = list(returned[: 1 + len(recorded)])
         last = dict(zip(states, returned[len(results) :], strict=False)) if state else {}
 

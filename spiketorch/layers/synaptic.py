@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from spiketorch_kernels import products
-from spiketorch_kernels.product_operators import product
+from spiketorch_kernels.operators import products
+from spiketorch_kernels.operators.product_operator import product
 from torch import Tensor, nn
 from torch.nn import functional
 

@@ -2,34 +2,25 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 import threading
 from contextlib import closing
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from spiketorch_kernels.cpu.network import simulation as cpu
-from spiketorch_kernels.cpu.network.memory import Memory as CpuMemory
-from spiketorch_kernels.network import Run
-from spiketorch_kernels.trace import UntraceableError
+from spiketorch_kernels.expr.trace import UntraceableError
+from spiketorch_kernels.network.backend import Program
+from spiketorch_kernels.network.description import Run
 from torch import Tensor
 
 from spiketorch._constants import holds_values
 from spiketorch._memory import require_synapse_memory
 from spiketorch._snapshot import Snapshot
+from spiketorch.network import pools
 from spiketorch.network.lowering import Lowering
 from spiketorch.network.plan import BATCH, BORN, CLOCK, Plan, nan_error
 from spiketorch.network.recording import EventList
 from spiketorch.network.request import Request
-
-if TYPE_CHECKING:
-    from spiketorch_kernels.gpu.network import simulation as gpu
-
-
-def _gpu() -> ModuleType:
-    """Imported late, since that imports Triton."""
-    return importlib.import_module("spiketorch_kernels.gpu.network.simulation")
 
 
 class Compiled:
@@ -39,21 +30,24 @@ class Compiled:
         if isinstance(plan.lowering, Exception):
             raise plan.lowering
         self.backend = backend
-        self.lowering: Lowering = plan.lowering
+        self._plan, self._pools = plan, pools.find(plan) if backend == "cpu" else []
+        self.lowering: Lowering = Lowering.of(plan, self._pools) if self._pools else plan.lowering
         for name, link in plan.links.items():
             if link.tied_to and backend != "cpu":
                 raise UntraceableError("two projections that share a learning weight")
             if link.layout == "indexed":
-                if link.projection.rule is not None or link.lane is not None:
+                if link.projection.rule is not None or link.delay_index is not None:
                     # The back ends sort these synapses into further lists.
                     require_synapse_memory(link.projection.synapse_count, bytes_each=40)
-                synapses = link.projection._synapses(link.lane, link.kept)
+                synapses = link.projection._synapses(link.delay_index, link.kept)
                 self.lowering.projections[name].synapses = synapses
-        self.program: cpu.Program | gpu.Program
+        self.program: Program
         if backend == "cpu":
             self.program = cpu.Program(self.lowering.network, plan.like.dtype)
         else:
-            self.program = _gpu().Program(self.lowering.network, plan.like.dtype, plan.like.device)
+            from spiketorch_kernels.gpu.network import simulation as gpu  # It imports Triton.
+
+            self.program = gpu.Program(self.lowering.network, plan.like.dtype, plan.like.device)
         self.names = {key: self.lowering.kernel_name(key) for key in plan.variables}
         traces = [t for c in self.lowering.projections.values() for t in c.traces.items()]
         self.per_synapse = {name for name, trace in traces if trace.side == "synapse"}
@@ -67,13 +61,17 @@ class Compiled:
         ]
         self._known: tuple[list[int], list[Snapshot]] | None = None
 
-    def simulation(self, batch: int) -> cpu.Simulation | gpu.Simulation:
-        if isinstance(self.program, cpu.Program):
-            return cpu.Simulation(self.program, batch)
-        return _gpu().Simulation(self.program, batch)
+    def is_current(self) -> bool:
+        """An edit of a constant may part projections that were alike."""
+        if not self._pools or (self._known and self._edits() == self._known[0]):
+            return True
+        return pools.still_hold(self._plan, self._pools)
+
+    def _edits(self) -> list[int]:
+        return [module._number_edits for module in self._modules]
 
     def refresh_constants(self) -> None:
-        edits = [module._number_edits for module in self._modules]
+        edits = self._edits()
         # A tensor can change without anyone being told.
         values: list[Any] = [module._value(name) for module, name in self._tensors]
         known = self._known
@@ -95,16 +93,15 @@ class FusedState:
         self, plan: Plan, compiled: Compiled, state: dict[str, Tensor], unrounded: dict[str, Tensor]
     ) -> None:
         self.plan, self.batch, self.compiled = plan, int(state[BATCH]), compiled
-        self._simulation = compiled.simulation(self.batch)
+        self._simulation = compiled.program.simulation(self.batch)
         self._in_use = threading.RLock()  # Threads may be handed one block's state.
         memory = self._simulation.memory
         memory.clock = int(state[CLOCK])
         for key in plan.transient:
             name, value = compiled.names[key], state[key]
             laid_out = value.movedim(1, -1) if name in compiled.per_synapse else value
-            memory.write(name, laid_out.flatten(1))
-            if isinstance(memory, CpuMemory) and {f"{key}.stored", f"{key}.scale"} <= {*unrounded}:
-                memory.write_factors(name, unrounded[f"{key}.stored"], unrounded[f"{key}.scale"])
+            own = (k for k in unrounded if k.startswith(f"{key}."))
+            memory.write(name, laid_out.flatten(1), {k[len(key) + 1 :]: unrounded[k] for k in own})
         for name, population in compiled.lowering.populations.items():
             if f"{name}.history" in state:
                 memory.write_history(population, state[f"{name}.history"])
@@ -125,12 +122,9 @@ class FusedState:
         return state
 
     def unrounded(self) -> dict[str, Tensor]:
-        """The CPU kernel keeps a trace as two factors, whose product `export` has to round."""
-        memory, factors = self._simulation.memory, {}
-        for key in self.plan.transient:
-            if isinstance(memory, CpuMemory) and (pair := memory.factors(self.compiled.names[key])):
-                factors[f"{key}.stored"], factors[f"{key}.scale"] = pair
-        return factors
+        exact = self._simulation.memory.unrounded
+        parts = ((key, exact(self.compiled.names[key])) for key in self.plan.transient)
+        return {f"{key}.{name}": value for key, each in parts for name, value in each.items()}
 
     def _in_public_shape(self, key: str, flat: Tensor) -> Tensor:
         """Unflatten the last dimension. The kernel keeps weights with their targets last."""
@@ -157,6 +151,7 @@ class FusedState:
     def _inputs(self, request: Request) -> Run:
         plan, lowering = self.plan, self.compiled.lowering
         run = Run(request.steps, plan.dt, request.generator, request.every, request.group)
+        run.keeps_state = request.keeps_state
         for name, link in plan.links.items():
             lowered = lowering.projections[name]
             run.weights[lowered.weight] = request.weights[name]

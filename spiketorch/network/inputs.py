@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
-from spiketorch_kernels.network import MOST_SPIKES, Events, Feed
-from spiketorch_kernels.ticks import TICKS, middle, repeat_at, ticks_in
+from spiketorch_kernels.network.description import MOST_SPIKES, Events, Feed
+from spiketorch_kernels.network.ticks import TICKS, middle, repeat_at, ticks_in
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor, as_tensor

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import torch
-from spiketorch_kernels import graph, resolution
-from spiketorch_kernels import network as compiler
-from spiketorch_kernels.trace import Symbol, UntraceableError
+from spiketorch_kernels.expr import graph, resolution
+from spiketorch_kernels.expr.trace import Symbol, UntraceableError
+from spiketorch_kernels.network import description as compiler
 from torch import Tensor
 
 from spiketorch._constants import broadcasts
@@ -49,7 +50,8 @@ class _Part(NamedTuple):
 class Lowering:
     """Kernel names are made from positions, so networks of one structure share a kernel."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, pools: Sequence[Sequence[str]] = ()) -> None:
+        """Each of the `pools` names projections that share an inbox and their synapses' state."""
         self._plan = plan
         self._rest: dict[graph.Node, graph.Node] = {}
         self.parts: list[_Part] = []
@@ -61,6 +63,9 @@ class Lowering:
             name: self._projection(f"c{index}", link)
             for index, (name, link) in enumerate(plan.links.items())
         }
+        for index, pool in enumerate(pools):
+            for name in pool:
+                self.projections[name].pool = f"g{index}"
         self.injections = {name: f"s{index}" for index, name in enumerate(plan.injections)}
         for name, population in plan.populations.items():
             if isinstance(population.neuron, Neuron):
@@ -76,8 +81,8 @@ class Lowering:
         }
 
     @classmethod
-    def of(cls, plan: Plan) -> Lowering:
-        return repeatably(lambda: cls(plan), [part for part, _, _ in plan.parts()])
+    def of(cls, plan: Plan, pools: Sequence[Sequence[str]] = ()) -> Lowering:
+        return repeatably(lambda: cls(plan, pools), [part for part, _, _ in plan.parts()])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Lowering) and self.network == other.network
@@ -179,6 +184,7 @@ class Lowering:
             shares_weight=weight.ndim == 0,
             filters=projection._shape[0] if projection._ties_weights else None,
             grows=projection._grows,
+            is_matrix=projection._layout == "dense" and link.kept is None,
             is_tied=link.tied_to is not None,
         )
 
@@ -194,25 +200,25 @@ class Lowering:
         lowered.learning = neuron.training and bool(lowered.learned)
         lowered.sums_batch = neuron.reduction == "sum"
 
-        drives = []
+        drives: dict[str, Drive] = {}
         for link_name, projection in self.projections.items():
-            if projection.post is lowered:
-                c, original = projection.name, self._plan.links[link_name].projection.synapse
-                synapse = self._symbolic(original, f"{c}s", lowered.size, link_name)
-                arriving: Any = Symbol(graph.variable(projection.inbox))
-                with blaming(synapse):
-                    updates, drive = synapse._step(
-                        variables(c, synapse._initial), arriving, state["v"]
-                    )
-                    lowered.advance.update(nodes(c, updates))
-                lowered.state += [f"{c}_{variable}" for variable in synapse._initial]
-                drives.append(drive)
+            if projection.post is not lowered:
+                continue
+            if (owner := projection.pool or projection.name) not in drives:
+                updates, drives[owner] = self._trace_synapse(link_name, owner, state["v"])
+                lowered.advance.update(updates)
+                kept = self._plan.links[link_name].projection.synapse._initial
+                lowered.state += [f"{owner}_{variable}" for variable in kept]
+            if projection.pool:
+                projection.tracked = self._trace_synapse(link_name, projection.name, state["v"])[0]
         for injection_name, injection in self._plan.injections.items():
             if injection.post == name:
-                drives.append(self._trace_injection(injection_name, lowered, state["v"]))
+                drives[self.injections[injection_name]] = self._trace_injection(
+                    injection_name, lowered, state["v"]
+                )
 
         with blaming(neuron):
-            updates, margin = neuron._advance(state, drives, ZERO)
+            updates, margin = neuron._advance(state, list(drives.values()), ZERO)
             lowered.advance.update(nodes(p, updates))
             if margin is not None:
                 if neuron.surrogate.smooth:
@@ -224,6 +230,15 @@ class Lowering:
             for frozen in lowered.learned:
                 lowered.advance.pop(frozen, None)
                 lowered.on_spike.pop(frozen, None)
+
+    def _trace_synapse(self, name: str, owner: str, v: Any) -> tuple[compiler.Updates, Drive]:
+        """`owner` is the kernel's name for the projection, or for its pool."""
+        link = self._plan.links[name]
+        synapse = self._symbolic(link.projection.synapse, f"{owner}s", link.post.size, name)
+        arriving: Any = Symbol(graph.variable(f"inbox_{owner}"))
+        with blaming(synapse):
+            updates, drive = synapse._step(variables(owner, synapse._initial), arriving, v)
+            return nodes(owner, updates), drive
 
     def _trace_injection(self, name: str, lowered: compiler.Population, v: Any) -> Drive:
         injection, s = self._plan.injections[name], self.injections[name]

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
-from spiketorch_kernels.ticks import TICKS
+from spiketorch_kernels.network.ticks import TICKS
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
@@ -133,7 +133,7 @@ class Network(Growing):
         projection = Projection(
             name, source, target, wiring, synapse=synapse, rule=rule, normalize=normalize
         )
-        projection._delay_lanes(self.dt)
+        projection._distinct_delays(self.dt)
         self.projections[name] = projection
         self._settle(projection)
         return projection
@@ -202,7 +202,7 @@ class Network(Growing):
         with self._plans.learning if plan.learns else nullcontext():
             return runner.run(
                 plan,
-                self._slot or Slot(),
+                self._slot,
                 steps=to_steps("duration", duration, self.dt, may_be_zero=True),
                 inputs=[
                     (self._receiver(plan, name), given) for name, given in (inputs or {}).items()

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 from spiketorch_kernels.cpu.kernel import padded
-from spiketorch_kernels.network import Layout
+from spiketorch_kernels.network.description import Layout
 from torch import Tensor
 
 from spiketorch._constants import Constant, as_float_tensor, broadcasts
@@ -49,7 +49,7 @@ class Link:
     post: Population
     delays: list[int]
     """The distinct delays, in steps."""
-    lane: Tensor | None
+    delay_index: Tensor | None
     """Each edge's index into `delays`, if there are several."""
     kept: Tensor | None = None
     """Which of the projection's edges a rule may use, if its weight is pruned."""
@@ -62,7 +62,9 @@ class Link:
 
     @property
     def layout(self) -> Layout:
-        return self.projection._layout if self.lane is None and self.kept is None else "indexed"
+        return (
+            self.projection._layout if self.delay_index is None and self.kept is None else "indexed"
+        )
 
     @cached_property
     def learns(self) -> bool:
@@ -203,19 +205,19 @@ class Plan:
         pre, post = self.populations[projection.pre], self.populations[projection.post]
         if projection._sizes != (pre.size, post.size):
             raise ValueError(f"a population of {projection.name!r} changed size; build it anew")
-        link = Link(projection, pre, post, *projection._delay_lanes(self.dt))
+        link = Link(projection, pre, post, *projection._distinct_delays(self.dt))
         self.links[projection.name] = link
         if link.learns:
             projection._require_learnable_weight()
         if projection._is_plastic and (mask := projection._buffers.get("weight_mask")) is not None:
             places = projection._edges(mask.device).place
             link.kept = (by_source(mask).flatten()[places] != 0).cpu()
-            link.lane = None if link.lane is None else link.lane[link.kept]
+            link.delay_index = None if link.delay_index is None else link.delay_index[link.kept]
         self.history[pre.name] = max(self.history[pre.name], *link.delays)
         self._add(Variable(projection.name, "weight", projection.weight.shape, learned=True))
         for name in projection.synapse._initial:
             self._add(Variable(projection.name, name, (post.size,)))
-        axons = (pre.size,) if link.lane is None else (len(link.delays), pre.size)
+        axons = (pre.size,) if link.delay_index is None else (len(link.delays), pre.size)
         count = projection.synapse_count if link.kept is None else int(link.kept.sum())
         synapses = (count,) if projection._ties_weights else projection._shape
         shapes = {"pre": axons, "post": (post.size,), "synapse": synapses}
@@ -341,8 +343,8 @@ def _checksum(links: Iterable[Link]) -> int:
     checksum = 0
     for link in links:
         checksum = zlib.crc32(repr(link.delays).encode(), checksum)
-        if link.lane is not None:
-            checksum = zlib.crc32(link.lane.contiguous().numpy().data, checksum)
+        if link.delay_index is not None:
+            checksum = zlib.crc32(link.delay_index.contiguous().numpy().data, checksum)
     return checksum
 
 

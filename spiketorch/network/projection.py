@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from spiketorch_kernels.cpu import pages
-from spiketorch_kernels.network import Layout, Synapses
+from spiketorch_kernels.network.description import Layout, Synapses
 from torch import Tensor, nn
 
 from spiketorch._constants import Constant, as_float_tensor
@@ -305,18 +305,18 @@ class Projection(Owner):
         source, target, place = self.connector._edges(*self._ends, device)
         return Edges(source + self._spans[0].start, target + self._spans[1].start, place)
 
-    def _synapses(self, lane: Tensor | None, kept: Tensor | None) -> Synapses:
+    def _synapses(self, delay_index: Tensor | None, kept: Tensor | None) -> Synapses:
         """The compiler's form of `_edges`. A stored list is not copied, if all of it is kept."""
         stored, device = self._stored, self.weight.device
-        lane = None if lane is None else lane.to(device)
+        delay_index = None if delay_index is None else delay_index.to(device)
         if stored is not None and kept is None:
             places = stored.places if len(stored.places) or self._grows else None
-            return Synapses(stored.starts, stored.targets, places, lane)
+            return Synapses(stored.starts, stored.targets, places, delay_index)
         source, target, place = self._edges(device, kept)
         starts = torch.nn.functional.pad(source.bincount(minlength=self._sizes[0]), (1, 0))
-        return Synapses(starts.cumsum(0), target.int(), place, lane)
+        return Synapses(starts.cumsum(0), target.int(), place, delay_index)
 
-    def _delay_lanes(self, dt: float) -> tuple[list[int], Tensor | None]:
+    def _distinct_delays(self, dt: float) -> tuple[list[int], Tensor | None]:
         """The distinct delays in steps and, if there are several, which one each edge has."""
         given = present(self, "delay")
         is_listed_on_meta = self._stored is not None and self._stored.starts.is_meta

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import torch
-from spiketorch_kernels.ticks import TICKS, repeat_at, ticks_in
+from spiketorch_kernels.network.ticks import TICKS, repeat_at, ticks_in
 from torch import Tensor
 
 from spiketorch._memory import require_memory

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from spiketorch_kernels.network import Events
-from spiketorch_kernels.ticks import begins, middle
+from spiketorch_kernels.network.description import Events
+from spiketorch_kernels.network.ticks import begins, middle
 from torch import Tensor
 
 from spiketorch._dynamics import Updates

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from spiketorch_kernels.ticks import begins
+from spiketorch_kernels.network.ticks import begins
 from torch import Tensor
 
 from spiketorch._dynamics import Reduction, Updates
@@ -36,15 +36,15 @@ class ReferenceLink:
             projection.normalize, 1, name
         )
         source, self._target, self._place = projection._edges(plan.like.device, link.kept)
-        lane = 0 if link.lane is None else link.lane.to(source)
-        self._axon = lane * link.pre.size + source
+        delay_index = 0 if link.delay_index is None else link.delay_index.to(source)
+        self._axon = delay_index * link.pre.size + source
         self._weights = by_source(weight.expand(projection._shape)).flatten()
         self._is_matrix = link.layout == "dense"
         self._is_tied = projection._ties_weights
         self._first_arrival: Tensor | None = None
         self._is_open: Tensor | None = None
         if projection._grows:
-            delay = source.new_tensor(link.delays)[lane]
+            delay = source.new_tensor(link.delays)[delay_index]
             self._first_arrival = state[self._key(BORN)][self._place] + delay
 
     def _key(self, name: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from spiketorch_kernels.network import Events, Feed
+from spiketorch_kernels.network.description import Events, Feed
 from torch import Tensor
 
 from spiketorch.network.recording import Probe
@@ -26,3 +26,5 @@ class Request:
     """Told of each number of steps that is done."""
     weights: dict[str, Tensor]
     """By projection, as `weights.Working` lends them."""
+    keeps_state: bool = True
+    """Whether the state is carried beyond the run."""

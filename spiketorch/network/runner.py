@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
 import torch
-from spiketorch_kernels.trace import UntraceableError
+from spiketorch_kernels.expr.trace import UntraceableError
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
@@ -30,7 +30,7 @@ from spiketorch.neurons.sources import Input
 
 def run(
     plan: Plan,
-    slot: Slot,
+    carried: Slot | None,
     *,
     steps: int,
     inputs: list[tuple[Population | Injection, object]],
@@ -42,6 +42,7 @@ def run(
     group: int | None,
     progress: bool,
 ) -> Recording:
+    slot = carried or Slot()
     feeds = {p.name: make_feed(p, given, steps, plan.dt, plan.like) for p, given in inputs}
     start = plan.initial_values(initial)
     sizes = {p.name: feeds[p.name].samples for p, given in inputs if has_batch(given)}
@@ -68,7 +69,9 @@ def run(
     compiled = _kernel_if_chosen(plan, differentiable)
     bar = _progress_bar(steps, plan.dt) if progress else nullcontext(lambda _: None)
     with bar as report, torch.set_grad_enabled(differentiable), weights.Working(plan) as lent:
-        request = Request(steps, batch, feeds, probes, every, generator, group, report, lent)
+        request = Request(
+            steps, batch, feeds, probes, every, generator, group, report, lent, carried is not None
+        )
         if compiled is None:
             slot.content = state = _starting_state(plan, slot, start, batch)
             slot.dt = plan.dt
@@ -160,7 +163,8 @@ def _kernel_if_chosen(plan: Plan, differentiable: bool) -> Compiled | None:
     problem = _backend.device_obstacle(name, device, "a network that is")
     if problem is None and differentiable:
         problem = "a network whose gradients are needed (see torch.no_grad)"
-    if problem is None and name not in plan.compiled:
+    known = plan.compiled.get(name)
+    if problem is None and not (isinstance(known, str) or (known and known.is_current())):
         try:
             plan.compiled[name] = Compiled(plan, name)
         except UntraceableError as error:

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import torch
-from spiketorch_kernels.network import Events
+from spiketorch_kernels.network.description import Events
 from torch import Tensor
 
 from spiketorch._constants import as_float_tensor

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from spiketorch_kernels.ticks import TICKS, middle
+from spiketorch_kernels.network.ticks import TICKS, middle
 from torch import Tensor
 
 from spiketorch._memory import require_memory

@@ -80,7 +80,7 @@ def _add_projection(
     source, target, place = (each.cpu().long() for each in projection._edges(torch.device("cpu")))
     weight = ops.wide(projection.weight)
     weight = by_source(weight).flatten()[place] if weight.ndim else weight.expand(len(place))
-    delays, lane = projection._delay_lanes(dt)
+    delays, delay_index = projection._distinct_delays(dt)
     sizes = projection._sizes[::-1]
     is_diagonal = isinstance(projection.connector, OneToOne) and projection._ends == sizes
     is_diagonal = is_diagonal and sizes[0] == sizes[1]
@@ -88,7 +88,7 @@ def _add_projection(
         require_memory(8 * len(delays) * math.prod(sizes), f"{name} as dense matrices")
     branches = []
     for index, steps in enumerate(delays):
-        chosen = slice(None) if lane is None else lane == index
+        chosen = slice(None) if delay_index is None else delay_index == index
         where = (target[chosen],) if is_diagonal else (target[chosen], source[chosen])
         values = weight.new_zeros(sizes[: len(where)]).index_put_(where, weight[chosen], True)
         late = circuit.add(f"{name}.delay", ops.Delay(ops.wide(steps)), spikes[projection.pre])

@@ -8,11 +8,11 @@ import sys
 import torch
 import triton
 from cells import make
-from spiketorch_kernels import scan
-from spiketorch_kernels.execute import arithmetic_type
 from spiketorch_kernels.gpu import scan as gpu
 from spiketorch_kernels.gpu import scan_source
-from spiketorch_kernels.recurrence import from_text
+from spiketorch_kernels.operators.execute import arithmetic_type
+from spiketorch_kernels.scan import passes
+from spiketorch_kernels.scan.recurrence import from_text
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
@@ -34,7 +34,7 @@ TYPES = {
 def compile_case(neuron, synapse, stored="fp32", variant="plain"):
     recurrent = variant == "recurrent"
     lowered = lower(make(neuron, synapse)[0], carried=recurrent, feedback=recurrent, recorded=())
-    for direction in (scan.forward, scan.backward):
+    for direction in (passes.forward, passes.backward):
         program = direction(from_text(lowered.text))
         pointers, integers = scan_source.parameters(program)
         wide = "fp64" if stored == "fp64" else "fp32"

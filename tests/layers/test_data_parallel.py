@@ -6,8 +6,8 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
-from spiketorch_kernels import products
 from spiketorch_kernels.cpu.products import events
+from spiketorch_kernels.operators import products
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close

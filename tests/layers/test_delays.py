@@ -110,7 +110,7 @@ def test_the_kernels_equal_a_convolution_over_all_lags(options, shape, dtype, mo
     grad, sources = torch.randn(*shape[:-1], 131, dtype=dtype), [x, *layer.parameters()]
     with st.backend("reference"):
         wanted = layer(x)
-    monkeypatch.delattr("spiketorch_kernels.lag_operators.dense")
+    monkeypatch.delattr("spiketorch_kernels.operators.lag_operator.dense")
     with st.carry(layer):
         chunks = torch.cat([layer(part) for part in x.split(33)])
     results = [(y, *torch.autograd.grad(y, sources, grad)) for y in (wanted, layer(x), chunks)]

@@ -4,8 +4,8 @@ import copy
 
 import pytest
 import torch
-from spiketorch_kernels import products
 from spiketorch_kernels.cpu.products import events
+from spiketorch_kernels.operators import products
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close

@@ -303,12 +303,12 @@ def test_ctrl_c_between_two_launches_leaves_whole_steps_and_keeps_what_was_learn
 @pytest.mark.usefixtures("watched")
 def test_the_watcher_notices_a_race(monkeypatch):
     def racy(spike):
-        spike._code.add("""
-            address = inbox_c0 + head * batch * size_p1 + i
+        spike._code.add(f"""
+            address = {spike._code.own.inbox} + head * batch * {spike._code.post.size} + i
             tl.store(address, tl.load(address, mask=present) + w, mask=present)
         """)
 
     monkeypatch.setattr(projections._Spike, "_deliver", racy)
-    monkeypatch.setattr("spiketorch_kernels.network._LONGEST_GROUP", 1)
+    monkeypatch.setattr("spiketorch_kernels.network.analysis._LONGEST_GROUP", 1)
     with pytest.raises(AssertionError, match="arrive reads another thread's store"):
         run(pair(st.LIF(), sources=2), 2, {"in": pulses(2, 0, size=2)})

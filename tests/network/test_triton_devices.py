@@ -14,8 +14,8 @@ from circuits import pair
 from spiketorch_kernels.gpu import scan
 from spiketorch_kernels.gpu.network import kernel, keys
 from spiketorch_kernels.gpu.network.simulation import Memory, Program, Simulation
-from spiketorch_kernels.network import Feed
-from spiketorch_kernels.ticks import TICKS
+from spiketorch_kernels.network.description import Feed
+from spiketorch_kernels.network.ticks import TICKS
 from triton_cases import DEVICE, NETWORKS
 
 import spiketorch as st

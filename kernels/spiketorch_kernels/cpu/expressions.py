@@ -5,14 +5,22 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.hoist import Hoisted
-from spiketorch_kernels.source import INFIX, Source
-from spiketorch_kernels.trace import UntraceableError
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
+from spiketorch_kernels.expr.source import INFIX, Source
+from spiketorch_kernels.expr.trace import UntraceableError
 
 _PREFIX = {"neg": "-", "not": "~", "detach": ""}
+
+
+class Constants(Protocol):
+    """As `Hoisted`."""
+
+    arrays: set[str]
+
+    def name(self, node: Node) -> str: ...
 
 
 @dataclass
@@ -20,7 +28,7 @@ class Printer:
     """Evaluates nodes at one place in a kernel."""
 
     source: Source
-    hoisted: Hoisted
+    hoisted: Constants
     read: Callable[[str], str]
     """The expression that loads a variable, or a per-neuron constant."""
     draw: Callable[[Node], str]

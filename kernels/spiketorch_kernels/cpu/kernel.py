@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import re
 import struct
 from array import array
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
 
 from spiketorch_kernels.cpu import LANES, native, threads
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
 
 Argument = Tensor | array | int | float
 """An `array` holds 64-bit integers, and is much quicker to make than a tensor."""
@@ -27,32 +25,37 @@ def _type_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
 
 
-@lru_cache(maxsize=16)
-def _words(text: str) -> list[str]:
-    return list(dict.fromkeys(re.findall(r"\w+", text)))
+def unpacked(like: Argument, entry: str) -> str:
+    """The expression for an argument of this type, given that for its entry in the table."""
+    if isinstance(like, Tensor):
+        return f"{_type_name(like.dtype)}s({entry})"
+    if isinstance(like, array):
+        return f"int64s({entry})"
+    return f"float_from_bits({entry})" if isinstance(like, float) else entry
 
 
 class Kernel:
-    """Compiles `body`, in which any of `arguments` may be named. Only their types matter here."""
+    """Compiles `body`, which knows `arguments` by their names. Only their types matter here.
 
-    def __init__(self, body: Source, arguments: Mapping[str, Argument], dtype: torch.dtype) -> None:
-        text = str(body)
-        used = [name for name in _words(text) if name in arguments]
+    Args:
+        further: more arguments, which follow those in the table, and which `body` unpacks itself.
+    """
+
+    def __init__(
+        self,
+        body: Source,
+        arguments: Mapping[str, Argument],
+        dtype: torch.dtype,
+        further: Iterable[str] = (),
+    ) -> None:
         # Entry 0 counts the pieces of work that threads have claimed.
-        self.positions = {name: position for position, name in enumerate(used, start=1)}
+        self.positions = {name: k for k, name in enumerate([*arguments, *further], start=1)}
         source = Source()
         with source.block("def kernel(table)"):
-            for name, position in self.positions.items():
-                value, entry = arguments[name], f"table[{position}]"
-                if isinstance(value, Tensor):
-                    entry = f"{_type_name(value.dtype)}s({entry})"
-                elif isinstance(value, array):
-                    entry = f"int64s({entry})"
-                elif isinstance(value, float):
-                    entry = f"float_from_bits({entry})"
-                source.add(f"{name} = {entry}")
+            for name, value in arguments.items():
+                source.add(f"{name} = {unpacked(value, f'table[{self.positions[name]}]')}")
             source.add("float_mode = flush_denormals()")
-            source.add(text)
+            source.extend(body)
             source.add("restore_float_mode(float_mode)")
         self.address = native.address(str(source), _type_name(dtype))
         self.function = threads.KernelFunction(self.address)
@@ -67,7 +70,7 @@ class Call:
             raise KeyError(f"kernel arguments are missing: {sorted(missing)}")
         self.kernel = kernel
         self._table = array("q", bytes(8 * (len(kernel.positions) + 1)))
-        self._alive: dict[str, Argument] = {}
+        self.arguments: dict[str, Argument] = {}
         self.update(arguments)
 
     @property
@@ -76,14 +79,14 @@ class Call:
         return self._table.buffer_info()[0]
 
     def copy(self) -> Call:
-        return Call(self.kernel, self._alive)
+        return Call(self.kernel, self.arguments)
 
     def update(self, arguments: Mapping[str, Argument]) -> None:
         positions, table = self.kernel.positions, self._table
         for name, value in arguments.items():
             if name not in positions:
                 continue
-            self._alive[name] = value
+            self.arguments[name] = value
             if isinstance(value, int):
                 table[positions[name]] = value
             elif isinstance(value, float):

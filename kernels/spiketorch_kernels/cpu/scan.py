@@ -14,7 +14,7 @@ from torch import Tensor
 from spiketorch_kernels.cpu import LANES, scan_source
 from spiketorch_kernels.cpu.kernel import Argument, Kernel, padded
 from spiketorch_kernels.cpu.threads import launch as launch_threads
-from spiketorch_kernels.scan import Scan
+from spiketorch_kernels.scan.passes import Scan
 
 # Wide tiles stream better from memory, but a tile's tape and inputs should stay in the cache.
 _TILE_BYTES = 1 << 18
@@ -38,7 +38,10 @@ class _Launcher:
         self._prepared = lru_cache(maxsize=64)(self._prepare)
 
         sequences = scan.variables("sequence")
-        tensors = [*sequences, *scan.variables("column"), "by_source", "panels"]
+        tensors = [*sequences, *scan.variables("column")]
+        tensors += [
+            "by_source" if transposed else "panels" for transposed in sorted(self._products)
+        ]
         types: dict[str, Argument] = {
             **dict.fromkeys(tensors, torch.empty(0, dtype=dtype, device="cpu")),
             **dict.fromkeys([*_SIZES, "scratch_address", *(f"stride_{k}" for k in sequences)], 0),
@@ -48,7 +51,7 @@ class _Launcher:
         self._kernel = Kernel(scan_source.write(scan, dtype.itemsize), types, dtype)
         at = self._kernel.positions
         self._scratch, self._workers = at["scratch_address"], at["workers"]
-        self._addresses = [(name, at[name]) for name in tensors if name in at]
+        self._addresses = [(name, at[name]) for name in tensors]
         self._strides = [(name, at[f"stride_{name}"]) for name in sequences]
 
     def __call__(self, given: dict[str, Tensor], numbers: tuple[float, ...], like: Tensor) -> None:

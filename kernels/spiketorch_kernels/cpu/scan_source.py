@@ -10,11 +10,11 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import NoReturn
 
-from spiketorch_kernels import graph
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.expressions import Printer
-from spiketorch_kernels.scan import Pass, Scan, storage
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.source import Source
+from spiketorch_kernels.scan.passes import Pass, Scan, storage
 
 FEEDBACK_ROWS = 4
 """Samples that share each load of the matrix: their sums fill half of AVX2's registers."""

@@ -16,8 +16,8 @@ import triton
 import triton.language as tl
 
 from spiketorch_kernels import cache as disk
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.source import INFIX
+from spiketorch_kernels.expr.graph import Node
+from spiketorch_kernels.expr.source import INFIX
 
 
 def operation(node: Node, args: Sequence[str], real: str) -> str:

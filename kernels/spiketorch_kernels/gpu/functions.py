@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.trace import Symbol, polynomial, to_node
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
+from spiketorch_kernels.expr.trace import Symbol, polynomial, to_node
 
 
 def _series(x: Any, terms: int) -> Any:

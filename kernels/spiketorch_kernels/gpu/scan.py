@@ -10,10 +10,10 @@ import torch
 import triton
 from torch import Tensor
 
-from spiketorch_kernels.execute import arithmetic_type
 from spiketorch_kernels.gpu import scan_source
 from spiketorch_kernels.gpu.expressions import jit, launching_on
-from spiketorch_kernels.scan import Scan
+from spiketorch_kernels.operators.execute import arithmetic_type
+from spiketorch_kernels.scan.passes import Scan
 
 BLOCK = 256
 """Two columns a thread at Triton's four warps. Not tuned: no GPU was at hand to measure it."""

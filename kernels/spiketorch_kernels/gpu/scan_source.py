@@ -10,12 +10,12 @@ from contextlib import nullcontext
 
 import torch
 
-from spiketorch_kernels import graph
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
+from spiketorch_kernels.expr.source import Source
 from spiketorch_kernels.gpu.expressions import operation
 from spiketorch_kernels.gpu.functions import expand
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.scan import Pass, Scan, storage
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.scan.passes import Pass, Scan, storage
 
 _PRODUCT_ROWS = 8
 

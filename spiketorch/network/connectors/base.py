@@ -6,7 +6,7 @@ import operator
 from typing import ClassVar, NamedTuple
 
 import torch
-from spiketorch_kernels.network import Layout
+from spiketorch_kernels.network.description import Layout
 from torch import Tensor
 
 

@@ -6,12 +6,13 @@ Rules, delivery and normalisation are written once against a `Site`, and so work
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from spiketorch_kernels.cpu import LANES
-from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, lists_places, lists_synapses
+from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, computes_places, is_numbered
 from spiketorch_kernels.cpu.network.writer import Writer
-from spiketorch_kernels.network import Projection
+from spiketorch_kernels.network.lists import Direction, lists_places
 
 _WEIGHTS_AHEAD = 48
 
@@ -49,83 +50,96 @@ class Site:
         return f"where({self.present}, {value}, real(0.0))" if self.present else value
 
 
-def outgoing(
-    code: Writer, projection: Projection, only: tuple[str, str] | None = None
-) -> Iterator[Site]:
-    """Loop over the synapses of `axon`. The caller writes the loop's body once for each site.
+@contextmanager
+def each_axon(code: Writer) -> Iterator[None]:
+    with code.block(f"for axon in range({code.own.axons})"):
+        if computes_places(code.projection):
+            code.add(f"source = axon % {code.pre.size}")
+        yield
+
+
+def outgoing(code: Writer) -> Iterator[Site]:
+    """Loop over the synapses of `axon`. The caller writes the loop's body once for each site."""
+    c, p, layout = code.own, code.post, code.projection.layout
+    if layout == "one_to_one":
+        with code.block(f"if {p.first} <= axon < {p.last}"):
+            code.add("i = axon")
+            yield Site("_one", "axon")
+    elif layout == "indexed":
+        code.add(f"n, last_n = {c.out_start}[axon] - 1, {c.out_stop}[axon] - 1")
+        with code.block("while n < last_n"):
+            code.add(f"n += 1\ni = int64({c.out_end}[n])")
+            if computes_places(code.projection):
+                yield Site("_one", code.let(f"source * {p.size} + i", "place"))
+            else:
+                yield listed_site(code, "out")
+    else:
+        yield from matrix_row(code)
+
+
+def matrix_row(code: Writer, only: tuple[str, str] | None = None) -> Iterator[Site]:
+    """`outgoing` for a matrix, where `axon` is a source.
 
     `only` is an array of first targets and its length: other vectors of targets may be skipped.
     """
-    c, p = projection.name, projection.post.name
-    if projection.layout == "one_to_one":
-        with code.block(f"if first_{p} <= axon < last_{p}"):
-            code.add("i = axon")
-            yield Site("_one", "axon")
-    elif projection.layout == "indexed":
-        with code.block(f"for n in range(out_start_{c}[axon], out_stop_{c}[axon])"):
-            code.add(f"i = int64(out_target_{c}[n])")
-            yield listed_site(code, projection, "out")
-    else:
-        others = "lanes_except(axon - i)" if projection.layout == "all_but_self" else None
-        place = code.let(f"axon * size_{p}", "base") + " + i"
-        whole = code.let(f"last_{p} & -{LANES}", "whole")
-        with code.block(
-            f"for n in range({only[1]})" if only else f"for i in range(first_{p}, {whole}, {LANES})"
-        ):
-            if only:
-                code.add(f"i = {only[0]}[n] + 0")
-                code.add(f"if i == {whole}: break")
-            yield Site("", place, present=others)
-        with code.block(f"if {whole} < last_{p}"):
-            code.add(f"i = {whole}")
-            inside = f"lanes_below(last_{p} - i)"
-            yield Site("", place, f"last_{p} - i", f"{inside} & {others}" if others else inside)
+    p = code.post
+    others = "lanes_except(axon - i)" if code.projection.layout == "all_but_self" else None
+    place = code.let(f"axon * {p.size}", "base") + " + i"
+    whole = code.let(f"{p.last} & -{LANES}", "whole")
+    with code.block(
+        f"for n in range({only[1]})" if only else f"for i in range({p.first}, {whole}, {LANES})"
+    ):
+        if only:
+            code.add(f"i = {only[0]}[n] + 0\nif i == {whole}: break")
+        yield Site("", place, present=others)
+    with code.block(f"if {whole} < {p.last}"):
+        code.add(f"i = {whole}")
+        inside = f"lanes_below({p.last} - i)"
+        yield Site("", place, f"{p.last} - i", f"{inside} & {others}" if others else inside)
 
 
-def fetch_ahead(code: Writer, projection: Projection, row: str, first_axon: str = "0") -> None:
-    """While spike `event` of `row` is delivered, fetch the lists of the next spikes.
+def fetch_ahead(code: Writer, first_axon: str = "0") -> None:
+    """While spike `event` is delivered, fetch the lists of the next spikes.
 
     Each list starts far from the last, so the processor would otherwise wait for memory.
     """
-    c, fired = projection.name, f"fired_{projection.pre.name}"
-    lists = [f"out_offset_{c}" if projection.schedules_ahead else f"out_target_{c}"]
+    projection, c, fired = code.projection, code.own, code.pre.fired
+    arrays = [c.out_offset if projection.schedules_ahead else c.out_end]
     if not projection.shares_weight:
-        lists.append(f"out_place_{c}" if lists_places(projection) else projection.weight)
-    with code.block(f"if event + 1 < {row} + {fired}[{row}]"):
-        code.add(f"prefetch(out_start_{c}, {first_axon} + {fired}[event + 2])")
-    with code.block(f"if event < {row} + {fired}[{row}]"):
+        arrays.append(c.out_place if lists_places(projection, "out") else c.weight)
+    with code.block("if event + 1 < last_event"):
+        code.add(f"prefetch({c.out_start}, {first_axon} + {fired}[event + 2])")
+    with code.block("if event < last_event"):
         following = code.let(f"{first_axon} + {fired}[event + 1]", "following")
-        span = f"out_start_{c}[{following}], out_stop_{c}[{following}] + {CACHE_LINE - 1}"
+        span = f"{c.out_start}[{following}], {c.out_stop}[{following}] + {CACHE_LINE - 1}"
         with code.block(f"for n in range({span}, {CACHE_LINE})"):
-            for array in lists:
+            for array in arrays:
                 code.add(f"prefetch({array}, n)")
 
 
-def listed_site(code: Writer, projection: Projection, direction: str) -> Site:
+def listed_site(code: Writer, direction: Direction) -> Site:
     """Synapse `n` of the "out" or the "in" list."""
-    c = projection.name
-    is_listed = direction == "in" or lists_places(projection)
-    place = code.let(f"{direction}_place_{c}[n] + 0", "place") if is_listed else "n"
-    synapse = f"({direction}_synapse_{c}[n] + 0)" if lists_synapses(projection) else None
+    c, is_listed = code.own, lists_places(code.projection, direction)
+    place = code.let(f"{c[f'{direction}_place']}[n] + 0", "place") if is_listed else "n"
+    synapse = f"({c[f'{direction}_synapse']}[n] + 0)" if is_numbered(code.projection) else None
     return Site("_one", place, synapse=synapse)
 
 
-def incoming(code: Writer, projection: Projection) -> Iterator[Site]:
+def incoming(code: Writer) -> Iterator[Site]:
     """Loop over the synapses onto neuron `i`."""
-    c = projection.name
-    if projection.layout == "one_to_one":
+    c, layout = code.own, code.projection.layout
+    if layout == "one_to_one":
         code.add("axon = i")
         yield Site("_one", "i")
-    elif projection.layout == "indexed":
-        stop = code.let(f"in_start_{c}[i + 1]", "stop")
-        with code.block(f"for n in range(in_start_{c}[i], {stop})"):
+    elif layout == "indexed":
+        stop = code.let(f"{c.in_stop}[i]", "stop")
+        with code.block(f"for n in range({c.in_start}[i], {stop})"):
             # These weights are scattered, so the processor cannot guess the next.
             ahead = f"n + {_WEIGHTS_AHEAD} if n + {_WEIGHTS_AHEAD} < {stop} else n"
-            code.add(f"prefetch({projection.weight}, in_place_{c}[{ahead}])")
-            code.add(f"axon = int64(in_axon_{c}[n])")
-            yield listed_site(code, projection, "in")
+            code.add(f"prefetch({c.weight}, {c.in_place}[{ahead}])\naxon = int64({c.in_end}[n])")
+            yield listed_site(code, "in")
     else:
-        with code.block(f"for axon in range(size_{projection.pre.name})"):
-            if projection.layout == "all_but_self":
+        with code.block(f"for axon in range({code.pre.size})"):
+            if layout == "all_but_self":
                 code.add("if axon == i: continue")
-            yield Site("_one", code.let(f"axon * size_{projection.post.name} + i", "place"))
+            yield Site("_one", code.let(f"axon * {code.post.size} + i", "place"))

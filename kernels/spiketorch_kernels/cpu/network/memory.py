@@ -11,13 +11,14 @@ from torch import Tensor
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import padded
 from spiketorch_kernels.cpu.network.drift import lazy_trace
-from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, inbox_steps, ring_length, row_length
+from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, ring_length, row_length
 from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
-from spiketorch_kernels.network import Network, Population, Projection
+from spiketorch_kernels.network.description import Network, Population, Projection
+from spiketorch_kernels.network.pooling import pooled_name
 
 
 class Memory:
-    """Transient state and scratch space for `batch` samples."""
+    """A `network.backend.Memory`, with the kernel's scratch space."""
 
     def __init__(self, network: Network, batch: int, dtype: torch.dtype) -> None:
         self.network, self.batch, self.dtype = network, batch, dtype
@@ -39,7 +40,19 @@ class Memory:
             self.private += [k for k, trace in projection.traces.items() if trace.side == "pre"]
             if projection.grows:
                 self.arrays[projection.born] = self._empty((projection.weights,), torch.int64)
+        self._pooled: dict[str, str] = {}
+        inbox_steps = network.inbox_steps()
+        for c in network.projections:
+            length = padded(c.post.size)
+            shapes[c.inbox] = (batch, inbox_steps[c.inbox] * length)
+            if c.tracked:  # Its pages stay untouched for as long as nothing is tracked.
+                size = inbox_steps[c.own_inbox] * length
+                self.arrays[c.own_inbox] = self._empty((batch, size), dtype)
+            for name in c.tracked:
+                shapes[name], self._pooled[name] = (batch, length), pooled_name(c, name)
+                self.sizes[name], self.owners[name] = c.post.size, c.post.name
         self._allocate(shapes)
+        self.rings = [self.arrays[name] for name in shapes if inbox_steps.get(name, 1) > 1]
         self.learned = {
             name: self.arrays[name][0, : population.size]
             for population in network.populations
@@ -68,6 +81,8 @@ class Memory:
             self.arrays[f"loaded_{p}"] = self._empty((self.batch,), torch.int64)
         shapes = dict.fromkeys([*population.state, *population.inputs], (self.batch, length))
         shapes[f"margin_{p}"] = (self.batch * (population.margin is not None), length)
+        if totals := len(population.reductions):
+            shapes[f"reduced_{p}"] = (self.batch, totals * CACHE_LINE)
         self.sizes.update(dict.fromkeys(population.state, population.size))
         self.owners.update(dict.fromkeys([*population.state, *population.learned], p))
         for name in population.learned:
@@ -77,11 +92,9 @@ class Memory:
 
     def _lay_out_projection(self, projection: Projection) -> dict[str, tuple[int, int]]:
         targets = projection.post.size
-        shapes = {
-            projection.inbox: (self.batch, inbox_steps(projection) * padded(targets)),
-            projection.total: (int(projection.norm_term is not None), padded(targets)),
-        }
+        shapes = {}
         if projection.norm_term is not None:
+            shapes[projection.total] = (1, padded(targets))
             for name in ("stale", "changed"):
                 self.arrays[f"{name}_{projection.name}"] = self._empty((targets,), torch.int32)
         if projection.rule_learns:
@@ -91,10 +104,9 @@ class Memory:
             c = projection.name
             shapes[f"rate_{c}"] = shapes[f"summed_{c}"] = (1, padded(targets))
             shapes[f"applied_{c}"] = (1, projection.weights)
-        sizes = {"pre": projection.axons, "post": targets, "synapse": projection.synapse_slots}
         for name, trace in projection.traces.items():
-            self.sizes[name] = sizes[trace.side]
-            shapes[name] = (self.batch, padded(sizes[trace.side]))
+            self.sizes[name] = projection.trace_size(trace.side)
+            shapes[name] = (self.batch, padded(self.sizes[name]))
             self._add_scale(name, *shapes[name])
             if trace.side == "post":
                 self.owners[name] = projection.post.name
@@ -117,31 +129,48 @@ class Memory:
     def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         return torch.empty(shape, dtype=dtype, device="cpu")
 
-    def write(self, name: str, value: Tensor) -> None:
-        """Set a variable of fresh memory from a tensor that broadcasts to [batch, size]."""
-        self.arrays[name][:, : self.sizes[name]] = value
+    def write(self, name: str, value: Tensor, exact: Mapping[str, Tensor]) -> None:
+        """What `exact` holds is taken up unless the value has been changed since."""
+        stored = self._unpadded(name).copy_(value)
+        if name in self._pooled:
+            self._unpadded(self._pooled[name]).add_(stored)
+        own = self.unrounded(name)
+        forms = ({key: (x.shape, x.dtype) for key, x in each.items()} for each in (own, exact))
+        if not own or next(forms) != next(forms):
+            return
+        if name in self._pooled:
+            fits = torch.equal(exact["parts"], own["parts"])
+        else:
+            product = (exact["stored"] * exact["scale"]).to(self.dtype)
+            fits = bool((exact["scale"] > 0).all()) and torch.equal(product, stored)
+        for key in own if fits else ():
+            own[key].copy_(exact[key])
+
+    def _unpadded(self, name: str, size: int | None = None) -> Tensor:
+        return self.arrays[name][:, : self.sizes[name] if size is None else size]
 
     def read(self, name: str, size: int | None = None) -> Tensor:
-        """A copy of a variable, [samples, size]."""
-        values = self.arrays[name][:, : self.sizes[name] if size is None else size]
-        scale = self.arrays.get(f"scale_{name}")
+        values, scale = self._unpadded(name, size), self.arrays.get(f"scale_{name}")
         return values.clone() if scale is None else (values * scale[:, :1]).to(self.dtype)
 
-    def factors(self, name: str) -> tuple[Tensor, Tensor] | None:
-        """A decaying trace's stored values [batch, size] and its scale [batch, 1]."""
+    def unrounded(self, name: str) -> dict[str, Tensor]:
+        """A trace's two factors; or with the last part of a pool's variable, their very sum."""
+        if (pooled := self._pooled.get(name)) is not None:
+            if (parts := self._parts(pooled))[-1] != name:
+                return {}
+            summed = torch.stack(list(map(self._unpadded, parts))).sum(0)
+            return {"pooled": self._unpadded(pooled), "parts": summed}
         scale = self.arrays.get(f"scale_{name}")
-        return None if scale is None else (self.arrays[name][:, : self.sizes[name]], scale[:, :1])
+        return {} if scale is None else {"stored": self._unpadded(name), "scale": scale[:, :1]}
 
-    def write_factors(self, name: str, stored: Tensor, scale: Tensor) -> None:
-        """Take up what `factors` gave, unless the trace has been changed since."""
-        own = self.factors(name)
-        if own is None or [(t.shape, t.dtype) for t in own] != [
-            (t.shape, t.dtype) for t in (stored, scale)
-        ]:
-            return
-        if (scale > 0).all() and torch.equal((stored * scale).to(self.dtype), own[0]):
-            own[0].copy_(stored)
-            own[1].copy_(scale)
+    def _parts(self, pooled: str) -> list[str]:
+        return [name for name, whole in self._pooled.items() if whole == pooled]
+
+    def complete_parts(self) -> None:
+        """A run that was interrupted may not have tracked them. The first takes what is missing."""
+        for pooled in set(self._pooled.values()):
+            first, *others = (self.arrays[name] for name in self._parts(pooled))
+            first.copy_(self.arrays[pooled] - sum(others))
 
     def fold_scale(self, name: str) -> None:
         """Do what the kernel does as a run ends, for a run that was interrupted."""
@@ -150,7 +179,6 @@ class Memory:
         scale.fill_(1)
 
     def write_history(self, population: Population, spikes: Tensor) -> None:
-        """`spikes[k]`, [batch, size], was fired k + 1 steps before `clock`."""
         fired = self.arrays[f"fired_{population.name}"]
         for age, raster in enumerate(spikes[: population.history], start=1):
             slot, size = (self.clock - age) % ring_length(population), population.size

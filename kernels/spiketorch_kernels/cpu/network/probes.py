@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from spiketorch_kernels.cpu.network.writer import Writer
-from spiketorch_kernels.ticks import begins_code, middle_code
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.ticks import begins_code, middle_code
 
 CURSOR_STRIDE = 8
 """Cursors lie a cache line apart, since threads write them."""
@@ -46,9 +47,10 @@ def _unpack(fields: tuple[str, ...], table: str) -> str:
     )
 
 
-def emit(code: Writer) -> None:
-    with code.block("for probe in range(spike_probe_count)"):
-        code.add(_unpack(SpikeProbe._fields, "spike_probes"))
+def record(code: Writer, _: phases.Record) -> None:
+    spike_count, value_count = (code.argument(f"{kind}_probe_count") for kind in ("spike", "value"))
+    with code.block(f"for probe in range({spike_count})"):
+        code.add(_unpack(SpikeProbe._fields, code.argument("spike_probes")))
         code.add(f"""
             listed = int32s(probe_fired)
             start = (b * probe_ring + (now & (probe_ring - 1))) * probe_row
@@ -63,10 +65,10 @@ def emit(code: Writer) -> None:
                     reals(probe_out)[n] += reals(probe_amplitude)[event] if probe_amplitude else 1.0
         """)
     with (
-        code.block(f"if value_probe_count and {begins_code('t + 1', 'every')}"),
-        code.block("for probe in range(value_probe_count)"),
+        code.block(f"if {value_count} and {begins_code('t + 1', 'every')}"),
+        code.block(f"for probe in range({value_count})"),
     ):
-        code.add(_unpack(ValueProbe._fields, "value_probes"))
+        code.add(_unpack(ValueProbe._fields, code.argument("value_probes")))
         code.add(f"""
             if b < probe_samples:
                 gain = float64s(probe_scale)[b * probe_scale_stride] if probe_scale else 1.0

@@ -1,11 +1,10 @@
-"""Writes a projection's work: delivery, and the two parts of its rule."""
+"""Prints a projection's work on active synapses: delivery, and the two parts of its rule."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-from spiketorch_kernels import graph
 from spiketorch_kernels.cpu.network.drift import catch_up
 from spiketorch_kernels.cpu.network.layouts import (
     Site,
@@ -16,148 +15,154 @@ from spiketorch_kernels.cpu.network.layouts import (
 )
 from spiketorch_kernels.cpu.network.rules import RulePart, store_bounded
 from spiketorch_kernels.cpu.network.writer import Writer, batch_share
-from spiketorch_kernels.network import MOST_SPIKES, Projection, Side, Updates
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.description import MOST_SPIKES
 
 
 @contextmanager
-def _each_arrival(code: Writer, projection: Projection) -> Iterator[None]:
-    c, is_indexed = projection.name, projection.layout == "indexed"
-    with code.block(f"for lane in range(lanes_{c})") if is_indexed else nullcontext():
-        row = code.spike_row(projection.pre, f"delays_{c}[{'lane' if is_indexed else 0}]")
-        with code.each_spike(projection.pre, row, "axon"):
-            if is_indexed:
-                first_axon = code.let(f"lane * size_{projection.pre.name}", "first")
-                fetch_ahead(code, projection, row, first_axon)
-                code.add(f"axon += {first_axon}")
+def _each_arrival(code: Writer) -> Iterator[None]:
+    """Sets `source`, `axon`, and in a list by delay that delay's index, `d`."""
+    c, by_delay = code.own, code.projection.is_sorted_by_delay
+    with code.block(f"for d in range({c.delay_count})") if by_delay else nullcontext():
+        row = code.spike_row(code.pre, f"{c.delays}[{'d' if by_delay else 0}]")
+        first_axon = code.let(f"d * {code.pre.size}", "first_axon") if by_delay else "0"
+        with code.each_spike(code.pre, row, "source"):
+            # A matrix's rows are short, and its last delay has just brought them into the cache.
+            if code.projection.layout == "indexed" and not code.projection.is_matrix:
+                fetch_ahead(code, first_axon)
+            code.add(f"axon = {first_axon} + source")
             yield
 
 
-def _reached(code: Writer, projection: Projection) -> Iterator[Site]:
+def _each_own_spike(code: Writer) -> AbstractContextManager[None]:
+    return code.each_spike(code.post, code.spike_row(code.post), "i")
+
+
+def _reached(code: Writer) -> Iterator[Site]:
     """The synapses of `axon` that existed when its arriving spike was fired."""
-    for site in outgoing(code, projection):
-        if projection.grows:
-            fired = f"now - delays_{projection.name}[lane]"
-            code.add(f"if rarely({fired} < {projection.born}[{site.place}]): continue")
+    for site in outgoing(code):
+        if code.projection.grows:
+            code.add(
+                f"if rarely(now - {code.own.delays}[d] < {code.own.born}[{site.place}]): continue"
+            )
         yield site
 
 
-def _amplitude(projection: Projection) -> str:
-    pre = projection.pre
-    return f"load_one(amplitude_{pre.name}, event)" if pre.kind == "given" else "real(1.0)"
+def _amplitude(code: Writer) -> str:
+    is_given = code.projection.pre.kind == "given"
+    return f"load_one({code.pre.amplitude}, event)" if is_given else "real(1.0)"
 
 
-def _count_spikes(code: Writer, projection: Projection) -> None:
-    code.add(f"""
-        given = amplitude_{projection.pre.name}[event]
-        repeats = int(given) if 2 <= given <= {MOST_SPIKES} and int(given) == given else 1
-    """)
+def _shared_weight(code: Writer) -> str | None:
+    is_shared = code.projection.shares_weight
+    return code.let(f"load_one({code.own.weight}, 0)", "shared") if is_shared else None
 
 
-def deliver(code: Writer, projection: Projection) -> None:
-    """Add the weights of arriving spikes to the inbox, and run the rule's presynaptic part."""
-    if projection.schedules_ahead:
-        _schedule(code, projection)
-        return
-    base = code.inbox_start(projection)
-    if projection.shares_weight and projection.layout in ("dense", "all_but_self"):
-        _deliver_summed(code, projection, base)
-        return
-    rule, inbox = RulePart(code, projection, "pre"), projection.inbox
-    shared = projection.shares_weight and code.let(f"load_one({projection.weight}, 0)")
-    with _each_arrival(code, projection):
-        amplitude = code.let(_amplitude(projection))
+def arrive(code: Writer, phase: phases.Arrive) -> None:
+    projection, first_step = phase.projection, "0"
+    if projection.tracked:  # Both deliveries then have one form.
+        own = f"tracked_from_{projection.name}"
+        first_step = code.argument(own, "from") if phase.is_tracking else code.number(0, "from")
+    with code.block(f"if t >= {first_step}") if projection.tracked else nullcontext():
+        if projection.schedules_ahead:
+            _schedule(code, phase.inbox, first_step)
+        elif projection.shares_weight and projection.layout in ("dense", "all_but_self"):
+            _deliver_summed(code, phase.inbox)
+        else:
+            _deliver(code, phase.inbox)
+
+
+def _deliver(code: Writer, name: str) -> None:
+    projection, base, inbox = code.projection, code.inbox_start(name), code.variable(name)
+    rule, shared = RulePart(code, "pre"), _shared_weight(code)
+    with _each_arrival(code):
+        amplitude = code.let(_amplitude(code), "amplitude")
         if projection.repeats_rule:
-            _count_spikes(code, projection)
+            code.add(f"""
+                given = {code.pre.amplitude}[event]
+                repeats = int(given) if 2 <= given <= {MOST_SPIKES} and int(given) == given else 1
+            """)
         known = rule.read_own_traces()
-        for site in _reached(code, projection):
-            catch_up(code, projection, site)
-            weight = shared or code.let(site.load(projection.weight))
+        for site in _reached(code):
+            catch_up(code, site)
+            weight = shared or code.let(site.load(code.own.weight), "w")
             total = f"load{site.suffix}({inbox}, {base} + i) + {site.masked(weight)} * {amplitude}"
             code.add(f"store{site.suffix}({inbox}, {base} + i, {total})")
             rule.update_synapses(site, {**known, graph.variable(projection.weight): weight})
         rule.update_own_traces()
 
 
-def _schedule(code: Writer, projection: Projection) -> None:
+def _schedule(code: Writer, name: str, first_step: str) -> None:
     """Add each weight to a ring of inboxes, at the step in which it is due.
 
-    The work is the same for any delays. A run starts by scheduling the spikes in flight anew,
-    so that the ring is no part of the state, and follows any change to the weights.
+    The work is the same for any delays. A run starts with an empty ring, and schedules the spikes
+    in flight anew. So the ring is no part of the state, and follows any change to the weights.
     """
-    c, p, inbox = projection.name, projection.post.name, projection.inbox
-    extent = code.let(f"lags_{c} * padded_{p}", "extent")
-    base = code.let(f"b * {extent}", "base")
-    with (
-        code.block("if t == 0"),
-        code.block(f"for slot in range({base}, {base} + {extent}, padded_{p})"),
-        code.each_vector(projection.post),
-    ):
-        code.add(f"store({inbox}, slot + i, real(0.0))")
-    head = code.let(f"now % lags_{c} * padded_{p}", "head")
-    shared = projection.shares_weight and code.let(f"load_one({projection.weight}, 0)")
-    with code.block(f"for late in range(lags_{c} - 1 if t == 0 else 0, -1, -1)"):
-        row = code.spike_row(projection.pre, f"delays_{c}[0] - late")
-        with code.each_spike(projection.pre, row, "axon"):
-            fetch_ahead(code, projection, row)
-            amplitude = code.let(_amplitude(projection))
-            with code.block(f"for n in range(out_start_{c}[axon], out_stop_{c}[axon])"):
-                weight = shared or listed_site(code, projection, "out").load(projection.weight)
+    c, padded, inbox = code.own, code.post.padded, code.variable(name)
+    steps, shared = code.variable(name, "steps_"), _shared_weight(code)
+    code.add(f"late = {c.spread} if t == {first_step} else 0")
+    with code.block("while late >= 0"):
+        row = code.spike_row(code.pre, f"{c.delays}[0] - late")
+        with code.each_spike(code.pre, row, "axon"):
+            fetch_ahead(code)
+            amplitude = code.let(_amplitude(code), "amplitude")
+            code.add(f"extent, head = {steps} * {padded}, now % {steps} * {padded}")
+            with code.block(f"for n in range({c.out_start}[axon], {c.out_stop}[axon])"):
+                weight = shared or listed_site(code, "out").load(c.weight)
                 code.add(f"""
-                    ahead = out_offset_{c}[n] - late * padded_{p}
+                    ahead = {c.out_offset}[n] - late * {padded}
                     if ahead >= 0:
-                        slot = {head} + ahead
-                        slot += {base} - ({extent} if slot >= {extent} else 0)
+                        slot = head + ahead
+                        slot += b * extent - (extent if slot >= extent else 0)
                         store_one({inbox}, slot, load_one({inbox}, slot) + {weight} * {amplitude})
                 """)
+        code.add("late -= 1")
 
 
-def _deliver_summed(code: Writer, projection: Projection, base: str) -> None:
+def _deliver_summed(code: Writer, name: str) -> None:
     """With one weight for all, any number of spikes costs one pass over the targets."""
-    inbox, weight = projection.inbox, f"load_one({projection.weight}, 0)"
-    row = code.spike_row(projection.pre, f"delays_{projection.name}[0]")
-    with code.block(f"if fired_{projection.pre.name}[{row}]"):
+    row, p = code.spike_row(code.pre, f"{code.own.delays}[0]"), code.post
+    with code.block(f"if {code.pre.fired}[{row}]"):
+        inbox, base, weight = code.variable(name), code.inbox_start(name), _shared_weight(code)
         spikes = code.let("real(0.0)", "spikes")
-        with code.each_spike(projection.pre, row, "axon"):
-            code.add(f"{spikes} = {spikes} + {_amplitude(projection)}")
-        with code.each_vector(projection.post):
+        with code.each_spike(code.pre, row, "axon"):
+            code.add(f"{spikes} = {spikes} + {_amplitude(code)}")
+        with code.each_vector():
             code.add(f"store({inbox}, {base} + i, {weight} * {spikes})")
-        if projection.layout == "all_but_self":
-            p = projection.post.name
+        if code.projection.layout == "all_but_self":
             with (
-                code.each_spike(projection.pre, row, "axon"),
-                code.block(f"if first_{p} <= axon < last_{p}"),
+                code.each_spike(code.pre, row, "axon"),
+                code.block(f"if {p.first} <= axon < {p.last}"),
             ):
-                others = f"{spikes} - {_amplitude(projection)}"
-                code.add(f"store_one({inbox}, {base} + axon, {weight} * ({others}))")
+                code.add(
+                    f"store_one({inbox}, {base} + axon, {weight} * ({spikes} - {_amplitude(code)}))"
+                )
 
 
-def respond(code: Writer, projection: Projection) -> None:
-    """Run the rule's postsynaptic part."""
-    if not projection.on_post:
-        return
-    rule = RulePart(code, projection, "post")
-    with code.each_spike(projection.post, code.spike_row(projection.post), "i"):
+def respond(code: Writer, _: phases.Respond) -> None:
+    with _each_own_spike(code):
+        rule = RulePart(code, "post")
         if rule.per_synapse:
             known = rule.read_own_traces()
-            for site in incoming(code, projection):
-                catch_up(code, projection, site)
+            for site in incoming(code):
+                catch_up(code, site)
                 rule.update_synapses(site, known)
         rule.update_own_traces()
 
 
-def commit(code: Writer, projection: Projection, side: Side) -> None:
-    """Reduce and bound the updates of a batch or of shared weights, by visiting them again."""
-    updates: Updates = projection.on_pre if side == "pre" else projection.on_post
-    if projection.weight not in updates:
+def commit(code: Writer, phase: phases.CommitWeights) -> None:
+    """It visits the active synapses again. A drift has made its own commit."""
+    if phase.after == "drift":
         return
-    weight, pending = projection.weight, f"pending_{projection.weight}"
-    with nullcontext() if projection.filters else code.block("if batch > 1"), code.each_sample():
-        if side == "pre":
-            events = _each_arrival(code, projection)
-        else:
-            events = code.each_spike(projection.post, code.spike_row(projection.post), "i")
-        with events:
-            for site in _reached(code, projection) if side == "pre" else incoming(code, projection):
-                change = f"{site.load(pending)} * {batch_share(projection.sums_batch)}"
-                store_bounded(code, projection, site, code.let(f"{site.load(weight)} + {change}"))
-                code.add(site.store(pending, "real(0.0)"))
+    projection, is_pre = phase.projection, phase.after == "pre"
+    weight, pending = code.own.weight, code.own.pending_weight
+    with (
+        nullcontext() if projection.filters else code.block("if batch > 1"),
+        code.each_sample(),
+        _each_arrival(code) if is_pre else _each_own_spike(code),
+    ):
+        for site in _reached(code) if is_pre else incoming(code):
+            change = f"{site.load(pending)} * {batch_share(projection.sums_batch)}"
+            store_bounded(code, site, code.let(f"{site.load(weight)} + {change}"))
+            code.add(site.store(pending, "real(0.0)"))

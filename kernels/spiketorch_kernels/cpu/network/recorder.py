@@ -14,7 +14,7 @@ from spiketorch_kernels.cpu.kernel import Argument
 from spiketorch_kernels.cpu.network.memory import Memory
 from spiketorch_kernels.cpu.network.probes import CURSOR_STRIDE, SpikeProbe, ValueProbe
 from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
-from spiketorch_kernels.network import Population, Run
+from spiketorch_kernels.network.description import Population, Run
 
 # Room for every neuron to fire on every step of a chunk. Untouched pages cost nothing.
 _EVENT_ROOM = 1 << 24

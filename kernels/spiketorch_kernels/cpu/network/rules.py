@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import nullcontext
 
-from spiketorch_kernels import graph
 from spiketorch_kernels.cpu.network import normalization
 from spiketorch_kernels.cpu.network.layouts import Site
 from spiketorch_kernels.cpu.network.writer import Writer
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.network import Projection, Side, Updates
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
+from spiketorch_kernels.network.description import Side, Updates
 
 _NEURON = {"pre": "axon", "post": "i"}
 
@@ -18,27 +18,32 @@ _NEURON = {"pre": "axon", "post": "i"}
 class RuleReader:
     """Evaluates any part of `nodes` for sample `b`."""
 
-    def __init__(self, code: Writer, projection: Projection, nodes: Iterable[Node]) -> None:
-        self._code, self._projection = code, projection
+    def __init__(self, code: Writer, nodes: Iterable[Node]) -> None:
+        self._code, self._projection = code, code.projection
         self._scales = {
-            name: code.scale(name, "b" if name in projection.traces else "0")
+            name: code.scale(name, "b" if name in code.projection.traces else "0")
             for name in graph.names(nodes, "variable")
-            if name in projection.traces or name in projection.post.learned
+            if name in code.projection.traces or name in code.population.learned
         }
 
     def _read(self, name: str, site: Site) -> str:
-        projection, trace = self._projection, self._projection.traces.get(name)
-        if name == projection.weight:
-            return site.load(name)
+        code, trace = self._code, self._projection.traces.get(name)
+        if name == self._projection.weight:
+            return site.load(code.own.weight)
         if trace is None:
-            sample = "" if name in self._scales else f"b * padded_{projection.post.name} + "
-            value = f"load{site.suffix}({name}, {sample}i)"
+            sample = "" if name in self._scales else f"b * {code.post.padded} + "
+            value = f"load{site.suffix}({code.variable(name)}, {sample}i)"
         elif trace.side == "synapse":
-            value = site.own.load(name, f"b * length_{name} + ")
+            value = site.own.load(code.variable(name), self._sample(name))
         else:
             suffix = site.suffix if trace.side == "post" else "_one"
-            value = f"load{suffix}({name}, b * length_{name} + {_NEURON[trace.side]})"
+            value = (
+                f"load{suffix}({code.variable(name)}, {self._sample(name)}{_NEURON[trace.side]})"
+            )
         return f"({value} * {self._scales[name]})" if name in self._scales else value
+
+    def _sample(self, trace: str) -> str:
+        return f"b * {self._code.variable(trace, 'length_')} + "
 
     def values(self, nodes: list[Node], site: Site, known: dict[Node, str]) -> list[str]:
         printer = self._code.printer(
@@ -50,12 +55,12 @@ class RuleReader:
 class RulePart(RuleReader):
     """`on_pre` or `on_post` for sample `b`; `side` is where the spike happened."""
 
-    def __init__(self, code: Writer, projection: Projection, side: Side) -> None:
-        updates = projection.on_pre if side == "pre" else projection.on_post
-        super().__init__(code, projection, updates.values())
-        self._side, traces = side, projection.traces
-        self._own = {k: v for k, v in updates.items() if k in traces and traces[k].side == side}
-        self.per_synapse = {k: v for k, v in updates.items() if k not in self._own}
+    def __init__(self, code: Writer, side: Side) -> None:
+        projection = code.projection
+        updates, traces = projection.updates(side), projection.traces
+        super().__init__(code, updates.values())
+        self._side, self._own = side, projection.own_updates(side)
+        self.per_synapse = projection.synapse_updates(side)
         self._repeats = side == "pre" and projection.repeats_rule
         self._inverses = {k: code.scale(k, "b", inverse=True) for k in updates if k in traces}
 
@@ -74,20 +79,23 @@ class RulePart(RuleReader):
         for name, value in zip(self.per_synapse, values, strict=True):
             if name != weight:
                 stored = site.masked(f"{value} * {self._inverses[name]}")
-                code.add(site.own.store(name, stored, f"b * length_{name} + "))
+                code.add(site.own.store(code.variable(name), stored, self._sample(name)))
                 continue
             if projection.filters is None:
                 with code.block("if not rarely(batch > 1)"):
-                    store_bounded(code, projection, site, value)
+                    store_bounded(code, site, value)
             with code.block("else") if projection.filters is None else nullcontext():
-                pending, change = f"pending_{weight}", f"({value} - {site.load(weight)})"
+                pending, change = (
+                    code.own.pending_weight,
+                    f"({value} - {site.load(code.own.weight)})",
+                )
                 code.add(site.store(pending, f"{site.load(pending)} + {change}"))
 
     def update_own_traces(self) -> None:
         values = self._new_values(self._own, self._neuron_site(), {})
         for name, value in zip(self._own, values, strict=True):
-            place = f"b * length_{name} + {_NEURON[self._side]}"
-            self._code.add(f"store_one({name}, {place}, {value} * {self._inverses[name]})")
+            place = f"{self._code.variable(name)}, {self._sample(name)}{_NEURON[self._side]}"
+            self._code.add(f"store_one({place}, {value} * {self._inverses[name]})")
 
     def _new_values(self, updates: Updates, site: Site, known: dict[Node, str]) -> list[str]:
         """After all `repeats` spikes of an arrival, each of which sees what the last one left."""
@@ -113,20 +121,24 @@ class RulePart(RuleReader):
         return Site("_one", f"-1 - {_NEURON[self._side]}")
 
 
-def bounded(code: Writer, projection: Projection, site: Site, value: str) -> str:
-    assert projection.bound is not None
-    return code.printer(lambda _: value, site.suffix, site.place).values([projection.bound])[0]
+def bounded(code: Writer, site: Site, value: str) -> str:
+    assert code.projection.bound is not None
+    return code.printer(lambda _: value, site.suffix, site.place).values([code.projection.bound])[0]
 
 
-def store_bounded(code: Writer, projection: Projection, site: Site, value: str) -> None:
-    kept = code.let(site.masked(bounded(code, projection, site, value)))
+def store_bounded(code: Writer, site: Site, value: str) -> None:
+    kept = code.let(site.masked(bounded(code, site, value)), "kept")
     # Most arrivals change nothing, and a row that stays clean is not written back to memory.
     # For single weights of a matrix, the test costs more than it saves.
-    changed = f"if rarely(any_lane({kept} != {site.load(projection.weight)}))"
-    always = site.suffix and projection.layout in ("dense", "all_but_self")
+    changed = f"if rarely(any_lane({kept} != {site.load(code.own.weight)}))"
+    always = site.suffix and code.projection.layout in ("dense", "all_but_self")
     with nullcontext() if always else code.block(changed):
-        code.add(site.store(projection.weight, kept))
-        if normalization.watches_changes(projection):
-            code.add(f"{normalization.changed(projection)} = 1")
-        index = code.network.projections.index(projection)
-        code.add(f"if rarely(any_lane({kept} != {kept})): spoiled[0] = {index}")
+        code.add(site.store(code.own.weight, kept))
+        if normalization.watches_changes(code.projection):
+            code.add(f"{normalization.changed(code)} = 1")
+        note_nan(code, kept)
+
+
+def note_nan(code: Writer, weight: str) -> None:
+    spoiled = code.argument("spoiled")
+    code.add(f"if rarely(any_lane({weight} != {weight})): {spoiled}[0] = {code.own.index}")

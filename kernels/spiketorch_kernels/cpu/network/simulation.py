@@ -11,11 +11,13 @@ from torch import Tensor
 
 from spiketorch_kernels.cpu import pages
 from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel, padded
-from spiketorch_kernels.cpu.network import drift, step, team, wiring
+from spiketorch_kernels.cpu.network import drift, kernel, team, wiring
 from spiketorch_kernels.cpu.network.memory import Memory
 from spiketorch_kernels.cpu.network.recorder import Recorder
-from spiketorch_kernels.network import Events, Feed, Network, Run
-from spiketorch_kernels.ticks import TICKS
+from spiketorch_kernels.expr.hoist import Hoisted
+from spiketorch_kernels.network import analysis, phases, pooling
+from spiketorch_kernels.network.description import Events, Feed, Network, Projection, Run
+from spiketorch_kernels.network.ticks import TICKS
 
 _CHUNK_SECONDS = 0.1
 _LONGEST_CHUNK = 1 << 18
@@ -26,17 +28,22 @@ _WORK_A_RUN = 1 << 21
 
 
 class Program:
-    """A network's kernel, with all that does not change from run to run."""
+    """A `network.backend.Program`."""
 
     def __init__(self, network: Network, dtype: torch.dtype) -> None:
         self.network, self.dtype = network, dtype
-        self._code = step.write(network)
-        self._kernel: Kernel | None = None
+        step, self._hoisted = phases.step(network), Hoisted(network.tensor_constants)
+        lazy = [drift.Settle(c) for c in network.projections if drift.lazy_trace(c)]
+        self._written = [kernel.printed(network, each, self._hoisted) for each in (step, lazy)]
+        self._kernels: dict[bool, tuple[Kernel, dict[str, Argument]]] = {}
+        self.has_lazy_weights = bool(lazy)
         self.wiring = wiring.arguments(network)
         self._shares: list[dict[str, Argument]] = []
-        self.is_random = "keys[" in str(self._code)
+        self.is_random = any(phase.is_random for phase in step)
         self.constants: dict[str, Argument] = {}
-        self.can_divide, self.longest_group = team.can_divide(network), network.longest_group
+        self.memory_steps: list[tuple[Projection, int]] = []
+        self.can_divide = analysis.can_divide(step)
+        self.longest_group = analysis.longest_group(step)
         self.cores = team.Cores()
         self.neurons = sum(p.size for p in network.populations if p.kind == "neuron")
         synapses = (
@@ -46,21 +53,32 @@ class Program:
         self.step_cost = 50 + sum(p.size for p in network.populations) + sum(synapses) // 50
 
     def set_constants(self, constants: Mapping[str, Tensor]) -> None:
-        """Give each constant as a float64 scalar, or as one value per neuron."""
-        hoisted = self._code.hoisted
         self.constants = {
-            name: _pad(value.to(self.dtype)) if name in hoisted.arrays else float(value)
-            for name, value in hoisted.evaluate(constants).items()
+            name: _pad(value.to(self.dtype)) if name in self._hoisted.arrays else float(value)
+            for name, value in self._hoisted.evaluate(constants).items()
         }
+        tracked, epsilon = (
+            [c for c in self.network.projections if c.tracked],
+            torch.finfo(self.dtype).eps,
+        )
+        by_pool = {c.pool: c for c in tracked}
+        steps = {k: pooling.memory_steps(c, constants, epsilon) for k, c in by_pool.items()}
+        self.memory_steps = [(c, steps[c.pool]) for c in tracked]
 
-    def bind(self, arguments: Mapping[str, Argument]) -> Call:
-        if self._kernel is None:
-            self._kernel = Kernel(self._code, arguments, self.dtype)
+    def simulation(self, batch: int) -> Simulation:
+        return Simulation(self, batch)
+
+    def bind(self, arguments: Mapping[str, Argument], settles: bool = False) -> Call:
+        """The time loop; or if it `settles`, what an interrupted run needs for its lazy weights."""
+        if settles not in self._kernels:
+            built = kernel.build(self.network, self._written[settles], arguments, self.dtype)
+            self._kernels[settles] = built
             weights = [projection.weight for projection in self.network.projections]
-            for name in self._kernel.positions.keys() & {*self.wiring, *weights}:
+            for name in built[0].positions.keys() & {*self.wiring, *weights}:
                 if isinstance(synapses := arguments[name], Tensor):
                     pages.enlarge(synapses)
-        return Call(self._kernel, arguments)
+        compiled, own = self._kernels[settles]
+        return Call(compiled, {**arguments, **own})
 
     def shares(self, parts: int) -> list[dict[str, Argument]]:
         if len(self._shares) != parts:
@@ -73,7 +91,7 @@ def _pad(values: Tensor) -> Tensor:
 
 
 class Simulation:
-    """A program with the memory of one batch."""
+    """A `network.backend.Simulation`."""
 
     def __init__(self, program: Program, batch: int) -> None:
         self.program = program
@@ -89,7 +107,6 @@ class Simulation:
         self._longest_chunk = min(32 * self._chunk, _LONGEST_CHUNK)
 
     def play(self, run: Run) -> Generator[int, None, None]:
-        """Run in chunks, yielding the length of each. Close the iterator to finish cleanly."""
         memory, program = self.memory, self.program
         threads = parts = self._parts(run)
         if memory.batch > 1 and not program.network.learning:
@@ -122,17 +139,22 @@ class Simulation:
                     listener.drain()
                 yield steps
         finally:
-            if begin < run.steps and any(map(drift.lazy_trace, program.network.projections)):
-                call.update({"begin": 0, "end": 0})
-                call.launch(1)
+            if begin < run.steps:
+                self._leave_whole()
             for population in program.network.populations:
                 for name in population.learned if population.learning else ():
                     if begin < run.steps:
                         memory.fold_scale(name)
                     run.learned[name].copy_(memory.learned[name])
 
+    def _leave_whole(self) -> None:
+        """Do for an interrupted run what the kernel does near its end."""
+        self.memory.complete_parts()
+        if self.program.has_lazy_weights:
+            assert self._call is not None
+            self.program.bind({**self._call.arguments, "begin": 0, "end": 1}, settles=True).launch()
+
     def spoiled_projection(self) -> int | None:
-        """The index of a projection whose rule made a weight NaN."""
         index, self._spoiled[0] = self._spoiled[0], -1
         return None if index < 0 else index
 
@@ -176,8 +198,15 @@ class Simulation:
         for name, values in run.learned.items():
             memory.learned[name].copy_(values)
         for population in memory.network.populations:
-            for name in population.inputs if population.kind == "neuron" else [population.name]:
+            for name in population.feeds:
                 arguments.update(self._feed(name, population.size, run.feeds.get(name)))
+        for ring in memory.rings:
+            ring.zero_()
+        for c, memory_steps in self.program.memory_steps:
+            first = pooling.first_tracked_step(c, run, memory_steps)
+            arguments[f"tracked_from_{c.name}"] = first
+            for name in (c.own_inbox, *(c.tracked if first else ())) if first < run.steps else ():
+                memory.arrays[name].zero_()
         if self._call is None:
             per_chunk: dict[str, Argument] = {"begin": 0, "end": 0, "grain": 1, "first_key": 0}
             self._call = self.program.bind(

@@ -1,4 +1,4 @@
-"""Writes the step of Poisson and given-spike populations, and of fed inputs."""
+"""Prints the step of Poisson and given-spike populations, and of fed inputs."""
 
 from __future__ import annotations
 
@@ -7,134 +7,134 @@ from contextlib import contextmanager
 
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.network.writer import SAMPLE_KEY, Writer
-from spiketorch_kernels.network import Population
-from spiketorch_kernels.ticks import middle_code
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.ticks import middle_code
+from spiketorch_kernels.network.writer import Arguments
 
 _MIDDLE = middle_code("t")
 
 
-def emit(code: Writer, population: Population) -> None:
-    p = population.name
-    row = code.spike_row(population)
-    code.add(f"fired_{p}[{row}] = 0")
+def emit(code: Writer, phase: phases.Emit) -> None:
+    p, population = code.post, phase.population
+    row = code.spike_row(p)
+    code.add(f"{p.fired}[{row}] = 0")
     with _while_held(code, p) as first:
         if population.kind == "poisson":
             _tabulate_hazards(code, p, first)
-            _draw(code, p, row, salt=-2 - code.network.populations.index(population))
+            _draw(
+                code, p, row, code.number(-2 - code.network.populations.index(population), "salt")
+            )
         else:
             _list_given(code, p, row, first)
     if population.kind == "given":
         _list_events(code, p, row)
 
 
-def feed_input(code: Writer, population: Population, name: str) -> None:
-    """Copy this step's values of an input into the variable, which the neurons clear again."""
-    p = population.name
-    with _while_held(code, name) as first, code.each_vector(population):
-        given = f"load_upto(feed_{name}, {first} + i, size_{p} - i)"
-        code.add(f"store({name}, b * padded_{p} + i, {given})")
-
-
-def start(code: Writer, population: Population) -> None:
-    """Ahead of the time loop."""
-    for name in population.inputs if population.kind == "neuron" else [population.name]:
-        code.add(f"shown_{name} = {middle_code('begin')} // period_{name}")
+def take_input(code: Writer, phase: phases.TakeInput) -> None:
+    """The neurons clear these variables again."""
+    for name in phase.population.inputs:
+        feed, p = Arguments(code, name), code.post
+        with _while_held(code, feed) as first, code.each_vector():
+            given = f"load_upto({feed.feed}, {first} + i, {p.size} - i)"
+            code.add(f"store({code.variable(name)}, b * {p.padded} + i, {given})")
 
 
 @contextmanager
-def _while_held(code: Writer, name: str) -> Iterator[str]:
+def _while_held(code: Writer, feed: Arguments) -> Iterator[str]:
     """Gives the place of this step's `stimulus`. Dividing in every step cost small networks 10%."""
+    shown = code.fresh("shown")
+    code.setup.add(f"{shown} = {middle_code('since')} // {feed.period}")
     code.add(f"""
-        shown_{name} += int({_MIDDLE} - shown_{name} * period_{name} >= period_{name})
-        stimulus = shown_{name}
+        {shown} += int({_MIDDLE} - {shown} * {feed.period} >= {feed.period})
+        stimulus = {shown}
     """)
-    with code.block(f"if {_MIDDLE} - stimulus * period_{name} < hold_{name}"):
-        yield code.let(f"stimulus * feed_step_{name} + b * feed_sample_{name}", "first")
+    with code.block(f"if {_MIDDLE} - stimulus * {feed.period} < {feed.hold}"):
+        yield code.let(f"stimulus * {feed.feed_step} + b * {feed.feed_sample}", "given")
 
 
-def _tabulate_hazards(code: Writer, p: str, first: str) -> None:
+def _tabulate_hazards(code: Writer, p: Arguments, first: str) -> None:
     """Lay the active sources end to end, each as long as its hazard −ln(1 − probability).
 
     `guide` divides that line evenly, so finding the source under a point takes a step or two.
     No loop here branches on the rates, which the processor could not predict.
     """
     code.add(f"""
-        start = b * row_{p}
-        if rarely((t == 0) | (loaded_{p}[b] != stimulus)):
-            loaded_{p}[b] = stimulus
+        start = b * {p.row}
+        if rarely((t == 0) | ({p.loaded}[b] != stimulus)):
+            {p.loaded}[b] = stimulus
             active = start + 1
-            for i in range(size_{p}):
-                source_{p}[active] = i
-                active += int(feed_{p}[{first} + i] * chance_per_hz > 0.0)
-                guide_{p}[start + 1 + i] = 1
+            for i in range({p.size}):
+                {p.source}[active] = i
+                active += int({p.feed}[{first} + i] * {code.argument("chance_per_hz")} > 0.0)
+                {p.guide}[start + 1 + i] = 1
             length = 0.0
             for n in range(start + 1, active):
-                chance = feed_{p}[{first} + source_{p}[n]] * chance_per_hz
+                chance = {p.feed}[{first} + {p.source}[n]] * {code.argument("chance_per_hz")}
                 length += 40.0 if chance >= 1.0 else -math.log1p(-chance)
-                hazard_{p}[n] = length
-            hazard_{p}[start] = length
+                {p.hazard}[n] = length
+            {p.hazard}[start] = length
             for n in range(start + 1, active):
-                cell = int(hazard_{p}[n] * (size_{p} / (length + 1e-30)))
-                if cell < size_{p}:
-                    guide_{p}[start + 1 + cell] = n + 1 - start
+                cell = int({p.hazard}[n] * ({p.size} / (length + 1e-30)))
+                if cell < {p.size}:
+                    {p.guide}[start + 1 + cell] = n + 1 - start
             latest = 1
-            guide_{p}[start] = 1
-            for n in range(start + 1, start + 1 + size_{p}):
-                latest = guide_{p}[n] + 0 if guide_{p}[n] > latest else latest
-                guide_{p}[n] = latest
+            {p.guide}[start] = 1
+            for n in range(start + 1, start + 1 + {p.size}):
+                latest = {p.guide}[n] + 0 if {p.guide}[n] > latest else latest
+                {p.guide}[n] = latest
     """)
 
 
-def _draw(code: Writer, p: str, row: str, salt: int) -> None:
+def _draw(code: Writer, p: Arguments, row: str, salt: str) -> None:
     """A source fires if a unit-rate Poisson process has a point in it: one draw per spike."""
     code.add(f"""
         stream = split({SAMPLE_KEY}, {salt})
-        reach = hazard_{p}[start]
-        cells = size_{p} / (reach + 1e-30)
+        reach = {p.hazard}[start]
+        cells = {p.size} / (reach + 1e-30)
         count = 0
         point = next_point(0.0, stream, reach)
         while point < reach:
-            n = start + guide_{p}[start + int(point * cells)]
-            n += int(hazard_{p}[n] <= point)  # spares most mispredictions of the next line
-            while hazard_{p}[n] <= point:
+            n = start + {p.guide}[start + int(point * cells)]
+            n += int({p.hazard}[n] <= point)  # spares most mispredictions of the next line
+            while {p.hazard}[n] <= point:
                 n += 1
             count += 1
-            fired_{p}[{row} + count] = source_{p}[n]
-            point = next_point(hazard_{p}[n], split(stream, count), reach)
-        fired_{p}[{row}] = count
+            {p.fired}[{row} + count] = {p.source}[n]
+            point = next_point({p.hazard}[n], split(stream, count), reach)
+        {p.fired}[{row}] = count
     """)
 
 
-def _list_given(code: Writer, p: str, row: str, first: str) -> None:
+def _list_given(code: Writer, p: Arguments, row: str, first: str) -> None:
     code.add(f"""
         count = 0
-        for i in range(0, size_{p}, {LANES}):
-            bits = lane_bits(load_part(feed_{p}, {first} + i, size_{p} - i) != real(0.0))
+        for i in range(0, {p.size}, {LANES}):
+            bits = lane_bits(load_part({p.feed}, {first} + i, {p.size} - i) != real(0.0))
             while bits:
                 n = i + lowest_bit(bits)
                 bits &= bits - 1
                 count += 1
-                fired_{p}[{row} + count] = n
-                amplitude_{p}[{row} + count] = feed_{p}[{first} + n]
-        fired_{p}[{row}] = count
+                {p.fired}[{row} + count] = n
+                {p.amplitude}[{row} + count] = {p.feed}[{first} + n]
+        {p.fired}[{row}] = count
     """)
 
 
-def _list_events(code: Writer, p: str, row: str) -> None:
+def _list_events(code: Writer, p: Arguments, row: str) -> None:
     code.add(f"""
-        if event_count_{p}:
-            wanted = t * event_samples_{p} + (b if event_samples_{p} > 1 else 0)
-            low, high = 0, event_count_{p}
+        if {p.event_count}:
+            wanted = t * {p.event_samples} + (b if {p.event_samples} > 1 else 0)
+            low, high = 0, {p.event_count}
             while low < high:
                 middle = (low + high) >> 1
-                if event_rows_{p}[middle] < wanted:
+                if {p.event_rows}[middle] < wanted:
                     low = middle + 1
                 else:
                     high = middle
             count = 0
-            while low + count < event_count_{p} and event_rows_{p}[low + count] == wanted:
-                fired_{p}[{row} + 1 + count] = event_neurons_{p}[low + count]
-                amplitude_{p}[{row} + 1 + count] = event_values_{p}[low + count]
+            while low + count < {p.event_count} and {p.event_rows}[low + count] == wanted:
+                {p.fired}[{row} + 1 + count] = {p.event_neurons}[low + count]
+                {p.amplitude}[{row} + 1 + count] = {p.event_values}[low + count]
                 count += 1
-            fired_{p}[{row}] = count
+            {p.fired}[{row}] = count
     """)

@@ -17,8 +17,7 @@ import torch
 
 from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel
 from spiketorch_kernels.cpu.network.memory import Memory
-from spiketorch_kernels.network import Network
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
 
 _JUDGED_FROM = 0.01  # seconds
 _LAUNCHES_TO_RETRY = 20
@@ -79,19 +78,6 @@ def _driver() -> Kernel:
     arguments: dict[str, Argument] = dict.fromkeys(numbers.split(), 0)
     arguments.update(dict.fromkeys(["turns", "tables", "exchange"], array("q")))
     return Kernel(code, arguments, torch.float32)
-
-
-def can_divide(network: Network) -> bool:
-    """Whether nothing in a step ties the neurons of a population together."""
-    if any(population.reductions for population in network.populations):
-        return False
-    return not any(
-        (c.filters and c.learning)
-        or c.drift is not None
-        or c.is_tied
-        or any(trace.side == "synapse" for trace in c.traces.values())
-        for c in network.projections
-    )
 
 
 class Team:

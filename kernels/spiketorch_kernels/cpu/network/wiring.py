@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import Argument, padded
-from spiketorch_kernels.lists import axons_of, narrowed, sort_into_rows
-from spiketorch_kernels.network import Network, Population, Projection, Synapses
+from spiketorch_kernels.network import lists
+from spiketorch_kernels.network.description import Network, Population, Projection
 
 CACHE_LINE = 16
 """In 4-byte elements."""
@@ -24,80 +27,49 @@ def row_length(population: Population) -> int:
     return population.size + CACHE_LINE
 
 
-def inbox_steps(projection: Projection) -> int:
-    """Spikes are scheduled once the shortest delay is over, so only the spread needs room."""
-    return projection.delay_spread + 1
-
-
-def lists_places(projection: Projection) -> bool:
-    """Whether synapse n of the kernel's list may have its weight elsewhere than at n."""
-    assert projection.synapses is not None
-    is_moved = projection.synapses.place is not None or projection.is_sorted_by_delay
-    return is_moved and not projection.shares_weight
-
-
-def lists_synapses(projection: Projection) -> bool:
+def is_numbered(projection: Projection) -> bool:
     """Whether per-synapse traces are indexed apart from the weights."""
-    sides = [trace.side for trace in projection.traces.values()]
-    return projection.filters is not None and "synapse" in sides
+    return projection.filters is not None and bool(projection.traces_of("synapse"))
+
+
+def computes_places(projection: Projection) -> bool:
+    """Whether a list leaves out the places of its weights, since they are those of a matrix."""
+    return projection.is_matrix and projection.is_sorted_by_delay and not projection.shares_weight
 
 
 def arguments(network: Network) -> dict[str, Argument]:
-    values: dict[str, Argument] = {}
-    for population in network.populations:
-        p = population.name
-        values[f"size_{p}"] = values[f"last_{p}"] = population.size
-        values[f"first_{p}"] = 0
-        values[f"padded_{p}"] = padded(population.size)
-        values[f"ring_{p}"] = ring_length(population)
-        values[f"row_{p}"] = row_length(population)
-    for projection in network.projections:
-        c = projection.name
-        values[f"delays_{c}"] = torch.tensor(projection.delays, dtype=torch.int64, device="cpu")
-        values[f"lanes_{c}"] = len(projection.delays)
-        values[f"axons_{c}"] = projection.axons
-        values[f"lags_{c}"] = inbox_steps(projection)
-        values[f"weights_{c}"] = projection.weights
-        values[f"filters_{c}"] = projection.filters or 0
-        if projection.synapses is not None:
-            lists = _lists(projection, projection.synapses)
-            values.update({f"{name}_{c}": array for name, array in lists.items()})
+    values: dict[str, Argument] = {f"steps_{k}": n for k, n in network.inbox_steps().items()}
+    for p in network.populations:
+        own = {"size": p.size, "first": 0, "last": p.size, "padded": padded(p.size)}
+        own |= {"ring": ring_length(p), "row": row_length(p)}
+        values |= {f"{key}_{p.name}": value for key, value in own.items()}
+    for index, c in enumerate(network.projections):
+        values |= {f"{k}_{c.name}": value for k, value in _of_projection(c, index).items()}
     return values
 
 
-def _lists(projection: Projection, synapses: Synapses) -> dict[str, Tensor]:
-    """The synapses by axon and, if the rule needs it, by target."""
-    lists = {"out_start": synapses.start, "out_target": synapses.target}
-    place = synapses.place
-    if place is not None:
-        lists["out_place"] = place = narrowed(place, projection.weights)
+def _of_projection(projection: Projection, index: int) -> dict[str, Tensor | int]:
+    by_target, numbered = bool(projection.synapse_updates("post")), is_numbered(projection)
+    own = lists.arguments(projection, torch.device("cpu"), by_target=by_target, numbered=numbered)
+    own |= {"index": index, "spread": projection.delay_spread}
     if projection.schedules_ahead:
-        assert synapses.lane is not None
-        stride = padded(projection.post.size)
+        synapses, stride = projection.synapses, padded(projection.post.size)
+        assert synapses is not None
+        assert synapses.delay_index is not None
         lag = torch.tensor(projection.delays, device="cpu") - projection.delays[0]
-        offsets = narrowed(lag * stride, inbox_steps(projection) * stride)
-        lists["out_offset"] = offsets[synapses.lane] + synapses.target
-    elif synapses.lane is not None or projection.on_post or lists_synapses(projection):
-        axon = axons_of(projection, synapses)
-        groupings = {"out": (axon, projection.axons, "target", synapses.target)}
-        if synapses.lane is None and not lists_synapses(projection):
-            groupings.clear()
-        if projection.on_post:
-            groupings["in"] = (synapses.target, projection.post.size, "axon", axon)
-        for direction, (group, groups, other_name, other) in groupings.items():
-            lists[f"{direction}_start"], order = sort_into_rows(group, groups)
-            lists[f"{direction}_{other_name}"] = other.index_select(0, order)
-            lists[f"{direction}_place"] = order if place is None else place.index_select(0, order)
-            if lists_synapses(projection):
-                lists[f"{direction}_synapse"] = order
+        offsets = lists.narrowed(lag * stride, (projection.delay_spread + 1) * stride)
+        own["out_offset"] = offsets.index_select(0, synapses.delay_index) + synapses.target
+        return own
+    if computes_places(projection):
+        del own["out_place"]
     # Delivery waits for memory more than for anything else.
-    for name, limit in {"out_target": projection.post.size, "in_axon": projection.axons}.items():
-        if name in lists and limit <= 1 << 16 and not projection.grows:
-            lists[name] = lists[name].to(torch.uint16)
-    return {**lists, "out_stop": lists["out_start"][1:]}
+    for name, limit in {"out_end": projection.post.size, "in_end": projection.axons}.items():
+        if isinstance(ends := own.get(name), Tensor) and limit <= 1 << 16 and not projection.grows:
+            own[name] = ends.to(torch.uint16)
+    return own
 
 
-def divide(network: Network, whole: dict[str, Argument], parts: int) -> list[dict[str, Argument]]:
+def divide(network: Network, whole: Mapping[str, Any], parts: int) -> list[dict[str, Argument]]:
     """For each of `parts` threads, the arguments that confine a kernel to its share of neurons."""
     shares: list[dict[str, Argument]] = [{} for _ in range(parts)]
     for population in network.populations:
@@ -108,18 +80,15 @@ def divide(network: Network, whole: dict[str, Argument], parts: int) -> list[dic
         for part, share in enumerate(shares):
             share[f"first_{p}"], share[f"last_{p}"] = bounds[part : part + 2]
         for c in (c.name for c in network.projections if c.post is population and c.synapses):
-            start, target = whole[f"out_start_{c}"], whole[f"out_target_{c}"]
-            assert isinstance(start, Tensor)
-            assert isinstance(target, Tensor)
-            cuts = [_first_at_least(start, target, bound) for bound in bounds[1:-1]]
-            for share, first, stop in zip(shares, [start, *cuts], [*cuts, start[1:]], strict=True):
-                share[f"out_start_{c}"], share[f"out_stop_{c}"] = first, stop
+            start, stop, target = (whole[f"out_{key}_{c}"] for key in ("start", "stop", "end"))
+            cuts = [_first_at_least(start, stop, target, bound) for bound in bounds[1:-1]]
+            for share, first, last in zip(shares, [start, *cuts], [*cuts, stop], strict=True):
+                share[f"out_start_{c}"], share[f"out_stop_{c}"] = first, last
     return shares
 
 
-def _first_at_least(start: Tensor, target: Tensor, bound: int) -> Tensor:
-    """A binary search in every row at once. One more entry lets kernels look a row ahead."""
-    low, high = start.clone(), torch.cat([start[1:], start[-1:]])
+def _first_at_least(low: Tensor, high: Tensor, target: Tensor, bound: int) -> Tensor:
+    """A binary search in every row at once."""
     while (is_open := low < high).any():
         middle = (low + high) // 2
         is_below = target[middle.clamp(max=len(target) - 1)].int() < bound

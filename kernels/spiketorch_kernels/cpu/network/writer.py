@@ -1,61 +1,113 @@
-"""What the parts of a network kernel share while they are written.
+"""What the printers of the CPU's phases share.
 
-In generated code `t` is the step of this run, `now` the step since rest, `b` the sample,
-`axon` a source and `i` a target. A kernel works on neurons `first_<p>` up to `last_<p>`, which
-are all of them unless threads share the sample. Arrays are named in `memory.py` and `wiring.py`.
+In generated code `t` is the step of this run, `now` the step since rest, `b` the sample, `axon` a
+source and `i` a target. A kernel works on neurons `first` up to `last`, which are all of them
+unless threads share the sample. Arguments are made in `memory.py` and `wiring.py`.
+
+A phase names its arguments by their role, such as `post_size`, and never by their owner. So like
+phases print the same text, and `kernel.py` lets them share it.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.expressions import Printer
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.hoist import Hoisted
-from spiketorch_kernels.network import Network, Population, Projection
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.graph import Node
+from spiketorch_kernels.expr.hoist import Hoisted
+from spiketorch_kernels.expr.source import Source
+from spiketorch_kernels.network.description import Network
+from spiketorch_kernels.network.phases import Phase
+from spiketorch_kernels.network.writer import Arguments, PhaseWriter
+
+OWN = "§"
+"""Ends each name that is a phase's own. It becomes the phase's number."""
 
 SCALE_STRIDE = 8
 """Samples' scales lie a cache line apart, since threads write them on every step."""
 
-SCALE_FLOOR = 1e-4
-
 SAMPLE_KEY = "split(keys[t - first_key], b)"
 
+_OWNER = re.compile(r"(?<![a-z0-9])[pcsg]\d+[a-z]?\d*(_|$)|(?<=^k)\d+")
 
-class Writer(Source):
-    def __init__(self, network: Network) -> None:
-        super().__init__()
-        self.network = network
-        self.hoisted = Hoisted(network.tensor_constants)
+
+class Writer(PhaseWriter):
+    def __init__(
+        self, network: Network, phase: Phase, hoisted: Hoisted, inbox_steps: Mapping[str, int]
+    ) -> None:
+        super().__init__(network, phase)
+        self.arguments: dict[str, str] = {}
+        """The kernel's argument for each of the phase's names."""
+        self.numbers: dict[str, int] = {}
+        """The arguments whose values only the printer knows."""
+        self.setup = Source()
+        """Runs ahead of step `since`, and before any later step if the phase shares its code."""
+        self.arrays: set[str] = set()
+        self._hoisted, self._inbox_steps = hoisted, inbox_steps
+        self._names: dict[tuple[str, str | None], str] = {}
+        self._taken: set[str] = set()
+
+    def fresh(self, hint: str) -> str:
+        """A name that is assigned nowhere else, and so has one type."""
+        name, count = hint, 1
+        while name in self._taken:
+            name = f"{hint}{(count := count + 1)}"
+        self._taken.add(name)
+        return name + OWN
+
+    def let(self, expression: str, hint: str = "value") -> str:
+        self.add(f"{(name := self.fresh(hint))} = {expression}")
+        return name
+
+    def argument(self, name: str, hint: str | None = None) -> str:
+        if (name, hint) not in self._names:
+            own = self.fresh(hint or _OWNER.sub("", name).strip("_") or "fed")
+            self._names[name, hint], self.arguments[own] = own, name
+        return self._names[name, hint]
+
+    def number(self, value: int, hint: str) -> str:
+        """One that differs between like phases."""
+        self.numbers[name := f"the_number_{value}"] = value
+        return self.argument(name, hint)
+
+    def name(self, node: Node) -> str:
+        """A constant, which is among the `arrays` if it has a value for each neuron."""
+        own = self.argument(name := self._hoisted.name(node))
+        if name in self._hoisted.arrays:
+            self.arrays.add(own)
+        return own
 
     def each_sample(self) -> AbstractContextManager[None]:
-        """Learning moves the samples together; otherwise the sample loop is outermost."""
-        return self.block("for b in range(batch)") if self.network.learning else nullcontext()
+        """For a phase that is not per sample, in a network that learns."""
+        return self.block("for b in range(batch)")
 
-    def each_vector(self, population: Population) -> AbstractContextManager[None]:
-        p = population.name
-        return self.block(f"for i in range(first_{p}, last_{p}, {LANES})")
+    def each_vector(self) -> AbstractContextManager[None]:
+        return self.block(f"for i in range({self.post.first}, {self.post.last}, {LANES})")
 
-    def inbox_start(self, projection: Projection) -> str:
+    def inbox_start(self, inbox: str) -> str:
         """Where the weight that arrives in this step is summed."""
-        c, p = projection.name, projection.post.name
-        slot = f"(b * lags_{c} + now % lags_{c})" if projection.schedules_ahead else "b"
-        return self.let(f"{slot} * padded_{p}", "base")
+        if self._inbox_steps[inbox] == 1:
+            return self.let(f"b * {self.post.padded}", "base")
+        steps = self.variable(inbox, "steps_")
+        return self.let(f"(b * {steps} + now % {steps}) * {self.post.padded}", "base")
 
-    def spike_row(self, population: Population, delay: str = "") -> str:
+    def spike_row(self, p: Arguments, delay: str = "") -> str:
         """Where the spikes of `delay` steps ago start: their count, then the neurons."""
-        p, step = population.name, f"(now - {delay})" if delay else "now"
-        return self.let(f"(b * ring_{p} + ({step} & (ring_{p} - 1))) * row_{p}", "row")
+        step = f"(now - {delay})" if delay else "now"
+        return self.let(f"(b * {p.ring} + ({step} & ({p.ring} - 1))) * {p.row}", "listed")
 
     @contextmanager
-    def each_spike(self, population: Population, row: str, neuron: str) -> Iterator[None]:
-        fired = f"fired_{population.name}"
-        with self.block(f"for event in range({row} + 1, {row} + 1 + {fired}[{row}])"):
-            self.add(f"{neuron} = {fired}[event] + 0")
+    def each_spike(self, p: Arguments, row: str, neuron: str) -> Iterator[None]:
+        self.add(f"event, last_event = {row}, {row} + {p.fired}[{row}]")
+        with self.block("while event < last_event"):
+            self.add(f"event += 1\n{neuron} = {p.fired}[event] + 0")
             yield
+
+    def draw_key(self, node: Node) -> str:
+        return f"split({SAMPLE_KEY}, {self.number(int(node.name), 'draw')})"
 
     def printer(
         self,
@@ -71,44 +123,17 @@ class Writer(Source):
         """
 
         def draw(node: Node) -> str:
-            return f"{node.op}{suffix}({(keys or {}).get(node) or draw_key(node)}, {index})"
+            return f"{node.op}{suffix}({(keys or {}).get(node) or self.draw_key(node)}, {index})"
 
-        return Printer(self, self.hoisted, read, draw, known or {})
+        return Printer(self, self, read, draw, known or {})
 
-    def decay(
-        self,
-        name: str,
-        factor: Node,
-        sample: str,
-        owner: Population | None,
-        floor: float = SCALE_FLOOR,
-    ) -> None:
-        """Decay lazily: the variable is its stored value times a float64 scale.
-
-        That is one multiplication a step, and it resolves decays too slow for float32.
-        The scale is folded in once it is below `floor`, and as a run ends. `owner` is the
-        population for whose neurons it has a value each, if any.
-        """
-        scale = f"scale_{name}[{sample} * {SCALE_STRIDE}]"
-        start = f"{sample} * length_{name}"
-        first, last = start, f"{start} + length_{name}"
-        if owner is not None:
-            first, last = f"{start} + first_{owner.name}", f"{start} + last_{owner.name}"
-        self.add(f"""
-            {scale} *= {self.hoisted.name(factor)}
-            if rarely(({scale} < {floor}) | (t == steps - 1)):
-                for n in range({first}, {last}):
-                    {name}[n] *= {scale}
-                {scale} = 1.0
-        """)
+    def stored_scale(self, name: str, sample: str) -> str:
+        """A decaying variable is its stored value times this float64."""
+        return f"{self.variable(name, 'scale_')}[{sample} * {SCALE_STRIDE}]"
 
     def scale(self, name: str, sample: str, inverse: bool = False) -> str:
-        scale = f"scale_{name}[{sample} * {SCALE_STRIDE}]"
+        scale = self.stored_scale(name, sample)
         return self.let(f"real(1.0 / {scale})" if inverse else f"real({scale})", "scale")
-
-
-def draw_key(node: Node) -> str:
-    return f"split({SAMPLE_KEY}, {node.value})"
 
 
 def batch_share(sums_batch: bool) -> str:

@@ -13,7 +13,7 @@ from contextlib import nullcontext
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.products.listing import transposed_index
 from spiketorch_kernels.cpu.products.shared import each_piece, least, offsets, transpose
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
 
 
 def write_output(code: Source, vectors: int, is_dilated: bool, is_planar: bool) -> None:

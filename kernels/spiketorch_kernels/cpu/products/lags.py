@@ -24,7 +24,7 @@ from spiketorch_kernels.cpu.products.shared import (
     run,
     transpose,
 )
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
 
 # The stretches of this many sources stay in the level-1 cache while all targets read them.
 _SOURCES_AT_ONCE = 12

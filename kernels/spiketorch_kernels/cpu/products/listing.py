@@ -12,7 +12,7 @@ from torch import Tensor
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import Argument
 from spiketorch_kernels.cpu.products.shared import ceiling, each_piece, least, run
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
 
 _PIECE_WORDS = 1024
 _SAMPLED_WORDS = 128

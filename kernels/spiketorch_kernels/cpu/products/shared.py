@@ -10,7 +10,7 @@ import torch
 
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
 
 _kernels: dict[tuple[Any, ...], Kernel] = {}
 

@@ -23,7 +23,7 @@ from spiketorch_kernels.cpu.products.shared import (
     run,
     transpose,
 )
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
 
 # Three quarters of the registers hold sums: of 16 with AVX2, and of 32 with AVX-512.
 _SUM_BYTES = 24 * 64 if LANES == 32 else 12 * 32

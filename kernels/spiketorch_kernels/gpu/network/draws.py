@@ -9,7 +9,8 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.expr.source import Source
+from spiketorch_kernels.network.writer import PhaseWriter
 
 
 class Stream(IntEnum):
@@ -27,7 +28,7 @@ class Counter(NamedTuple):
     stream: Stream = Stream.ELEMENT
 
 
-def draw(code: Source, op: str, number: str, counter: Counter, real: str) -> str:
+def draw(code: PhaseWriter, op: str, number: str, counter: Counter, real: str) -> str:
     """Draw `number` of the step, "uniform" in [0, 1) or "normal"."""
     words = [
         f"({counter.element}).to(tl.uint32)",
@@ -35,7 +36,8 @@ def draw(code: Source, op: str, number: str, counter: Counter, real: str) -> str
         f"tl.cast({counter.sample}, tl.uint32)",
         f"tl.full((BLOCK,), {int(number) * len(Stream) + counter.stream}, tl.uint32)",
     ]
-    bits = code.let(f"tl.philox(tl.load(keys + (t - first_step)), {', '.join(words)})", "bits")
+    key = f"tl.load({code.argument('keys')} + (t - {code.argument('first_step')}))"
+    bits = code.let(f"tl.philox({key}, {', '.join(words)})", "bits")
     # More bits than the type holds would round up to 1.
     kept = 32 if real == "tl.float64" else 24
     first, second = (f"({bits}[{k}] >> {32 - kept}).to({real}) * {2.0**-kept}" for k in (0, 1))

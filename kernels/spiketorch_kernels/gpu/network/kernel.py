@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from spiketorch_kernels.expr.source import Source
 from spiketorch_kernels.gpu.expressions import jit
 from spiketorch_kernels.gpu.network.writer import Part, Shape
-from spiketorch_kernels.source import Source
+from spiketorch_kernels.network.phases import Phase
 
 Argument = Tensor | int
 
@@ -37,20 +37,22 @@ class Kernel:
             task = tl.program_id(0)
         """)
         for index, part in enumerate(parts):
+            self._body.add(f"# {type(part.code.phase).__name__}")
             with self._body.block(f"if (0 <= task) & (task < tasks{index})"):
                 self._body.add(f"tasks = tasks{index}")
-                self._body.add(str(part.code))
+                self._body.extend(part.code)
             self._body.add(f"task -= tasks{index}")
-        self.words = frozenset(re.findall(r"\w+", str(self._body)))
-        self._functions: dict[tuple[str, ...], Any] = {}
+        self.arguments = tuple(sorted({"batch"}.union(*(part.code.arguments for part in parts))))
+        self._function: Any = None
 
-    def function(self, arguments: tuple[str, ...]) -> Any:
+    def function(self) -> Any:
         """It takes the first step, the number of steps, each part's tasks, then `arguments`."""
-        if arguments not in self._functions:
-            names = ("begin", "steps", *(f"tasks{k}" for k in range(len(self.parts))), *arguments)
+        if self._function is None:
+            tasks = (f"tasks{k}" for k in range(len(self.parts)))
+            names = ("begin", "steps", *tasks, *self.arguments)
             header = f"def {self.name}({', '.join(names)}, BLOCK: tl.constexpr):\n"
-            self._functions[arguments] = _function(header + str(self._body), self.name, names)
-        return self._functions[arguments]
+            self._function = _function(header + str(self._body), self.name, names)
+        return self._function
 
 
 @cache
@@ -64,19 +66,18 @@ class Call:
 
     def __init__(self, kernel: Kernel, arguments: Mapping[str, Argument], shape: Shape) -> None:
         self._kernel, self._shape = kernel, shape
-        names = tuple(sorted(kernel.words.intersection(arguments)))
-        self.function = kernel.function(names)
-        self.values = [arguments[name] for name in names]
+        self.function = kernel.function()
+        self.values = [arguments[name] for name in kernel.arguments]
         self._warps = warps(64 if torch.version.hip else 32)
-        self._grids: dict[tuple[int, Collection[str] | None], list[int]] = {}
+        self._grids: dict[tuple[int, tuple[Phase, ...] | None], list[int]] = {}
 
-    def launch(self, begin: int, steps: int, only: tuple[str, ...] | None = None) -> None:
+    def launch(self, begin: int, steps: int, only: tuple[Phase, ...] | None = None) -> None:
         """Queue these steps of all parts, or of `only` some. Nothing waits for the device."""
         tasks = self._grids.get((steps, only))
         if tasks is None:
             shape = self._shape._replace(steps=steps)
             tasks = self._grids[steps, only] = [
-                part.tasks(shape) if only is None or part.name in only else 0
+                part.tasks(shape) if only is None or part.code.phase in only else 0
                 for part in self._kernel.parts
             ]
         if total := sum(tasks):

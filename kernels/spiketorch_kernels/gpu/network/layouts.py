@@ -9,26 +9,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal
 
-from spiketorch_kernels.gpu.network.wiring import lists_places, lists_synapses
+from spiketorch_kernels.gpu.network.wiring import is_numbered
 from spiketorch_kernels.gpu.network.writer import Writer, spread
-from spiketorch_kernels.network import Projection
-
-Direction = Literal["out", "in"]
+from spiketorch_kernels.network.lists import Direction, lists_places
 
 
 @contextmanager
-def row(code: Writer, projection: Projection, direction: Direction) -> Iterator[None]:
+def row(code: Writer, direction: Direction) -> Iterator[None]:
     """Loop over every `pieces`th block, from `piece`, of the synapses from or onto `own`."""
-    c, layout = projection.name, projection.layout
+    projection, c, layout = code.projection, code.own, code.projection.layout
     near, far = ("axon", "i") if direction == "out" else ("i", "axon")
     if layout == "indexed":
-        low, high = (f"tl.load({direction}_start_{c} + own{end})" for end in ("", " + 1"))
+        low, high = (f"tl.load({c[f'{direction}_{key}']} + own)" for key in ("start", "stop"))
     elif layout == "one_to_one":
         low, high = "own", "own + 1"
     else:
-        low, high = "0", f"size_{(projection.post if direction == 'out' else projection.pre).name}"
+        low, high = "0", (code.post if direction == "out" else code.pre).size
     high = code.let(high, "high")
     with code.block(f"for first in range({low} + piece * BLOCK, {high}, pieces * BLOCK)"):
         code.add(f"""
@@ -38,14 +35,14 @@ def row(code: Writer, projection: Projection, direction: Direction) -> Iterator[
         """)
 
         def listed(name: str) -> str:
-            return f"tl.load({direction}_{name}_{c} + n, mask=present, other=0).to(tl.int64)"
+            return f"tl.load({c[f'{direction}_{name}']} + n, mask=present, other=0).to(tl.int64)"
 
-        place = "n" if layout == "one_to_one" else f"axon * size_{projection.post.name} + i"
+        place = "n" if layout == "one_to_one" else f"axon * {code.post.size} + i"
         if layout == "indexed":
             place = listed("place") if lists_places(projection, direction) else "n"
         code.add(f"""
             {far} = {listed("end") if layout == "indexed" else "n"}
             place = {place}
-            synapse = {listed("synapse") if lists_synapses(projection) else "place"}
+            synapse = {listed("synapse") if is_numbered(projection) else "place"}
         """)
         yield

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
 from spiketorch_kernels.gpu.network import spikes, traces
-from spiketorch_kernels.gpu.network.program import Program
-from spiketorch_kernels.network import Population, Projection
+from spiketorch_kernels.network.description import Network, Population, Projection
 
 # In neuron updates. A launch of this many gains nothing from a longer group, and the rings grow.
 _WORK_A_GROUP = 1 << 24
 
 
 class Memory:
-    """Transient state and scratch space for `batch` samples, on the program's device."""
+    """A `network.backend.Memory`, for groups of at most `group` steps."""
 
-    def __init__(self, program: Program, batch: int) -> None:
-        self.network, self.batch = program.network, batch
-        self.dtype, self.device = program.dtype, program.device
+    def __init__(
+        self, network: Network, batch: int, group: int, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self.network, self.batch, self.dtype, self.device = network, batch, dtype, device
         self.clock = 0
         work = batch * sum(population.size for population in self.network.populations)
-        self.longest_group = max(1, min(program.longest_group, _WORK_A_GROUP // max(work, 1)))
+        self.longest_group = max(1, min(group, _WORK_A_GROUP // max(work, 1)))
         self.arrays: dict[str, Tensor] = {}
         self.learned: dict[str, Tensor] = {}
         """Working copies of the learned variables, in float64."""
@@ -72,9 +74,8 @@ class Memory:
         if projection.filters and projection.rule_learns:
             self._add(f"pending_{projection.weight}", projection.weights)
             self._add(f"touched_{projection.weight}", projection.weights, dtype=torch.int8)
-        sizes = {"pre": projection.axons, "post": targets, "synapse": projection.synapse_slots}
         for name, trace in projection.traces.items():
-            self._add(name, self.batch, sizes[trace.side])
+            self._add(name, self.batch, projection.trace_size(trace.side))
         self._variables += projection.traces
         if projection.grows:
             self._add(projection.born, projection.weights, dtype=torch.int64)
@@ -87,15 +88,16 @@ class Memory:
             # A turn ahead, since Triton's remainder of a negative step would be negative.
             values[f"origin_{population.name}"] = self.clock % ring + ring
         for projection in self.network.projections:
-            values[f"lags_{projection.name}"] = len(self.arrays[projection.inbox])
+            values[f"steps_{projection.inbox}"] = len(self.arrays[projection.inbox])
         return {**values, "clock": self.clock, **self.arrays}
 
-    def write(self, name: str, value: Tensor) -> None:
-        """Set a variable from a tensor that broadcasts to [batch, size]."""
+    def write(self, name: str, value: Tensor, exact: Mapping[str, Tensor]) -> None:
         self.arrays[name].copy_(value)
 
+    def unrounded(self, name: str) -> dict[str, Tensor]:
+        return {}
+
     def read(self, name: str, size: int | None = None) -> Tensor:
-        """A copy of a variable, [samples, size]."""
         return self.arrays[name][:, :size].to(self.dtype, copy=True)
 
     def _slots_in_flight(self, population: Population) -> Tensor:
@@ -103,7 +105,6 @@ class Memory:
         return (self.clock - ages) % self._ring(population)
 
     def write_history(self, population: Population, spikes: Tensor) -> None:
-        """`spikes[k]`, [batch, size], was fired k + 1 steps before `clock`."""
         if not population.history:
             return
         p, slots = population.name, self._slots_in_flight(population)

@@ -1,4 +1,4 @@
-"""Writes the steps of a neuron population.
+"""Prints the steps of a neuron population.
 
 A variable `x` is held in the register `r_x`. Each element of state has one program that reads
 and writes it, and within it one thread. Only an earlier launch adds to the inboxes.
@@ -9,29 +9,30 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from spiketorch_kernels import graph
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
 from spiketorch_kernels.gpu.network import spikes
 from spiketorch_kernels.gpu.network.draws import Counter, Stream
 from spiketorch_kernels.gpu.network.sources import fed
-from spiketorch_kernels.gpu.network.traces import decayed, own_updates, seen_by_rule
-from spiketorch_kernels.gpu.network.writer import Part, Writer, inbox, raster, slot, spread
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.network import Network, Population, Updates
+from spiketorch_kernels.gpu.network.traces import decayed, seen_by_rule
+from spiketorch_kernels.gpu.network.writer import Tasks, Writer, inbox, raster, slot, spread
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.description import Population, Updates
 
 
 class _Cells:
     """The pieces of a step, for neurons `i` of sample `b`."""
 
-    def __init__(self, code: Writer, network: Network, population: Population) -> None:
-        self._code, self._network, self._population = code, network, population
-        self._incoming = [c for c in network.projections if c.post is population]
+    def __init__(self, code: Writer) -> None:
+        self._code, self._population = code, (population := code.population)
+        self._incoming = [c for c in code.network.projections if c.post is population]
         self._decays: Updates = {}
         self._responses: Updates = {}
         for projection in self._incoming:
             self._decays |= decayed(projection, "post")
-            self._responses |= own_updates(projection, "post")
+            self._responses |= projection.own_updates("post")
         self._state = [*population.state, *self._decays]
-        self._at = f"b * size_{population.name} + i"
+        self._at = f"b * {code.post.size} + i"
 
     def load_constants(self) -> None:
         population = self._population
@@ -41,7 +42,9 @@ class _Cells:
 
     def load_learned(self) -> None:
         for name in self._population.learned:
-            self._code.add(f"precise_{name} = tl.load({name} + i, mask=inside, other=0)")
+            self._code.add(
+                f"precise_{name} = tl.load({self._code.variable(name)} + i, mask=inside, other=0)"
+            )
         self._round_learned()
 
     def decay_learned(self) -> None:
@@ -55,18 +58,23 @@ class _Cells:
 
     def load_state(self) -> None:
         for name in self._state:
-            self._code.add(f"r_{name} = tl.load({name} + {self._at}, mask=inside, other=0)")
+            self._code.add(
+                f"r_{name} = tl.load({self._code.variable(name)} + {self._at}, mask=inside, other=0)"
+            )
 
     def store_state(self) -> None:
         for name in self._state:
-            self._code.add(f"tl.store({name} + {self._at}, r_{name}, mask=inside)")
+            self._code.add(
+                f"tl.store({self._code.variable(name)} + {self._at}, r_{name}, mask=inside)"
+            )
 
     def load_inputs(self, clear: bool) -> None:
         code = self._code
         for name in self._population.inputs:
             code.add(f"r_{name} = {fed(code, name)}")
         for projection in self._incoming:
-            address = code.let(inbox(projection, f"t % lags_{projection.name}"), "address")
+            lags = code.variable(projection.inbox, "steps_")
+            address = code.let(inbox(code, projection.inbox, f"t % {lags}"), "address")
             code.add(f"r_{projection.inbox} = tl.load({address}, mask=inside, other=0)")
             if clear:
                 code.add(f"tl.store({address}, 0, mask=inside & (r_{projection.inbox} != 0))")
@@ -79,7 +87,7 @@ class _Cells:
         self.load_inputs(clear=True)
         totals = population.reductions
         known = {
-            node: code.let(spread(f"tl.load(reduced_{population.name} + b * {len(totals)} + {k})"))
+            node: code.let(spread(f"tl.load({code.post.reduced} + b * {len(totals)} + {k})"))
             for k, node in enumerate(totals)
         }
         updates = population.advance | self._decays
@@ -87,14 +95,16 @@ class _Cells:
         self._assign(updates, values)
         if population.margin is not None:
             code.add(f"fired = inside & ({margin} >= 0)")
-            spikes.publish(code, self._network, population)
+            spikes.publish(code)
 
     def respond_and_reset(self) -> None:
         """The rules' synapses follow in a later launch, so keep what they must see."""
         if self._population.margin is None:
             return
         for name in seen_by_rule(self._incoming):
-            self._code.add(f"tl.store(seen_{name} + {self._at}, r_{name}, mask=fired)")
+            self._code.add(
+                f"tl.store({self._code.variable(name, 'seen_')} + {self._at}, r_{name}, mask=fired)"
+            )
         counter = Counter("i", stream=Stream.TRACE)
         values = self._code.values(list(self._responses.values()), "r_{}".format, counter)
         values += self.values(self._population.on_spike.values())
@@ -128,12 +138,12 @@ class _Cells:
         code.add("tl.debug_barrier()")
 
 
-def advance(code: Writer, network: Network, population: Population) -> Part:
-    p, cells = population.name, _Cells(code, network, population)
+def advance(code: Writer, phase: phases.Integrate) -> Tasks:
+    population, cells = phase.population, _Cells(code)
     if population.learning:
         _advance_together(code, cells, population)
     else:
-        code.block_of(f"size_{p}")
+        code.block_of(code.post.size)
         cells.load_constants()
         cells.load_learned()
         cells.load_state()
@@ -142,19 +152,19 @@ def advance(code: Writer, network: Network, population: Population) -> Part:
             cells.integrate()
             cells.respond_and_reset()
         cells.store_state()
-    spikes.clear_next_lists(code, network, population)
+    spikes.clear_next_lists(code)
 
     def tasks(samples: int, blocks: int) -> int:
         return blocks if population.learning else samples * blocks
 
-    return Part(p, code, lambda shape: tasks(shape.batch, shape.blocks(population.size)))
+    return lambda shape: tasks(shape.batch, shape.blocks(population.size))
 
 
 def _advance_together(code: Writer, cells: _Cells, population: Population) -> None:
     """The batch shares learned variables, so one program takes all samples of its neurons."""
     code.add(f"""
         i = task.to(tl.int64) * BLOCK + offsets
-        inside = i < size_{population.name}
+        inside = i < {code.post.size}
     """)
     cells.load_constants()
     cells.load_learned()
@@ -170,23 +180,23 @@ def _advance_together(code: Writer, cells: _Cells, population: Population) -> No
                 cells.integrate()
             if population.margin is not None:
                 with cells.each_sample(population.on_spike):
-                    spike = raster(population, slot(population), "b", "i")
+                    spike = raster(code.post, slot(code.post), "b", "i")
                     code.add(f"fired = tl.load({spike}, mask=inside, other=0) != 0")
                     cells.respond_and_reset()
     for name in population.learned:
-        code.add(f"tl.store({name} + i, precise_{name}, mask=inside)")
+        code.add(f"tl.store({code.variable(name)} + i, precise_{name}, mask=inside)")
 
 
-def reduce(code: Writer, network: Network, population: Population) -> Part:
+def reduce(code: Writer, phase: phases.Reduce) -> Tasks:
     """One program a sample works out the sums and maxima. It writes nothing else."""
-    p, cells, totals = population.name, _Cells(code, network, population), population.reductions
+    population, p, cells, totals = phase.population, code.post, _Cells(code), phase.nodes
     code.add("b = task.to(tl.int64)\nt = start")
     known: dict[Node, str] = {}
     for k, node in enumerate(totals):
         neutral = "0" if node.op == "sum" else "float('-inf')"
         running = code.let(f"tl.full((BLOCK,), {neutral}, {code.real})")
-        with code.block(f"for first in range(0, size_{p}, BLOCK)"):
-            code.add(f"i = tl.cast(first, tl.int64) + offsets\ninside = i < size_{p}")
+        with code.block(f"for first in range(0, {p.size}, BLOCK)"):
+            code.add(f"i = tl.cast(first, tl.int64) + offsets\ninside = i < {p.size}")
             code.load_constants(node.args)
             cells.load_learned()
             if population.learning:
@@ -197,6 +207,6 @@ def reduce(code: Writer, network: Network, population: Population) -> Part:
             joined = f"{running} + {x}" if node.op == "sum" else f"tl.maximum({running}, {x})"
             code.add(f"{running} = tl.where(inside, {joined}, {running})")
         total = code.let(f"tl.{'sum' if node.op == 'sum' else 'max'}({running}, 0)")
-        code.add(f"tl.store(reduced_{p} + b * {len(totals)} + {k}, {total})")
+        code.add(f"tl.store({p.reduced} + b * {len(totals)} + {k}, {total})")
         known[node] = code.let(spread(total))
-    return Part(p, code, lambda shape: shape.batch)
+    return lambda shape: shape.batch

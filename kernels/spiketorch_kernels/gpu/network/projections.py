@@ -1,4 +1,4 @@
-"""Writes a projection's work on active synapses: delivery, and the two parts of its rule.
+"""Prints a projection's work on active synapses: delivery, and the two parts of its rule.
 
 The grid is fixed. Its programs read on the device how many spikes there are, and deal them out.
 """
@@ -8,13 +8,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from spiketorch_kernels import graph
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
 from spiketorch_kernels.gpu.network import layouts, wiring
 from spiketorch_kernels.gpu.network.draws import Counter
-from spiketorch_kernels.gpu.network.traces import decayed, own_updates, synapse_updates
+from spiketorch_kernels.gpu.network.traces import decayed
 from spiketorch_kernels.gpu.network.writer import (
-    Part,
     Shape,
+    Tasks,
     Writer,
     further_spikes,
     inbox,
@@ -22,18 +23,20 @@ from spiketorch_kernels.gpu.network.writer import (
     slot,
     spread,
 )
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.network import Population, Projection, Side, Updates
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.description import Projection, Side, Updates
+from spiketorch_kernels.network.writer import Arguments
 
 
 class _Spike:
     """What a spike on `side` does to a block of its synapses."""
 
-    def __init__(self, code: Writer, projection: Projection, side: Side) -> None:
-        self._code, self._projection, self._side = code, projection, side
-        self._updates = synapse_updates(projection, side)
+    def __init__(self, code: Writer, side: Side) -> None:
+        self._code, self._projection, self._side = code, (projection := code.projection), side
+        self._updates = projection.synapse_updates(side)
         self.direction: layouts.Direction = "out" if side == "pre" else "in"
         self.population = projection.pre if side == "pre" else projection.post
+        self.spikers = code.pre if side == "pre" else code.post
         self._repeats = side == "pre" and projection.repeats_rule and bool(self._updates)
         self._own_first: Updates = {}
         self._again: Updates = {}
@@ -42,7 +45,7 @@ class _Spike:
             decays = decayed(projection, "pre") | decayed(projection, "post")
             now = {graph.variable(name): node for name, node in decays.items()}
             if self._repeats:
-                own = own_updates(projection, side)
+                own = projection.own_updates(side)
                 self._own_first = {k: graph.substitute(node, now) for k, node in own.items()}
                 others = {old: new for old, new in now.items() if old.name not in own}
                 each = (self._updates | own).items()
@@ -58,18 +61,19 @@ class _Spike:
         )
 
     def _read(self, name: str) -> str:
-        projection, post = self._projection, self._projection.post
-        c, trace = projection.name, projection.traces.get(name)
+        code, projection, post = self._code, self._projection, self._projection.post
+        c, trace = code.own, projection.traces.get(name)
         if name == projection.weight:
             return "w"
         if trace is not None and trace.side != "post":
-            at = f"b * axons_{c} + axon" if trace.side == "pre" else f"b * slots_{c} + synapse"
-            return f"tl.load({name} + {at}, mask=present, other=0)"
+            at = f"b * {c.axons} + axon" if trace.side == "pre" else f"b * {c.slots} + synapse"
+            return f"tl.load({code.variable(name)} + {at}, mask=present, other=0)"
         if self._side == "pre" and name in post.learned:
             decay = f" * {self._code.precise(post.learned[name])}" if post.learning else ""
-            return f"(tl.load({name} + i, mask=present, other=0){decay}).to({self._code.real})"
-        array = name if self._side == "pre" else f"seen_{name}"
-        return f"tl.load({array} + b * size_{post.name} + i, mask=present, other=0)"
+            loaded = f"tl.load({code.variable(name)} + i, mask=present, other=0)"
+            return f"({loaded}{decay}).to({code.real})"
+        array = code.variable(name, "" if self._side == "pre" else "seen_")
+        return f"tl.load({array} + b * {code.post.size} + i, mask=present, other=0)"
 
     def write(self) -> None:
         """Neuron `neuron` of sample `spiker` fired, and the ring has that at `there`."""
@@ -85,11 +89,11 @@ class _Spike:
     @contextmanager
     def _synapses(self) -> Iterator[None]:
         """An arriving spike meets only the synapses that existed when it was fired."""
-        projection = self._projection
-        with layouts.row(self._code, projection, self.direction):
+        code, projection = self._code, self._projection
+        with layouts.row(code, self.direction):
             if projection.grows and self._side == "pre":
-                born = f"tl.load({projection.born} + place, mask=present, other=0)"
-                fired = f"clock + t - tl.load(delays_{projection.name} + lane)"
+                born = f"tl.load({code.own.born} + place, mask=present, other=0)"
+                fired = f"{code.argument('clock')} + t - tl.load({code.own.delays} + d)"
                 self._code.add(f"present = present & ({born} <= {fired})")
             yield
 
@@ -114,17 +118,17 @@ class _Spike:
                     self._visit()
             moved = f"w + {code.over_batch('change', projection.sums_batch)}"
             (bounded,) = code.values([self._bound], lambda _: moved, Counter("place", "0"))
-            code.add(f"tl.store({projection.weight} + place, {bounded}, mask=present)")
+            code.add(f"tl.store({code.own.weight} + place, {bounded}, mask=present)")
 
     def _spike(self, sample: str) -> str:
-        return f"tl.load({raster(self.population, 'there', sample, 'neuron')})"
+        return f"tl.load({raster(self.spikers, 'there', sample, 'neuron')})"
 
     def _load_amplitude(self) -> None:
         if self.population.kind == "given":
             self._code.add(f"amplitude = {self._spike('b')}")
 
     def _load_weight(self) -> None:
-        weight = self._projection.weight
+        weight = self._code.own.weight
         if self._projection.shares_weight:
             self._code.add(f"w = {spread(f'tl.load({weight})')}")
         else:
@@ -140,15 +144,16 @@ class _Spike:
             values = self._after_further_spikes(values)
         for name, value in zip(self._updates, values, strict=True):
             if name != projection.weight:
-                at = f"b * slots_{projection.name} + synapse"
-                code.add(f"tl.store({name} + {at}, {value}, mask=present)")
+                at = f"b * {code.own.slots} + synapse"
+                code.add(f"tl.store({code.variable(name)} + {at}, {value}, mask=present)")
             elif self._stores_weight:
                 code.add(f"change += {value} - w")
             else:
                 # Many synapses share this weight, so it changes only in the next launch.
+                pending, touched = code.own.pending_weight, code.own.touched_weight
                 code.add(f"""
-                    tl.atomic_add(pending_{name} + place, {value} - w, mask=present, sem="relaxed")
-                    tl.store(touched_{name} + place, 1, mask=present)
+                    tl.atomic_add({pending} + place, {value} - w, mask=present, sem="relaxed")
+                    tl.store({touched} + place, 1, mask=present)
                 """)
 
     def _after_further_spikes(self, values: list[str]) -> list[str]:
@@ -167,32 +172,33 @@ class _Spike:
     def _deliver(self) -> None:
         """Many spikes reach one target, hence the atomics."""
         code, projection = self._code, self._projection
-        c, due, mask = projection.name, "head", "present"
+        c, due, mask = code.own, "head", "present"
+        lags = code.variable(projection.inbox, "steps_")
         if projection.schedules_ahead:
             # A run starts by scheduling the spikes in flight anew, from steps before its first.
             code.add(f"""
-                lag = tl.load(out_lag_{c} + n, mask=present, other=0)
-                due = tl.where(head + lag < lags_{c}, head + lag, head + lag - lags_{c})
+                lag = tl.load({c.out_lag} + n, mask=present, other=0)
+                due = tl.where(head + lag < {lags}, head + lag, head + lag - {lags})
             """)
             due, mask = "due", "present & (t + lag >= 0)"
         weight = "w * amplitude" if projection.pre.kind == "given" else "w"
-        code.add(f'tl.atomic_add({inbox(projection, due)}, {weight}, mask={mask}, sem="relaxed")')
+        address = inbox(code, projection.inbox, due)
+        code.add(f'tl.atomic_add({address}, {weight}, mask={mask}, sem="relaxed")')
 
 
 @contextmanager
-def _each_spike(code: Writer, population: Population, row_length: str) -> Iterator[None]:
+def _each_spike(code: Writer, p: Arguments, row_length: str) -> Iterator[None]:
     """This program is `worker` of the `workers` that share the list at `there`."""
-    p = population.name
     code.add(f"""
         pieces = ({row_length} + (BLOCK - 1)) // BLOCK
-        items = tl.load(count_{p} + there).to(tl.int64) * pieces
+        items = tl.load({p.count} + there).to(tl.int64) * pieces
     """)
     with code.block("for item in range(worker, items, workers)"):
         code.add(f"""
             piece = item % pieces
-            entry = tl.load(fired_{p} + there * batch * size_{p} + item // pieces)
-            spiker = (entry // size_{p}).to(tl.int64)
-            neuron = (entry % size_{p}).to(tl.int64)
+            entry = tl.load({p.fired} + there * batch * {p.size} + item // pieces)
+            spiker = (entry // {p.size}).to(tl.int64)
+            neuron = (entry % {p.size}).to(tl.int64)
         """)
         yield
 
@@ -203,40 +209,39 @@ def _workers(spike: _Spike, projection: Projection, shape: Shape, lists: int) ->
     return lists * min(most, max(1, shape.workers // lists))
 
 
-def arrive(code: Writer, projection: Projection) -> Part:
-    """Deliver the spikes that are due in these steps, and run the rule's presynaptic part.
-
-    With no rule to see each arrival, a spike is handled once, when its shortest delay is over.
-    """
-    c, pre, spike = projection.name, projection.pre, _Spike(code, projection, "pre")
-    has_lanes = projection.is_sorted_by_delay
+def arrive(code: Writer, phase: phases.Arrive) -> Tasks:
+    """With no rule to see each arrival, a spike is handled once, after its shortest delay."""
+    projection, c, spike = phase.projection, code.own, _Spike(code, "pre")
+    by_delay, lags = projection.is_sorted_by_delay, code.variable(phase.inbox, "steps_")
     spike.load_constants()
     code.add(f"""
-        workers = tasks // (steps{f" * lanes_{c}" if has_lanes else ""})
+        workers = tasks // (steps{f" * {c.delay_count}" if by_delay else ""})
         worker = task % workers
         t = start + task // workers % steps
-        lane = (task // workers // steps).to(tl.int64)
-        there = {slot(pre, f"t - tl.load(delays_{c} + lane)")}
-        head = (t + lags_{c}) % lags_{c}
+        d = (task // workers // steps).to(tl.int64)
+        there = {slot(code.pre, f"t - tl.load({c.delays} + d)")}
+        head = (t + {lags}) % {lags}
     """)
-    with _each_spike(code, pre, f"out_length_{c}"):
-        code.add(f"own = lane * size_{pre.name} + neuron")
+    with _each_spike(code, code.pre, c.out_length):
+        code.add(f"own = d * {code.pre.size} + neuron")
         spike.write()
-    lanes = len(projection.delays) if has_lanes else 1
-    return Part(c, code, lambda shape: _workers(spike, projection, shape, shape.steps * lanes))
+    lists = len(projection.delays) if by_delay else 1
+    return lambda shape: _workers(spike, projection, shape, shape.steps * lists)
 
 
-def respond(code: Writer, projection: Projection) -> Part:
-    """Run the rule's postsynaptic part at the synapses onto the neurons that have just fired."""
-    spike = _Spike(code, projection, "post")
+def respond(code: Writer, phase: phases.Respond) -> Tasks | None:
+    """The neurons' own traces are updated with the neurons."""
+    if not phase.projection.synapse_updates("post"):
+        return None
+    spike = _Spike(code, "post")
     spike.load_constants()
     code.add(f"""
         workers = tasks
         worker = task
         t = start
-        there = {slot(projection.post)}
+        there = {slot(code.post)}
     """)
-    with _each_spike(code, projection.post, f"in_length_{projection.name}"):
+    with _each_spike(code, code.post, code.own.in_length):
         code.add("own = neuron")
         spike.write()
-    return Part(projection.name, code, lambda shape: _workers(spike, projection, shape, 1))
+    return lambda shape: _workers(spike, phase.projection, shape, 1)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from spiketorch_kernels.gpu.network.kernel import Argument
 from spiketorch_kernels.gpu.network.memory import Memory
-from spiketorch_kernels.network import Population, Run
-from spiketorch_kernels.ticks import begins, repeat_at
+from spiketorch_kernels.network.description import Population, Run
+from spiketorch_kernels.network.ticks import begins, repeat_at
 
 _EVENT_ROOM = 1 << 24
 

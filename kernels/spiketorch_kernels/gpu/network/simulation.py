@@ -11,15 +11,16 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from spiketorch_kernels.expr.hoist import Hoisted
 from spiketorch_kernels.gpu.expressions import launching_on
-from spiketorch_kernels.gpu.network import kernel, keys
-from spiketorch_kernels.gpu.network.groups import Groups
+from spiketorch_kernels.gpu.network import kernel, keys, launches, wiring
 from spiketorch_kernels.gpu.network.kernel import Argument, Call
+from spiketorch_kernels.gpu.network.launches import Groups
 from spiketorch_kernels.gpu.network.memory import Memory
-from spiketorch_kernels.gpu.network.program import Program
 from spiketorch_kernels.gpu.network.recorder import Recorder
 from spiketorch_kernels.gpu.network.writer import Shape
-from spiketorch_kernels.network import Events, Feed, Run
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.description import Events, Feed, Network, Run
 
 _CHUNK_SECONDS = 0.1
 _FIRST_CHUNK_GROUPS = 8
@@ -28,11 +29,39 @@ _WORKERS_A_PROCESSOR = 8
 _INTERPRETED_WORKERS = 2
 
 
+class Program:
+    """A `network.backend.Program`."""
+
+    def __init__(self, network: Network, dtype: torch.dtype, device: torch.device) -> None:
+        self.network, self.dtype, self.device = network, dtype, device
+        step, self._hoisted = phases.step(network), Hoisted(network.tensor_constants)
+        self.kernels = launches.kernels(network, step, self._hoisted, dtype)
+        self.wiring = wiring.arguments(network, device)
+        self.constants: dict[str, Argument] = {}
+        self.is_random = any(phase.is_random for phase in step)
+        self.longest_group = launches.longest_group(step)
+
+    def set_constants(self, constants: Mapping[str, Tensor]) -> None:
+        values, arrays = self._hoisted.evaluate(constants), self._hoisted.arrays
+        # In memory, since Triton would round a scalar argument to float32.
+        numbers = [0.0 if name in arrays else float(value) for name, value in values.items()]
+        precise = torch.tensor(numbers, dtype=torch.float64, device=self.device)
+        self.constants = {
+            "numbers": precise.to(self.dtype),
+            "precise_numbers": precise,
+            **{f"each_{k}": values[k].to(self.device, self.dtype).contiguous() for k in arrays},
+        }
+
+    def simulation(self, batch: int) -> Simulation:
+        return Simulation(self, batch)
+
+
 class Simulation:
-    """A program with the memory of one batch."""
+    """A `network.backend.Simulation`."""
 
     def __init__(self, program: Program, batch: int) -> None:
-        self.program, self.memory = program, Memory(program, batch)
+        self.program, group = program, program.longest_group
+        self.memory = Memory(program.network, batch, group, program.dtype, program.device)
         self._chunk_groups = _FIRST_CHUNK_GROUPS
         self._learned_weights: dict[int, Tensor] = {}
         workers = _INTERPRETED_WORKERS
@@ -42,14 +71,13 @@ class Simulation:
         self._shape = Shape(batch, 1, kernel.BLOCK, workers)
 
     def play(self, run: Run) -> Generator[int, None, None]:
-        """Run in chunks, yielding the length of each. Close the iterator to finish cleanly."""
         memory, network = self.memory, self.program.network
         for name, values in run.learned.items():
             memory.learned[name].copy_(values)
         self._learned_weights = {
             k: run.weights[c.weight] for k, c in enumerate(network.projections) if c.learning
         }
-        recorder, groups = Recorder(memory, run), Groups(memory, run)
+        recorder, groups = Recorder(memory, run), Groups(memory, self.program.kernels, run)
         arguments = self._arguments(run, recorder)
         longest = min([_LONGEST_CHUNK, *(listener.steps for listener in recorder.listeners)])
         begin = 0
@@ -92,7 +120,6 @@ class Simulation:
             torch.cuda.current_stream(self.memory.device).synchronize()
 
     def spoiled_projection(self) -> int | None:
-        """The index of a projection whose learning made a weight NaN."""
         learned, self._learned_weights = self._learned_weights, {}
         return next((index for index, weight in learned.items() if weight.isnan().any()), None)
 
@@ -117,7 +144,7 @@ class Simulation:
         no_feed = Feed(self._empty(memory.dtype).view(1, 1, 1), 0, 1)
         no_events = Events(self._empty(torch.int64), self._empty(torch.int32), no_feed.values, 0)
         for population in memory.network.populations:
-            for name in population.inputs if population.kind == "neuron" else [population.name]:
+            for name in population.feeds:
                 given = run.feeds.get(name)
                 values, hold, period = given if isinstance(given, Feed) else no_feed
                 events = given if isinstance(given, Events) else no_events

@@ -1,10 +1,10 @@
-"""Writes how a population publishes its spikes: a raster, a list, and the recordings."""
+"""Prints how a population publishes its spikes: a raster, a list, and the recordings."""
 
 from __future__ import annotations
 
 from spiketorch_kernels.gpu.network.writer import Writer, raster, slot
-from spiketorch_kernels.network import Network, Population
-from spiketorch_kernels.ticks import middle_code
+from spiketorch_kernels.network.description import Network, Population
+from spiketorch_kernels.network.ticks import middle_code
 
 
 def is_listed(network: Network, population: Population) -> bool:
@@ -14,44 +14,45 @@ def is_listed(network: Network, population: Population) -> bool:
     )
 
 
-def publish(code: Writer, network: Network, population: Population, amplitude: str = "") -> None:
+def publish(code: Writer, amplitude: str = "") -> None:
     """Neurons `i` of sample `b` have `fired` in step `t`.
 
     An atomic counter hands out the places in a list, which has room for every neuron of every
     sample. Lists are read only by later launches.
     """
-    p = population.name
+    network, population, p = code.network, code.population, code.post
     stored = amplitude or "fired.to(tl.int8)"
     if is_listed(network, population) or population.learning:
         code.add(f"""
-            here = {slot(population)}
-            tl.store({raster(population, "here", "b", "i")}, {stored}, mask=inside)
+            here = {slot(p)}
+            tl.store({raster(p, "here", "b", "i")}, {stored}, mask=inside)
         """)
-    code.add(f"entry = b * size_{p} + i")
+    code.add(f"entry = b * {p.size} + i")
     if is_listed(network, population):
         code.add(f"""
-            rank = tl.atomic_add(count_{p} + here + 0 * offsets, 1, mask=fired, sem="relaxed")
-            tl.store(fired_{p} + here * batch * size_{p} + rank, entry.to(tl.int32), mask=fired)
+            rank = tl.atomic_add({p.count} + here + 0 * offsets, 1, mask=fired, sem="relaxed")
+            tl.store({p.fired} + here * batch * {p.size} + rank, entry.to(tl.int32), mask=fired)
         """)
     # Recordings are rows of a run-time table, so a new one compiles nothing.
     code.add(f"""
-        for probe in range(bin_count_{p}):
-            bins = tl.load(bins_{p} + 2 * probe).to(tl.pointer_type({code.real}))
-            bins += {middle_code("t")} // tl.load(bins_{p} + 2 * probe + 1) * batch * size_{p}
+        for probe in range({p.bin_count}):
+            bins = tl.load({p.bins} + 2 * probe).to(tl.pointer_type({code.real}))
+            bins += {middle_code("t")} // tl.load({p.bins} + 2 * probe + 1) * batch * {p.size}
             tl.atomic_add(bins + entry, {amplitude or f"fired.to({code.real})"}, mask=fired, sem="relaxed")
-        if listens_{p} != 0:
-            row = tl.atomic_add(events_{p} + 0 * offsets, 1, mask=fired, sem="relaxed")
-            tl.store(events_{p} + 1 + row, (t - first_step) * batch * size_{p} + entry, mask=fired)
+        if {p.listens} != 0:
+            row = tl.atomic_add({p.events} + 0 * offsets, 1, mask=fired, sem="relaxed")
+            tl.store({p.events} + 1 + row, (t - {code.argument("first_step")}) * batch * {p.size} + entry, mask=fired)
     """)  # noqa: E501
 
 
-def clear_next_lists(code: Writer, network: Network, population: Population) -> None:
+def clear_next_lists(code: Writer) -> None:
     """The ring is so long that these are neither being filled nor still to be delivered."""
-    if is_listed(network, population):
+    if is_listed(code.network, code.population):
+        group = code.argument("longest_group")
         code.add(f"""
             if task == 0:
-                for skipped in range(0, longest_group, BLOCK):
+                for skipped in range(0, {group}, BLOCK):
                     ahead = skipped + offsets
-                    emptied = {slot(population, "start + steps + ahead")}
-                    tl.store(count_{population.name} + emptied, 0, mask=ahead < longest_group)
+                    emptied = {slot(code.post, "start + steps + ahead")}
+                    tl.store({code.post.count} + emptied, 0, mask=ahead < {group})
         """)

@@ -14,9 +14,8 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 from spiketorch_kernels.gpu.network import kernel
-from spiketorch_kernels.gpu.network.program import Program
-from spiketorch_kernels.gpu.network.simulation import Simulation
-from spiketorch_kernels.network import Run
+from spiketorch_kernels.gpu.network.simulation import Program, Simulation
+from spiketorch_kernels.network.description import Run
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -33,9 +32,9 @@ def compile_for(program: Program, target: str) -> dict[str, Any]:
     options = {"num_warps": kernel.warps(TARGETS[target].warp_size)}
     compiled = {}
     for name, call in Simulation(program, batch=1).calls(run).items():
-        if parts := program.kernels[name].parts:
-            types = [*["i32"] * (2 + len(parts)), *map(mangle_type, call.values), "constexpr"]
-            signature = dict(zip(call.function.arg_names, types, strict=True))
-            source = ASTSource(call.function, signature, {"BLOCK": kernel.BLOCK})
-            compiled[name] = triton.compile(source, TARGETS[target], options)
+        counts = ["i32"] * (2 + len(program.kernels[name].parts))
+        types = [*counts, *map(mangle_type, call.values), "constexpr"]
+        signature = dict(zip(call.function.arg_names, types, strict=True))
+        source = ASTSource(call.function, signature, {"BLOCK": kernel.BLOCK})
+        compiled[name] = triton.compile(source, TARGETS[target], options)
     return compiled

@@ -1,4 +1,4 @@
-"""Writes the work on a rule's traces that needs no list of synapses.
+"""Prints the work on a rule's traces that needs no list of synapses.
 
 Between steps every trace is stored as it was when the step ended.
 """
@@ -6,32 +6,18 @@ Between steps every trace is stored as it was when the step ended.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 
-from spiketorch_kernels import graph
+from spiketorch_kernels.expr import graph
 from spiketorch_kernels.gpu.network.draws import Counter, Stream
-from spiketorch_kernels.gpu.network.writer import Part, Writer, further_spikes, raster, slot
-from spiketorch_kernels.network import Projection, Side, Updates
+from spiketorch_kernels.gpu.network.writer import Tasks, Writer, further_spikes, raster, slot
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.description import Projection, Side, Updates
 
 
 def decayed(projection: Projection, side: Side) -> Updates:
     """The traces of one side, each after a step's decay."""
-    return {
-        name: graph.apply("mul", graph.variable(name), trace.decay)
-        for name, trace in projection.traces.items()
-        if trace.side == side
-    }
-
-
-def own_updates(projection: Projection, side: Side) -> Updates:
-    """What a spike on `side` does to the traces of the axon or neuron itself."""
-    updates = projection.on_pre if side == "pre" else projection.on_post
-    return {name: node for name, node in updates.items() if name in decayed(projection, side)}
-
-
-def synapse_updates(projection: Projection, side: Side) -> Updates:
-    """What a spike on `side` does to each of its synapses."""
-    updates = projection.on_pre if side == "pre" else projection.on_post
-    return {name: node for name, node in updates.items() if name not in decayed(projection, side)}
+    return phases.decayed({k: trace.decay for k, trace in projection.traces_of(side).items()})
 
 
 def seen_by_rule(projections: Iterable[Projection]) -> list[str]:
@@ -39,29 +25,29 @@ def seen_by_rule(projections: Iterable[Projection]) -> list[str]:
     names: list[str] = []
     for c in projections:
         elsewhere = {c.weight, *decayed(c, "pre"), *decayed(c, "synapse")}
-        read = graph.names(synapse_updates(c, "post").values(), "variable")
+        read = graph.names(c.synapse_updates("post").values(), "variable")
         names += [name for name in read if name not in elsewhere]
     return list(dict.fromkeys(names))
 
 
-def advance_axons(code: Writer, projection: Projection) -> Part:
+def advance_axons(code: Writer, phase: phases.TraceArrivals) -> Tasks:
     """Decay the presynaptic traces, and update those at which a spike has arrived.
 
     Each has one thread. The spikes are those of earlier steps, which this launch leaves alone.
     """
-    c, pre = projection.name, projection.pre
-    decays, updates = decayed(projection, "pre"), own_updates(projection, "pre")
+    projection, c, pre = phase.projection, code.own, code.pre
+    decays, updates = decayed(projection, "pre"), phase.updates
     counter = Counter("i", stream=Stream.TRACE)
-    code.block_of(f"axons_{c}")
+    code.block_of(c.axons)
     code.load_constants([*decays.values(), *updates.values()])
     code.add(f"""
         t = start
-        at = b * axons_{c} + i
-        delay = tl.load(delays_{c} + i // size_{pre.name}, mask=inside, other=0)
-        spike = {raster(pre, slot(pre, "t - delay"), "b", f"i % size_{pre.name}")}
+        at = b * {c.axons} + i
+        delay = tl.load({c.delays} + i // {code.pre.size}, mask=inside, other=0)
+        spike = {raster(pre, slot(pre, "t - delay"), "b", f"i % {code.pre.size}")}
         given = tl.load(spike, mask=inside, other=0)
     """)
-    read = "tl.load({} + at, mask=inside, other=0)".format
+    read = partial(_read, code)
     old = dict(zip(decays, code.values(list(decays.values()), read, counter), strict=True))
     values = code.values(list(updates.values()), old.__getitem__, counter)
     new = dict(zip(updates, values, strict=True))
@@ -73,23 +59,26 @@ def advance_axons(code: Writer, projection: Projection) -> Part:
             for name, value in zip(updates, values, strict=True):
                 code.add(f"{now[name]} = tl.where(repeat < further, {value}, {now[name]})")
     for name, value in now.items():
-        code.add(f"tl.store({name} + at, {value}, mask=inside)")
-    return Part(c, code, lambda shape: shape.batch * shape.blocks(projection.axons))
+        code.add(f"tl.store({code.variable(name)} + at, {value}, mask=inside)")
+    return lambda shape: shape.batch * shape.blocks(projection.axons)
 
 
-def fading(projection: Projection) -> Updates:
-    """The per-synapse traces that do decay."""
-    return {k: node for k, node in decayed(projection, "synapse").items() if node.op != "variable"}
+def _read(code: Writer, name: str) -> str:
+    return f"tl.load({code.variable(name)} + at, mask=inside, other=0)"
 
 
-def decay_synapses(code: Writer, projection: Projection) -> Part:
-    """Each trace has one thread."""
-    c, decays = projection.name, fading(projection)
-    code.block_of(f"slots_{c}")
+def decay_synapses(code: Writer, phase: phases.DecayTraces) -> Tasks | None:
+    """Each trace has one thread. Those of axons and neurons decay where they are updated."""
+    projection, slots = phase.projection, code.own.slots
+    decays = {
+        k: node for k, node in decayed(projection, "synapse").items() if node.op != "variable"
+    }
+    if not decays:
+        return None
+    code.block_of(slots)
     code.load_constants(decays.values())
-    code.add(f"at = b * slots_{c} + i")
-    read = "tl.load({} + at, mask=inside, other=0)".format
-    values = code.values(list(decays.values()), read, Counter("i"))
+    code.add(f"at = b * {slots} + i")
+    values = code.values(list(decays.values()), partial(_read, code), Counter("i"))
     for name, value in zip(decays, values, strict=True):
-        code.add(f"tl.store({name} + at, {value}, mask=inside)")
-    return Part(c, code, lambda shape: shape.batch * shape.blocks(projection.synapse_slots))
+        code.add(f"tl.store({code.variable(name)} + at, {value}, mask=inside)")
+    return lambda shape: shape.batch * shape.blocks(projection.synapse_slots)

@@ -1,4 +1,4 @@
-"""Writes the passes over all of a projection's weights."""
+"""Prints the passes over all of a projection's weights."""
 
 from __future__ import annotations
 
@@ -7,29 +7,34 @@ from contextlib import contextmanager
 
 from spiketorch_kernels.gpu.network import layouts
 from spiketorch_kernels.gpu.network.draws import Counter
-from spiketorch_kernels.gpu.network.writer import Part, Writer, spread
-from spiketorch_kernels.network import Projection
+from spiketorch_kernels.gpu.network.writer import Tasks, Writer, spread
+from spiketorch_kernels.network import phases
+from spiketorch_kernels.network.description import Projection
 
 
-def commit(code: Writer, projection: Projection, drifts: bool = False) -> Part:
-    """Apply and bound the summed updates of a convolution. Each weight has one thread."""
-    assert projection.bound is not None
-    weight = projection.weight
-    code.block_of(f"weights_{projection.name}")
-    code.load_constants([projection.bound])
+def commit(code: Writer, phase: phases.CommitWeights) -> Tasks | None:
+    """Apply and bound the summed updates of a convolution. Each weight has one thread.
+
+    Any other weight has one thread in the phase before, which has committed it.
+    """
+    projection = phase.projection
+    if projection.filters is None:
+        return None
+    code.block_of(code.own.weights)
+    code.load_constants(phase.nodes)
     code.add(f"""
         t = start
-        touched = tl.load(touched_{weight} + i, mask=inside, other=0) != 0
-        change = tl.load(pending_{weight} + i, mask=touched, other=0)
-        w = tl.load({weight} + i, mask=touched, other=0)
+        touched = tl.load({code.own.touched_weight} + i, mask=inside, other=0) != 0
+        change = tl.load({code.own.pending_weight} + i, mask=touched, other=0)
+        w = tl.load({code.own.weight} + i, mask=touched, other=0)
     """)
-    bounded = _moved(code, projection, Counter("i"), drifts)
+    bounded = _moved(code, projection, Counter("i"), drifts=phase.after == "drift")
     code.add(f"""
-        tl.store({weight} + i, {bounded}, mask=touched)
-        tl.store(pending_{weight} + i, 0, mask=touched)
-        tl.store(touched_{weight} + i, 0, mask=touched)
+        tl.store({code.own.weight} + i, {bounded}, mask=touched)
+        tl.store({code.own.pending_weight} + i, 0, mask=touched)
+        tl.store({code.own.touched_weight} + i, 0, mask=touched)
     """)
-    return Part(projection.name, code, lambda shape: shape.blocks(projection.weights))
+    return lambda shape: shape.blocks(projection.weights)
 
 
 def _moved(code: Writer, projection: Projection, counter: Counter, drifts: bool) -> str:
@@ -43,17 +48,18 @@ def _moved(code: Writer, projection: Projection, counter: Counter, drifts: bool)
     return bounded(f"{start} + {code.over_batch('change', projection.sums_batch)}")
 
 
-def drift(code: Writer, projection: Projection) -> Part:
+def drift(code: Writer, phase: phases.Drift) -> Tasks:
     """A program has the synapses of one axon, in all samples, to itself."""
+    projection, c, weight = phase.projection, code.own, phase.projection.weight
     assert projection.drift is not None
     assert projection.bound is not None
-    c, weight = projection.name, projection.weight
-    places = {"pre": f"axons_{c} + axon", "synapse": f"slots_{c} + synapse"}
+    places = {"pre": f"{c.axons} + axon", "synapse": f"{c.slots} + synapse"}
 
     def read(name: str) -> str:
         side = projection.traces[name].side if name in projection.traces else "post"
-        place = places.get(side, f"size_{projection.post.name} + i")
-        return "w" if name == weight else f"tl.load({name} + b * {place}, mask=present, other=0)"
+        place = places.get(side, f"{code.post.size} + i")
+        at = f"{code.variable(name)} + b * {place}"
+        return "w" if name == weight else f"tl.load({at}, mask=present, other=0)"
 
     code.load_constants([projection.drift, projection.bound])
     code.add("""
@@ -62,9 +68,9 @@ def drift(code: Writer, projection: Projection) -> Part:
         piece = 0
         pieces = 1
     """)
-    with layouts.row(code, projection, "out"):
+    with layouts.row(code, "out"):
         code.add(f"""
-            w = tl.load({weight} + place, mask=present, other=0)
+            w = tl.load({code.own.weight} + place, mask=present, other=0)
             change = {code.zeros}
         """)
         with code.block("for sample in range(batch)"):
@@ -73,20 +79,18 @@ def drift(code: Writer, projection: Projection) -> Part:
         code.add("moves = present & (change != 0)")
         if projection.filters is None:
             bounded = _moved(code, projection, Counter("place", "0"), drifts=True)
-            code.add(f"tl.store({weight} + place, {bounded}, mask=moves)")
+            code.add(f"tl.store({code.own.weight} + place, {bounded}, mask=moves)")
         else:
             code.add(f"""
-                tl.atomic_add(pending_{weight} + place, change, mask=moves, sem="relaxed")
-                tl.store(touched_{weight} + place, 1, mask=moves)
+                tl.atomic_add({c.pending_weight} + place, change, mask=moves, sem="relaxed")
+                tl.store({code.own.touched_weight} + place, 1, mask=moves)
             """)
-    return Part(c, code, lambda _: projection.axons)
+    return lambda _: projection.axons
 
 
-def normalize(code: Writer, projection: Projection) -> Part:
+def normalize(code: Writer, phase: phases.Normalize) -> Tasks:
     """A program has the weights of one target, or of one filter, to itself."""
-    term, factor = projection.norm_term, projection.norm_factor
-    assert term is not None
-    assert factor is not None
+    projection, (term, factor) = phase.projection, phase.nodes
     code.load_constants([term, factor])
     code.add(f"""
         t = start
@@ -101,23 +105,23 @@ def normalize(code: Writer, projection: Projection) -> Part:
     total = spread("tl.sum(terms, 0)")
     (value,) = code.values([factor], lambda _: total, Counter(spread("own"), "0"))
     with _each_weight(code, projection):
-        code.add(f"tl.store({projection.weight} + place, w * {value}, mask=present)")
-    return Part(projection.name, code, lambda _: projection.filters or projection.post.size)
+        code.add(f"tl.store({code.own.weight} + place, w * {value}, mask=present)")
+    return lambda _: projection.filters or projection.post.size
 
 
 @contextmanager
 def _each_weight(code: Writer, projection: Projection) -> Iterator[None]:
-    c = projection.name
-    load = f"w = tl.load({projection.weight} + place, mask=present, other=0)"
+    c = code.own
+    load = f"w = tl.load({code.own.weight} + place, mask=present, other=0)"
     if projection.filters is None:
-        with layouts.row(code, projection, "in"):
+        with layouts.row(code, "in"):
             code.add(load)
             yield
         return
-    with code.block(f"for first in range(0, weights_{c} // filters_{c}, BLOCK)"):
+    with code.block(f"for first in range(0, {c.weights} // {c.filters}, BLOCK)"):
         code.add(f"""
-            place = (tl.cast(first, tl.int64) + offsets) * filters_{c} + own
-            present = place < weights_{c}
+            place = (tl.cast(first, tl.int64) + offsets) * {c.filters} + own
+            present = place < {c.weights}
             {load}
         """)
         yield

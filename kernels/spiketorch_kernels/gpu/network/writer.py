@@ -1,4 +1,4 @@
-"""What the parts of the network's kernels share while they are written.
+"""What the printers of the GPU's phases share.
 
 A launch takes `steps` steps from step `start` of the run. A part has `tasks` programs, of which
 this is number `task`. `t` is a step of the run, `b` a sample, `axon` a source and `i` a target.
@@ -13,15 +13,16 @@ from typing import NamedTuple
 
 import torch
 
-from spiketorch_kernels import graph
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
+from spiketorch_kernels.expr.hoist import Hoisted
+from spiketorch_kernels.expr.trace import UntraceableError
 from spiketorch_kernels.gpu.expressions import operation
 from spiketorch_kernels.gpu.functions import expand
 from spiketorch_kernels.gpu.network import draws
-from spiketorch_kernels.graph import Node
-from spiketorch_kernels.hoist import Hoisted
-from spiketorch_kernels.network import MOST_SPIKES, Population, Projection
-from spiketorch_kernels.source import Source
-from spiketorch_kernels.trace import UntraceableError
+from spiketorch_kernels.network.description import MOST_SPIKES, Network
+from spiketorch_kernels.network.phases import Phase
+from spiketorch_kernels.network.writer import Arguments, PhaseWriter
 
 Reader = Callable[[str], str]
 """From a variable's name to the expression for its value."""
@@ -40,28 +41,40 @@ class Shape(NamedTuple):
         return -(-length // self.block)
 
 
+Tasks = Callable[[Shape], int]
+"""What a printer returns: the number of programs that its phase needs."""
+
+
 class Part(NamedTuple):
-    """The work on one population or projection within a kernel."""
+    """One phase within a kernel."""
 
-    name: str
-    code: Source
-    tasks: Callable[[Shape], int]
+    code: Writer
+    tasks: Tasks
 
 
-class Writer(Source):
-    def __init__(self, hoisted: Hoisted, dtype: torch.dtype) -> None:
-        super().__init__()
+class Writer(PhaseWriter):
+    def __init__(
+        self, network: Network, phase: Phase, hoisted: Hoisted, dtype: torch.dtype
+    ) -> None:
+        super().__init__(network, phase)
+        self.arguments: set[str] = set()
         self.hoisted, self.dtype, self.real = hoisted, dtype, str(dtype).replace("torch", "tl")
         self.zeros = f"tl.full((BLOCK,), 0, {self.real})"
+
+    def argument(self, name: str, hint: str | None = None) -> str:
+        self.arguments.add(name)
+        return name
 
     def load_constants(self, nodes: Iterable[Node]) -> None:
         """Call this ahead of the loops. A constant with a value for each neuron is read at `i`."""
         for name in dict.fromkeys(self._constants(nodes).values()):
             if name in self.hoisted.arrays:
-                self.add(f"{name} = tl.load(each_{name} + i, mask=inside, other=0)")
+                self.add(
+                    f"{name} = tl.load({self.variable(name, 'each_')} + i, mask=inside, other=0)"
+                )
             else:
-                index = self.hoisted.names().index(name)
-                self.add(f"{name} = {spread(f'tl.load(numbers + {index})')}")
+                at = f"{self.argument('numbers')} + {self.hoisted.names().index(name)}"
+                self.add(f"{name} = {spread(f'tl.load({at})')}")
 
     def _constants(self, nodes: Iterable[Node]) -> dict[Node, str]:
         fixed = (node for node in graph.walk(nodes, stop=lambda n: n.is_fixed) if node.is_fixed)
@@ -70,7 +83,7 @@ class Writer(Source):
     def precise(self, node: Node) -> str:
         """A single constant in float64, which resolves decays too slow for float32."""
         name = self.hoisted.name(node)
-        return f"tl.load(precise_numbers + {self.hoisted.names().index(name)})"
+        return f"tl.load({self.argument('precise_numbers')} + {self.hoisted.names().index(name)})"
 
     def values(
         self,
@@ -130,17 +143,16 @@ def further_spikes(given: str) -> str:
     return f"tl.where({are_several}, {given} - 1, 0).to(tl.int32)"
 
 
-def slot(population: Population, step: str = "t") -> str:
-    """Where the ring keeps the spikes of a step of this run, or of one before it."""
-    return f"(origin_{population.name} + {step}) % ring_{population.name}"
+def slot(p: Arguments, step: str = "t") -> str:
+    """Where a population's ring keeps the spikes of a step of this run, or of one before it."""
+    return f"({p.origin} + {step}) % {p.ring}"
 
 
-def raster(population: Population, at_slot: str, sample: str, neuron: str) -> str:
+def raster(p: Arguments, at_slot: str, sample: str, neuron: str) -> str:
     """The address of one neuron's spike."""
-    p = population.name
-    return f"spikes_{p} + ({at_slot} * batch + {sample}) * size_{p} + {neuron}"
+    return f"{p.spikes} + ({at_slot} * batch + {sample}) * {p.size} + {neuron}"
 
 
-def inbox(projection: Projection, at_slot: str) -> str:
+def inbox(code: Writer, name: str, at_slot: str) -> str:
     """The address at which the weight that reaches `i` in sample `b` is summed."""
-    return f"{projection.inbox} + ({at_slot} * batch + b) * size_{projection.post.name} + i"
+    return f"{code.variable(name)} + ({at_slot} * batch + b) * {code.post.size} + i"

@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection, Mapping
 import torch
 from torch import Tensor
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.graph import Node
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
 
 
 def exprel(x: Tensor) -> Tensor:

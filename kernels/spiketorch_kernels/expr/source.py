@@ -29,6 +29,10 @@ class Source:
         indent = "    " * self._depth
         self._lines += [indent + line for line in _dedented(text)]
 
+    def extend(self, other: Source, old: str = "", new: str = "") -> None:
+        """Append another source, with `new` in place of `old`."""
+        self._lines += ["    " * self._depth + line.replace(old, new) for line in other._lines]
+
     @contextmanager
     def block(self, header: str) -> Iterator[None]:
         """Indent under `header:`. A block that stays empty is left out."""

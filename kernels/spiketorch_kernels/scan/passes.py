@@ -12,11 +12,11 @@ from typing import Literal
 
 import torch
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.derivative import gradients, values_only
-from spiketorch_kernels.graph import ZERO, Node, variable
-from spiketorch_kernels.hoist import Hoisted
-from spiketorch_kernels.recurrence import FEEDBACK, Recurrence
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.derivative import gradients, values_only
+from spiketorch_kernels.expr.graph import ZERO, Node, variable
+from spiketorch_kernels.expr.hoist import Hoisted
+from spiketorch_kernels.scan.recurrence import FEEDBACK, Recurrence
 
 Storage = Literal["sequence", "column", "local", "tape"]
 """Arguments [steps, columns] and [columns]; then the kernel's own, of the same two shapes."""

@@ -6,8 +6,8 @@ import json
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.graph import Node
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
 
 FEEDBACK = "feedback"
 """A state that is no formula: the last step's first output, times a matrix."""

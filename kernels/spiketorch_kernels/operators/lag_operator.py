@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spiketorch_kernels import products
 from spiketorch_kernels.cpu.products import lags as kernels
-from spiketorch_kernels.operators import are_plain, define
+from spiketorch_kernels.operators import products
+from spiketorch_kernels.operators.scan_operator import are_plain, define
 
 
 def dense(x: Tensor, taps: Tensor, lags: Tensor, held: int, reach: int) -> Tensor:

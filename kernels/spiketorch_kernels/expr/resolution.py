@@ -12,10 +12,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.derivative import gradients, values_only
-from spiketorch_kernels.graph import ONE, ZERO, Node, apply
-from spiketorch_kernels.hoist import Hoisted
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.derivative import gradients, values_only
+from spiketorch_kernels.expr.graph import ONE, ZERO, Node, apply
+from spiketorch_kernels.expr.hoist import Hoisted
 
 # At these limits, the stall is a thousandth of the value, and an increment is 3% off.
 _LEAST_SHARE = 2.0**-14

@@ -12,10 +12,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.graph import Node
-
-_LONGEST_GROUP = 64
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
 
 MOST_SPIKES = 1000
 """A given value from 2 up to this, if it is whole, is that many spikes to a rule."""
@@ -72,6 +70,11 @@ class Population:
     on_spike: Updates = field(default_factory=dict)
 
     @property
+    def feeds(self) -> list[str]:
+        """The names under which a run may give it input."""
+        return self.inputs if self.kind == "neuron" else [self.name]
+
+    @property
     def undefined_margin(self) -> str:
         """A variable, if it is among the state, that turns NaN for good once the margin has."""
         return f"{self.name}__margin"
@@ -99,7 +102,7 @@ class Synapses:
     """In int32."""
     place: Tensor | None
     """The position of each one's weight, in int64; None if synapse k has weight k."""
-    lane: Tensor | None
+    delay_index: Tensor | None
     """Each one's index into the projection's delays, in int32; None if there is one delay."""
 
 
@@ -107,7 +110,7 @@ class Synapses:
 class Projection:
     """Weights lie in memory source by source.
 
-    An axon is a source together with one of the distinct `delays`: number `lane·size + source`.
+    An axon is a source together with one of the distinct `delays`: number `index·size + source`.
     Only the indexed layout has more than one delay, and only it lists its `synapses`.
     """
 
@@ -127,6 +130,12 @@ class Projection:
     grows: bool = False
     """Set for a list that is edited between runs. Its kernel is the same for any synapses and
     delays, and a synapse ignores the spikes fired before the step that `born` holds for it."""
+    is_matrix: bool = False
+    """Set if every source meets every target, though their delays may call for a list."""
+    pool: str | None = None
+    """Set if it shares an inbox, and its synapse's state, with like projections. See `pooling`."""
+    tracked: Updates = field(default_factory=dict)
+    """In a pool, the step of its own part of that state, which runs only when that is wanted."""
     traces: dict[str, Trace] = field(default_factory=dict)
     on_pre: Updates = field(default_factory=dict)
     on_post: Updates = field(default_factory=dict)
@@ -148,6 +157,10 @@ class Projection:
     @property
     def inbox(self) -> str:
         """The summed weight that reaches each target in this step."""
+        return f"inbox_{self.pool or self.name}"
+
+    @property
+    def own_inbox(self) -> str:
         return f"inbox_{self.name}"
 
     @property
@@ -192,6 +205,26 @@ class Projection:
         """Whether a kernel's list of synapses is by axon, which is not the order given."""
         return self.grows or (len(self.delays) > 1 and not self.schedules_ahead)
 
+    def updates(self, side: Side) -> Updates:
+        """What a spike on `side` does."""
+        return self.on_pre if side == "pre" else self.on_post
+
+    def own_updates(self, side: Side) -> Updates:
+        """The part of that which is about the traces of the axon or neuron itself."""
+        own = self.traces_of(side)
+        return {name: node for name, node in self.updates(side).items() if name in own}
+
+    def synapse_updates(self, side: Side) -> Updates:
+        """The rest, which it does to each of its synapses."""
+        own = self.traces_of(side)
+        return {name: node for name, node in self.updates(side).items() if name not in own}
+
+    def traces_of(self, side: Side) -> dict[str, Trace]:
+        return {name: trace for name, trace in self.traces.items() if trace.side == side}
+
+    def trace_size(self, side: Side) -> int:
+        return {"pre": self.axons, "post": self.post.size, "synapse": self.synapse_slots}[side]
+
     @property
     def rule_learns(self) -> bool:
         return self.weight in self.on_pre or self.weight in self.on_post or self.drift is not None
@@ -216,14 +249,16 @@ class Network:
             found += *p.learned.values(), *p.advance.values(), p.margin, *p.on_spike.values()
         for c in self.projections:
             found += *(t.decay for t in c.traces.values()), *c.on_pre.values(), *c.on_post.values()
-            found += c.drift, c.bound, c.norm_term, c.norm_factor
+            found += *c.tracked.values(), c.drift, c.bound, c.norm_term, c.norm_factor
         return [node for node in found if node is not None]
 
-    @property
-    def longest_group(self) -> int:
-        """The most steps that neurons may take before they need each other's spikes."""
-        delays = (c.delays[0] for c in self.projections if c.pre.kind == "neuron")
-        return min([_LONGEST_GROUP, *delays])
+    def inbox_steps(self) -> dict[str, int]:
+        """Each inbox, with the number of steps for which it has room."""
+        steps: dict[str, int] = {}
+        for c in self.projections:
+            for name in (c.inbox, *[c.own_inbox] * bool(c.tracked)):
+                steps[name] = max(steps.get(name, 1), c.delay_spread + 1)
+        return steps
 
     @property
     def learning(self) -> bool:
@@ -246,6 +281,8 @@ class Run:
     every: int
     group: int | None
     """Steps between exchanges of spikes, at most the shortest delay from a neuron, if asked for."""
+    keeps_state: bool = True
+    """Whether anyone may read the state after the run."""
     weights: dict[str, Tensor] = field(default_factory=dict)
     learned: dict[str, Tensor] = field(default_factory=dict)
     feeds: dict[str, Feed | Events] = field(default_factory=dict)

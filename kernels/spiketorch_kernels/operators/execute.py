@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch_kernels import products, scan
 from spiketorch_kernels.cpu.pages import fresh
-from spiketorch_kernels.layout import Layout
-from spiketorch_kernels.recurrence import Recurrence
+from spiketorch_kernels.operators import products
+from spiketorch_kernels.scan import passes
+from spiketorch_kernels.scan.layout import Layout
+from spiketorch_kernels.scan.recurrence import Recurrence
 
 _PACKAGES = {"cpu": "cpu", "triton": "gpu"}
 
@@ -132,8 +133,8 @@ def forward(
     for name, first in zip(names.last, names.columns, strict=False):
         results.append(arguments.setdefault(name, layout.new_column_like(arguments[first])))
     if with_slopes:
-        results.append(arguments.setdefault(scan.SLOPES, fresh(layout.new_sequence())))
-    _launcher(backend)(scan.forward(recurrence, with_slopes), arguments, tuple(numbers), like)
+        results.append(arguments.setdefault(passes.SLOPES, fresh(layout.new_sequence())))
+    _launcher(backend)(passes.forward(recurrence, with_slopes), arguments, tuple(numbers), like)
     return results
 
 
@@ -160,7 +161,7 @@ def backward(
         results.append(arguments.setdefault(name, fresh(layout.new_sequence())))
     for name in names.grad_columns.values():
         arguments[name] = layout.new_column(wide)
-    _launcher(backend)(scan.backward(recurrence), arguments, tuple(numbers), like)
+    _launcher(backend)(passes.backward(recurrence), arguments, tuple(numbers), like)
 
     for index, name in names.grad_columns.items():
         summed = arguments[name].sum_to_size(tensors[index].shape)

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch_kernels import execute
 from spiketorch_kernels.cpu.products import listing
-from spiketorch_kernels.recurrence import from_text
+from spiketorch_kernels.operators import execute
+from spiketorch_kernels.scan.recurrence import from_text
 
 # `Library` rather than `custom_op`, whose first call takes seconds.
 _library = torch.library.Library("spiketorch", "DEF")
@@ -104,7 +104,7 @@ class _Direct(torch.autograd.Function):
 
 
 # `Function.apply` first prepares for transforms, which `are_plain` has ruled out.
-_apply_directly = super(torch.autograd.Function, _Direct).apply  # type: ignore[attr-defined]
+_apply_directly = super(torch.autograd.Function, _Direct).apply
 
 
 def slope_marks(x: Tensor) -> listing.Marks | None:

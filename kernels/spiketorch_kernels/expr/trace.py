@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 import torch
 
-from spiketorch_kernels import graph
-from spiketorch_kernels.graph import ONE, ZERO, Node, apply
+from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import ONE, ZERO, Node, apply
 
 
 class UntraceableError(Exception):

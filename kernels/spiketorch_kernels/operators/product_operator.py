@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch_kernels import products
 from spiketorch_kernels.cpu.products.listing import Events, Marks
-from spiketorch_kernels.operators import are_plain, define, slope_marks
-from spiketorch_kernels.products import Listed, Window
+from spiketorch_kernels.operators import products
+from spiketorch_kernels.operators.products import Listed, Window
+from spiketorch_kernels.operators.scan_operator import are_plain, define, slope_marks
 
 
 def _forward(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window) -> Tensor:

@@ -1,0 +1,1 @@
+"""Expression graphs: tracing, derivatives, constants and the building of source text."""

@@ -1,0 +1,1 @@
+"""A network as one list of phases, which every back end prints."""

@@ -1,0 +1,1 @@
+"""The layers' kernels as PyTorch operators."""

@@ -1,0 +1,1 @@
+"""A layer as a recurrence over time, and its forward and backward passes."""

@@ -41,7 +41,7 @@ def synapse() -> st.Synapse:
 
 
 def draw() -> tuple[dict[tuple[int, int], list[torch.Tensor]], list[float]]:
-    """Sources, targets, weights and delays by (pre, post), and the mean current that scaling lost."""
+    """Sources, targets, weights and delays by (pre, post); and the current that scaling lost."""
     torch.manual_seed(0)
     synapses, lost = {}, [8 * WEIGHT * count for count in EXTERNAL_INPUTS]
     for post, row in enumerate(PROBABILITIES):
@@ -76,7 +76,7 @@ def build(form: str) -> st.Network:
         net.add(f"p{index}", cell, size, initial={"v": -64 + 5 * torch.randn(size)})
         net.inject(f"p{index}", st.InjectedCurrent(biases[index]))
         rate, weight = 8.0 * SCALE * inputs[index], WEIGHT / math.sqrt(SCALE)
-        net.inject(f"p{index}", st.PoissonBackground(rate, weight=weight, synapse=synapse()))
+        net.inject(f"p{index}", st.PoissonBackground(rate, weight=weight), synapse=synapse())
     for (pre, post), (sources, targets, weight, delay) in synapses.items():
         options = {"weight": weight, "delay": delay, "synapse": synapse()}
         net.connect(f"p{pre}", f"p{post}", connector=st.EdgeList(sources, targets), **options)

@@ -72,6 +72,12 @@ def _peek(builder: ir.IRBuilder, counters: ir.Value, index: ir.Value) -> ir.Valu
     return builder.load_atomic(builder.gep(counters, [index]), "acquire", 8)
 
 
+@_primitive(types.void, types.CPointer(types.int64), types.int64, types.int64)
+def _post(builder: ir.IRBuilder, counters: Any, index: Any, count: Any) -> None:
+    """Set a counter, so that whoever peeks at it sees all that was written before."""
+    builder.store_atomic(count, builder.gep(counters, [index]), "release", 8)
+
+
 @_primitive(types.boolean, types.CPointer(types.int64), types.int64, types.int64)
 def _take_turn(builder: ir.IRBuilder, counters: Any, index: Any, turn: Any) -> ir.Value:
     """Count up if the count is still `turn`, and tell whether it was."""
@@ -286,6 +292,7 @@ def namespace(dtype: str) -> dict[str, Any]:
         "float_from_bits": _float_from_bits,
         "claim": _claim,
         "peek": _peek,
+        "post": _post,
         "take_turn": _take_turn,
         "pause": _pause,
         "invoke": _invoke,

@@ -70,7 +70,7 @@ def build(
 ) -> tuple[Kernel, dict[str, Argument]]:
     """A kernel that runs steps `begin` to `end` of a run, and the further arguments that it needs.
 
-    Only the types of the `given` arguments matter.
+    Only the types of the `given` arguments matter, and whether the batch is one sample.
     """
     own: dict[str, Argument] = {k: n for _, code in written for k, n in code.numbers.items()}
     known = {**given, **own}
@@ -104,6 +104,8 @@ class _Loop:
     ) -> None:
         self.source = source = Source()
         self._batches, self._known, self._position = batches, known, position
+        if is_single := network.learning and known["batch"] == 1:
+            source.add("batch, b = 1, 0")
         alone = [number for number, batch in enumerate(batches) if len(batch) == 1]
         for number in alone:
             self._unpack(number)
@@ -121,7 +123,7 @@ class _Loop:
                 source.add("now, since = clock + t, t")
                 runs = groupby(range(len(batches)), lambda k: batches[k][0][0].is_per_sample)
                 for is_per_sample, numbers in runs:
-                    has_loop = is_per_sample and network.learning
+                    has_loop = is_per_sample and network.learning and not is_single
                     with source.block("for b in range(batch)") if has_loop else nullcontext():
                         for number in numbers:
                             self._phase(number)

@@ -5,12 +5,12 @@ Rules, delivery and normalisation are written once against a `Site`, and so work
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 from spiketorch_kernels.cpu import LANES
-from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, computes_places, is_numbered
+from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, WORK_AT_ONCE, is_numbered
 from spiketorch_kernels.cpu.network.writer import Writer
 from spiketorch_kernels.network.lists import Direction, lists_places
 
@@ -50,12 +50,54 @@ class Site:
         return f"where({self.present}, {value}, real(0.0))" if self.present else value
 
 
-@contextmanager
-def each_axon(code: Writer) -> Iterator[None]:
-    with code.block(f"for axon in range({code.own.axons})"):
-        if computes_places(code.projection):
-            code.add(f"source = axon % {code.pre.size}")
-        yield
+def each_axon(code: Writer) -> AbstractContextManager[None]:
+    return code.block(f"for axon in range({code.own.axons})")
+
+
+def gathered_arrivals(code: Writer, finish_axon: Callable[[], object]) -> Iterator[Site]:
+    """Loop over the synapses at which spikes arrive, in a list by delay.
+
+    Its rows are short, and the processor would mispredict the end of each. So they are first joined
+    into one list, 16 entries at a time whatever their length. The loop sets `axon`, `event` and the
+    delay's index `d`. `finish_axon` prints what follows for each axon, after its synapses.
+    """
+    c, pre = code.own, code.pre
+    axons = code.let(f"onward({c.work}, b * {c.work_length})", "axons")
+    events = code.let(f"onward({axons}, {WORK_AT_ONCE})", "events")
+    work = code.let(f"onward({events}, {WORK_AT_ONCE})", "work")
+    code.add("delay = -1\nspike = last_spike = 0")
+    with code.block(f"while delay < {c.delay_count}"):
+        code.add("spikes = synapses = 0")
+        with code.block(f"while (spikes | synapses) < {WORK_AT_ONCE}"):
+            with code.block("if spike == last_spike"):
+                code.add(f"delay += 1\nif delay == {c.delay_count}: break")
+                row = code.spike_row(pre, f"{c.delays}[delay]")
+                code.add(f"spike, last_spike = {row}, {row} + {pre.fired}[{row}]\ncontinue")
+            code.add(f"""
+                spike += 1
+                axon = delay * {pre.size} + {pre.fired}[spike]
+                {axons}[spikes], {events}[spikes] = axon, spike
+                n, stop = {c.out_start}[axon], {c.out_stop}[axon]
+                prefetch({c.out_end}, n)
+                entry, at = n | spikes << 48, synapses
+                spikes, synapses = spikes + 1, synapses + stop - n
+                while True:
+                    for k in range(16):
+                        {work}[at + k] = entry + k
+                    entry, at = entry + 16, at + 16
+                    if not rarely(at < synapses): break
+            """)
+
+        def recall(spike: str) -> None:
+            code.add(f"axon, event = {axons}[{spike}], {events}[{spike}]\nd = axon // {pre.size}")
+
+        with code.block("for at in range(synapses)"):
+            code.add(f"n = {work}[at] & {(1 << 48) - 1:#x}\ni = int64({c.out_end}[n])")
+            recall(f"{work}[at] >> 48")
+            yield listed_site(code, "out")
+        with code.block("for at in range(spikes)"):
+            recall("at")
+            finish_axon()
 
 
 def outgoing(code: Writer) -> Iterator[Site]:
@@ -69,10 +111,7 @@ def outgoing(code: Writer) -> Iterator[Site]:
         code.add(f"n, last_n = {c.out_start}[axon] - 1, {c.out_stop}[axon] - 1")
         with code.block("while n < last_n"):
             code.add(f"n += 1\ni = int64({c.out_end}[n])")
-            if computes_places(code.projection):
-                yield Site("_one", code.let(f"source * {p.size} + i", "place"))
-            else:
-                yield listed_site(code, "out")
+            yield listed_site(code, "out")
     else:
         yield from matrix_row(code)
 
@@ -98,7 +137,7 @@ def matrix_row(code: Writer, only: tuple[str, str] | None = None) -> Iterator[Si
         yield Site("", place, f"{p.last} - i", f"{inside} & {others}" if others else inside)
 
 
-def fetch_ahead(code: Writer, first_axon: str = "0") -> None:
+def fetch_ahead(code: Writer) -> None:
     """While spike `event` is delivered, fetch the lists of the next spikes.
 
     Each list starts far from the last, so the processor would otherwise wait for memory.
@@ -108,9 +147,9 @@ def fetch_ahead(code: Writer, first_axon: str = "0") -> None:
     if not projection.shares_weight:
         arrays.append(c.out_place if lists_places(projection, "out") else c.weight)
     with code.block("if event + 1 < last_event"):
-        code.add(f"prefetch({c.out_start}, {first_axon} + {fired}[event + 2])")
+        code.add(f"prefetch({c.out_start}, {fired}[event + 2])")
     with code.block("if event < last_event"):
-        following = code.let(f"{first_axon} + {fired}[event + 1]", "following")
+        following = code.let(f"{fired}[event + 1]", "following")
         span = f"{c.out_start}[{following}], {c.out_stop}[{following}] + {CACHE_LINE - 1}"
         with code.block(f"for n in range({span}, {CACHE_LINE})"):
             for array in arrays:

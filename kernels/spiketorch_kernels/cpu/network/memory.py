@@ -11,7 +11,7 @@ from torch import Tensor
 from spiketorch_kernels.cpu import LANES
 from spiketorch_kernels.cpu.kernel import padded
 from spiketorch_kernels.cpu.network.drift import lazy_trace
-from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, ring_length, row_length
+from spiketorch_kernels.cpu.network.wiring import CACHE_LINE, ring_length, row_length, work_length
 from spiketorch_kernels.cpu.network.writer import SCALE_STRIDE
 from spiketorch_kernels.network.description import Network, Population, Projection
 from spiketorch_kernels.network.pooling import pooled_name
@@ -80,7 +80,9 @@ class Memory:
                 )
             self.arrays[f"loaded_{p}"] = self._empty((self.batch,), torch.int64)
         shapes = dict.fromkeys([*population.state, *population.inputs], (self.batch, length))
-        shapes[f"margin_{p}"] = (self.batch * (population.margin is not None), length)
+        if population.margin is not None:  # The vectors in which neurons fire, each with its bits.
+            vectors = length // LANES + CACHE_LINE
+            self.arrays[f"firing_{p}"] = self._empty((self.batch, vectors), torch.int64)
         if totals := len(population.reductions):
             shapes[f"reduced_{p}"] = (self.batch, totals * CACHE_LINE)
         self.sizes.update(dict.fromkeys(population.state, population.size))
@@ -97,6 +99,9 @@ class Memory:
             shapes[projection.total] = (1, padded(targets))
             for name in ("stale", "changed"):
                 self.arrays[f"{name}_{projection.name}"] = self._empty((targets,), torch.int32)
+        if projection.is_sorted_by_delay:
+            room = self.batch, work_length(projection)
+            self.arrays[f"work_{projection.name}"] = self._empty(room, torch.int64)
         if projection.rule_learns:
             is_deferred = self.batch > 1 or projection.filters is not None
             shapes[f"pending_{projection.weight}"] = (int(is_deferred), projection.weights)

@@ -78,7 +78,7 @@ def reduce(code: Writer, phase: phases.Reduce) -> None:
 
 def integrate(code: Writer, phase: phases.Integrate) -> None:
     population, p, updates, nodes = phase.population, code.post, phase.updates, phase.nodes
-    neurons, margin = _Neurons(code, "", phase.inboxes), f"margin_{population.name}"
+    neurons = _Neurons(code, "", phase.inboxes)
     reduced = {
         node: code.let(f"load_one({_reduced_at(code, index)})", node.op)
         for index, node in enumerate(population.reductions)
@@ -91,7 +91,8 @@ def integrate(code: Writer, phase: phases.Integrate) -> None:
         # Constants may have changed since the last run.
         with code.block("if t == 0"), code.each_vector():
             code.add(f"{asleep} = 0")
-    highest = code.let("widen(real(-1.0))", "highest")
+    first_noted = f"b * (({p.padded} >> {LANES.bit_length() - 1}) + {CACHE_LINE})"
+    noted = code.let(first_noted, "noted") if population.margin is not None else ""
     with code.each_vector():
         if asleep:
             inboxes = [*phase.inboxes, *population.inputs]
@@ -108,15 +109,18 @@ def integrate(code: Writer, phase: phases.Integrate) -> None:
         for name, value in zip(updates, values, strict=False):
             neurons.write(name, value)
         if population.margin is not None:
-            neurons.write(margin, values[-1])
-            code.add(f"{highest} = at_least({highest}, {values[-1]})")
+            code.add(f"""
+                bits = lane_bits(real(0.0) <= {values[-1]})
+                {p.firing}[{noted}] = bits | i << 32
+                {noted} += int(bits != 0)
+            """)
     # Listing spikes in a pass of its own keeps the long loop free of branches that wait for it.
     row = code.spike_row(p)
     code.add("count = 0")
     if population.margin is not None:
-        with code.block(f"if any_lane(real(0.0) <= {highest})"), code.each_vector():
+        with code.block(f"for vector in range({first_noted}, {noted})"):
             code.add(f"""
-                bits = lane_bits(real(0.0) <= {neurons.read(margin)})
+                i, bits = {p.firing}[vector] >> 32, {p.firing}[vector] & 0xFFFFFFFF
                 while bits:
                     n = i + lowest_bit(bits)
                     bits &= bits - 1

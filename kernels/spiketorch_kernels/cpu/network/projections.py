@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 
 from spiketorch_kernels.cpu.network.drift import catch_up
 from spiketorch_kernels.cpu.network.layouts import (
     Site,
     fetch_ahead,
+    gathered_arrivals,
     incoming,
     listed_site,
     outgoing,
@@ -16,37 +17,39 @@ from spiketorch_kernels.cpu.network.layouts import (
 from spiketorch_kernels.cpu.network.rules import RulePart, store_bounded
 from spiketorch_kernels.cpu.network.writer import Writer, batch_share
 from spiketorch_kernels.expr import graph
+from spiketorch_kernels.expr.graph import Node
 from spiketorch_kernels.network import phases
 from spiketorch_kernels.network.description import MOST_SPIKES
 
 
-@contextmanager
-def _each_arrival(code: Writer) -> Iterator[None]:
-    """Sets `source`, `axon`, and in a list by delay that delay's index, `d`."""
-    c, by_delay = code.own, code.projection.is_sorted_by_delay
-    with code.block(f"for d in range({c.delay_count})") if by_delay else nullcontext():
-        row = code.spike_row(code.pre, f"{c.delays}[{'d' if by_delay else 0}]")
-        first_axon = code.let(f"d * {code.pre.size}", "first_axon") if by_delay else "0"
-        with code.each_spike(code.pre, row, "source"):
-            # A matrix's rows are short, and its last delay has just brought them into the cache.
-            if code.projection.layout == "indexed" and not code.projection.is_matrix:
-                fetch_ahead(code, first_axon)
-            code.add(f"axon = {first_axon} + source")
-            yield
+def _arrivals(
+    code: Writer,
+    begin_axon: Callable[[], None] = lambda: None,
+    finish_axon: Callable[[], None] = lambda: None,
+) -> Iterator[Site]:
+    """Loop over the synapses at which spikes arrive, which existed when those were fired.
+
+    `begin_axon` prints what an axon's synapses share, and `finish_axon` what follows them.
+    """
+    c = code.own
+    if code.projection.is_sorted_by_delay:
+        for site in gathered_arrivals(code, lambda: (begin_axon(), finish_axon())):
+            if code.projection.grows:
+                code.add(f"if rarely(now - {c.delays}[d] < {c.born}[{site.place}]): continue")
+            begin_axon()
+            yield site
+        return
+    with code.each_spike(code.pre, code.spike_row(code.pre, f"{c.delays}[0]"), "axon"):
+        if code.projection.layout == "indexed":
+            fetch_ahead(code)
+        begin_axon()
+        yield from outgoing(code)
+        finish_axon()
 
 
-def _each_own_spike(code: Writer) -> AbstractContextManager[None]:
-    return code.each_spike(code.post, code.spike_row(code.post), "i")
-
-
-def _reached(code: Writer) -> Iterator[Site]:
-    """The synapses of `axon` that existed when its arriving spike was fired."""
-    for site in outgoing(code):
-        if code.projection.grows:
-            code.add(
-                f"if rarely(now - {code.own.delays}[d] < {code.own.born}[{site.place}]): continue"
-            )
-        yield site
+def _own_spikes(code: Writer) -> Iterator[Site]:
+    with code.each_spike(code.post, code.spike_row(code.post), "i"):
+        yield from incoming(code)
 
 
 def _amplitude(code: Writer) -> str:
@@ -76,21 +79,23 @@ def arrive(code: Writer, phase: phases.Arrive) -> None:
 def _deliver(code: Writer, name: str) -> None:
     projection, base, inbox = code.projection, code.inbox_start(name), code.variable(name)
     rule, shared = RulePart(code, "pre"), _shared_weight(code)
-    with _each_arrival(code):
-        amplitude = code.let(_amplitude(code), "amplitude")
+    known: dict[Node, str] = {}
+
+    def begin_axon() -> None:
+        code.add(f"amplitude = {_amplitude(code)}")
         if projection.repeats_rule:
             code.add(f"""
                 given = {code.pre.amplitude}[event]
                 repeats = int(given) if 2 <= given <= {MOST_SPIKES} and int(given) == given else 1
             """)
-        known = rule.read_own_traces()
-        for site in _reached(code):
-            catch_up(code, site)
-            weight = shared or code.let(site.load(code.own.weight), "w")
-            total = f"load{site.suffix}({inbox}, {base} + i) + {site.masked(weight)} * {amplitude}"
-            code.add(f"store{site.suffix}({inbox}, {base} + i, {total})")
-            rule.update_synapses(site, {**known, graph.variable(projection.weight): weight})
-        rule.update_own_traces()
+        known.update(rule.read_own_traces())
+
+    for site in _arrivals(code, begin_axon, rule.update_own_traces):
+        catch_up(code, site)
+        weight = shared or code.let(site.load(code.own.weight), "w")
+        total = f"load{site.suffix}({inbox}, {base} + i) + {site.masked(weight)} * amplitude"
+        code.add(f"store{site.suffix}({inbox}, {base} + i, {total})")
+        rule.update_synapses(site, {**known, graph.variable(projection.weight): weight})
 
 
 def _schedule(code: Writer, name: str, first_step: str) -> None:
@@ -141,7 +146,7 @@ def _deliver_summed(code: Writer, name: str) -> None:
 
 
 def respond(code: Writer, _: phases.Respond) -> None:
-    with _each_own_spike(code):
+    with code.each_spike(code.post, code.spike_row(code.post), "i"):
         rule = RulePart(code, "post")
         if rule.per_synapse:
             known = rule.read_own_traces()
@@ -160,9 +165,8 @@ def commit(code: Writer, phase: phases.CommitWeights) -> None:
     with (
         nullcontext() if projection.filters else code.block("if batch > 1"),
         code.each_sample(),
-        _each_arrival(code) if is_pre else _each_own_spike(code),
     ):
-        for site in _reached(code) if is_pre else incoming(code):
+        for site in _arrivals(code) if is_pre else _own_spikes(code):
             change = f"{site.load(pending)} * {batch_share(projection.sums_batch)}"
             store_bounded(code, site, code.let(f"{site.load(weight)} + {change}"))
             code.add(site.store(pending, "real(0.0)"))

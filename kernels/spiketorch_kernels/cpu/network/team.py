@@ -21,52 +21,66 @@ from spiketorch_kernels.expr.source import Source
 
 _JUDGED_FROM = 0.01  # seconds
 _LAUNCHES_TO_RETRY = 20
-_TURN_STRIDE = 16
-"""Counters lie two cache lines apart."""
+_LINES = 16
+"""Two cache lines, in int64."""
+_PATIENCE = 2000  # pauses
 
-# A thread takes its own part, then any that no other has begun. It never waits for a thread
-# that is not running a part, so it ends even if the pool gives fewer threads than asked for.
+# After a group, a part posts its spikes and then the turn's number in a mailbox. A few spikes share
+# that number's cache line, so another core fetches a single line. Mailboxes alternate, since a part
+# may post its next group while another still reads the last.
+# A thread runs its own part, and then any for which it has waited long and that no other has begun.
+# So it ends even if the pool gives fewer threads than were asked for.
 _DRIVER = f"""
-    me = claim(table) % parts
+    me, patience = claim(table) % parts, {_PATIENCE} if threads == parts else 0
     groups = (end - begin + group - 1) // group
     for turn in range(groups + 1):
         start = begin + turn * group
         stop = start + group if start + group < end else end
-        for other in range(parts):
-            part = (me + other) % parts
-            if not take_turn(turns, (part + 1) * {_TURN_STRIDE}, turn):
+        earlier = start - group
+        boxes, last_boxes = (turn & 1) * parts, (1 - (turn & 1)) * parts
+        part = me
+        for other in range(parts + 1):
+            if other:
+                part = me + other if me + other < parts else me + other - parts
+                waited = 0
+                while waited < patience and peek(mail, (boxes + part) * box) <= turn:
+                    pause()
+                    waited += 1
+                if peek(mail, (boxes + part) * box) > turn:
+                    continue
+            if not take_turn(turns, part * {_LINES}, turn):
+                patience = {_PATIENCE} if other else patience
+                while other and peek(mail, (boxes + part) * box) <= turn:
+                    pause()
                 continue
-            for entry in range(0, populations * (2 + 2 * parts), 2 + 2 * parts):
-                ring, row = exchange[entry], exchange[entry + 1]
-                fired = int32s(exchange[entry + 2 + 2 * part])
-                for t in range(start - group if turn else end, start if start < end else end):
-                    here = ((clock + t) & (ring - 1)) * row
-                    there = ((t - begin) % (2 * group)) * row
-                    count = 0
-                    for sender in range(parts):
-                        outbox = int32s(exchange[entry + 3 + 2 * sender])
-                        for n in range(outbox[there]):
-                            fired[here + 1 + count + n] = outbox[there + 1 + n]
-                        count += outbox[there]
-                    fired[here] = count
+            patience = 0 if other else patience
+            for sender in range(parts if turn else 0):
+                letter, read = int32s(address + 8 * ((last_boxes + sender) * box + 1)), 0
+                for entry in range(0, populations * (2 + parts), 2 + parts):
+                    ring, row = rings[entry], rings[entry + 1]
+                    fired = int32s(rings[entry + 2 + part])
+                    for t in range(earlier, start if start < end else end):
+                        here = ((clock + t) & (ring - 1)) * row
+                        count, more = fired[here] if sender else 0, letter[read]
+                        for n in range(1, more + 1):
+                            fired[here + count + n] = letter[read + n]
+                        fired[here], read = count + more, read + more + 1
             if turn < groups:
                 arguments = int64s(tables[part])
                 arguments[0] = 0
                 arguments[begin_position] = start
                 arguments[end_position] = stop
                 invoke(function, tables[part])
-                for entry in range(0, populations * (2 + 2 * parts), 2 + 2 * parts):
-                    ring, row = exchange[entry], exchange[entry + 1]
-                    fired = int32s(exchange[entry + 2 + 2 * part])
-                    outbox = int32s(exchange[entry + 3 + 2 * part])
+                letter, written = int32s(address + 8 * ((boxes + part) * box + 1)), 0
+                for entry in range(0, populations * (2 + parts), 2 + parts):
+                    ring, row = rings[entry], rings[entry + 1]
+                    fired = int32s(rings[entry + 2 + part])
                     for t in range(start, stop):
                         here = ((clock + t) & (ring - 1)) * row
-                        there = ((t - begin) % (2 * group)) * row
                         for n in range(fired[here] + 1):
-                            outbox[there + n] = fired[here + n]
-            claim(turns)
-        while peek(turns, 0) < (turn + 1) * parts:
-            pause()
+                            letter[written + n] = fired[here + n]
+                        written += fired[here] + 1
+            post(mail, (boxes + part) * box, turn + 1)
 """
 
 
@@ -74,9 +88,10 @@ _DRIVER = f"""
 def _driver() -> Kernel:
     code = Source()
     code.add(_DRIVER)
-    numbers = "parts begin end group clock populations function begin_position end_position"
+    numbers = "parts threads begin end group clock populations function box address"
+    numbers += " begin_position end_position"
     arguments: dict[str, Argument] = dict.fromkeys(numbers.split(), 0)
-    arguments.update(dict.fromkeys(["turns", "tables", "exchange"], array("q")))
+    arguments.update(dict.fromkeys(["turns", "tables", "rings", "mail"], array("q")))
     return Kernel(code, arguments, torch.float32)
 
 
@@ -100,14 +115,12 @@ class Team:
         for own_call, arrays, share in zip(self.calls, self.arrays, shares, strict=True):
             own_call.update({**arrays, **share})
         senders = [p for p in memory.network.populations if p.kind == "neuron" and p.history]
-        self._outboxes, exchange = [], array("q")
-        for population in senders:
-            _, ring, row = memory.arrays[f"fired_{population.name}"].shape
-            exchange.extend([ring, row])
-            for fired in (arrays[f"fired_{population.name}"] for arrays in self.arrays):
-                # Two groups' worth: one part may begin a group while another gathers the last.
-                self._outboxes.append(fired.new_empty(2 * group, row))
-                exchange.extend([fired.data_ptr(), self._outboxes[-1].data_ptr()])
+        rings = array("q")
+        for name in (f"fired_{population.name}" for population in senders):
+            rings.extend(memory.arrays[name].shape[1:])
+            rings.extend(arrays[name].data_ptr() for arrays in self.arrays)
+        box = (group * sum(p.size + 1 for p in senders) // (2 * _LINES) + 2) * _LINES
+        self._mail = torch.empty(2 * len(shares), box, dtype=torch.int64, device="cpu")
         self._call = Call(
             _driver(),
             {
@@ -115,7 +128,11 @@ class Team:
                 "group": group,
                 "clock": memory.clock,
                 "populations": len(senders),
-                "exchange": exchange,
+                "rings": rings,
+                "mail": self._mail,
+                "address": self._mail.data_ptr(),
+                "box": box,
+                "threads": 0,
                 "tables": array("q", [own_call.address for own_call in self.calls]),
                 "function": call.kernel.address,
                 "begin_position": call.kernel.positions["begin"],
@@ -129,7 +146,8 @@ class Team:
     def update(self, chunk: Mapping[str, Argument]) -> None:
         for call in self.calls:
             call.update(chunk)
-        turns = array("q", bytes(8 * _TURN_STRIDE * (len(self.calls) + 1)))
+        turns = array("q", bytes(8 * _LINES * (len(self.calls) + 1)))
+        self._mail[:, 0] = 0
         self._call.update({"begin": chunk["begin"], "end": chunk["end"], "turns": turns})
 
     def launch(self, thread_count: int) -> None:
@@ -149,6 +167,7 @@ class Cores:
         threads = min(wanted, self._limit) if self._launches_left else wanted
         self._launches_left = max(0, self._launches_left - 1)
         wall, busy = -time.perf_counter(), -time.process_time()
+        call.update({"threads": threads})
         call.launch(threads)
         wall, busy = wall + time.perf_counter(), busy + time.process_time()
         if threads > 1 and wall > _JUDGED_FROM and busy < 0.75 * threads * wall:

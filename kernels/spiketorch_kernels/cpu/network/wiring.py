@@ -16,6 +16,8 @@ from spiketorch_kernels.network.description import Network, Population, Projecti
 CACHE_LINE = 16
 """In 4-byte elements."""
 
+WORK_AT_ONCE = 512
+
 
 def ring_length(population: Population) -> int:
     """Steps of spikes kept: a power of two, so that finding one needs no division."""
@@ -32,9 +34,11 @@ def is_numbered(projection: Projection) -> bool:
     return projection.filters is not None and bool(projection.traces_of("synapse"))
 
 
-def computes_places(projection: Projection) -> bool:
-    """Whether a list leaves out the places of its weights, since they are those of a matrix."""
-    return projection.is_matrix and projection.is_sorted_by_delay and not projection.shares_weight
+def work_length(projection: Projection) -> int:
+    """Room for the axons and the synapses that `layouts.gathered_arrivals` lists at once."""
+    assert projection.synapses is not None
+    longest_row = int(projection.synapses.start.diff().max()) if projection.pre.size else 0
+    return 3 * WORK_AT_ONCE + longest_row + 2 * CACHE_LINE
 
 
 def arguments(network: Network) -> dict[str, Argument]:
@@ -60,8 +64,8 @@ def _of_projection(projection: Projection, index: int) -> dict[str, Tensor | int
         offsets = lists.narrowed(lag * stride, (projection.delay_spread + 1) * stride)
         own["out_offset"] = offsets.index_select(0, synapses.delay_index) + synapses.target
         return own
-    if computes_places(projection):
-        del own["out_place"]
+    if projection.is_sorted_by_delay:
+        own["work_length"] = work_length(projection)
     # Delivery waits for memory more than for anything else.
     for name, limit in {"out_end": projection.post.size, "in_end": projection.axons}.items():
         if isinstance(ends := own.get(name), Tensor) and limit <= 1 << 16 and not projection.grows:

@@ -58,9 +58,8 @@ class _Cells:
 
     def load_state(self) -> None:
         for name in self._state:
-            self._code.add(
-                f"r_{name} = tl.load({self._code.variable(name)} + {self._at}, mask=inside, other=0)"
-            )
+            address = f"{self._code.variable(name)} + {self._at}"
+            self._code.add(f"r_{name} = tl.load({address}, mask=inside, other=0)")
 
     def store_state(self) -> None:
         for name in self._state:

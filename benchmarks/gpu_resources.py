@@ -18,7 +18,7 @@ from common import print_table
 from spiketorch_kernels.gpu.network.targets import TARGETS, compile_for
 
 from spiketorch.models import Brunel, DiehlCook, VogelsAbbott
-from spiketorch.network.fused import Compiled
+from spiketorch.network._engine.fused import Compiled
 
 # Sizes are run-time arguments, so small networks have the kernels of large ones.
 NETWORKS = {

@@ -27,7 +27,7 @@ TARGET = 10.0  # per cent
 def timed_run(command: str, logs: bool) -> dict[str, Any]:
     """Wall and CPU seconds, what was written on the way, and a digest of what was learned."""
     from spiketorch import experiment as ex
-    from spiketorch.experiment._resume import Progress
+    from spiketorch.experiment.resume import Progress
 
     name, *flags = shlex.split(command)
     recipe = importlib.import_module(f"spiketorch.recipes.{name.replace('-', '_')}")

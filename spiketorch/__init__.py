@@ -1,20 +1,20 @@
 """Spiking neurons, synapses and plasticity as PyTorch modules, with generated kernels."""
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from spiketorch_kernels import __version__
 
 from spiketorch import encode, functional, surrogate
-from spiketorch._backend import BackendError, backend
-from spiketorch._dynamics import State
+from spiketorch._core.backend import BackendError, backend
+from spiketorch._core.carry import CarriedState, carry
+from spiketorch._core.dynamics import State
+from spiketorch._core.moved import forward_old_paths as _forward_old_paths
+from spiketorch.analysis.activity import Activity, firing_rates, watch
+from spiketorch.analysis.calibration import calibrate
+from spiketorch.analysis.operations import Operations, count_operations
 from spiketorch.conversion.convert import convert
-from spiketorch.layers.activity import Activity, firing_rates, watch
-from spiketorch.layers.calibration import calibrate
-from spiketorch.layers.carry import CarriedState, carry
 from spiketorch.layers.delay import Delay, DelayedLinear
-from spiketorch.layers.operations import Operations, count_operations
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.readout import FirstSpike, SpikeCount, Voltage
 from spiketorch.layers.recurrent import Recurrent
@@ -25,16 +25,14 @@ from spiketorch.network.connectors.random import FixedInDegree, FixedProbability
 from spiketorch.network.connectors.regular import AllButSelf, Dense, OneToOne
 from spiketorch.network.connectors.spatial import Grid, Kernel, WithinRadius
 from spiketorch.network.distance import distance_delays
-from spiketorch.network.growth.neurogenesis import Neurogenesis
-from spiketorch.network.growth.pruning import Pruning
 from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
 from spiketorch.network.network import Network
 from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
+from spiketorch.network.pruning import Pruning
 from spiketorch.network.recording import Recording
 from spiketorch.network.spike_times import SpikeTimes
-from spiketorch.network.synchrony import SynchronyLearning
 from spiketorch.network.trains import SpikeTrains
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.hodgkin_huxley import HodgkinHuxley
@@ -70,6 +68,8 @@ if TYPE_CHECKING:
     from spiketorch import experiment as experiment
     from spiketorch import models as models
     from spiketorch import nir as nir
+    from spiketorch.models.neurogenesis.growth import Neurogenesis
+    from spiketorch.models.synchrony import SynchronyLearning
 
 __all__ = [
     "IF",
@@ -168,8 +168,19 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+_PAPERS_PARTS = {"Neurogenesis": "neurogenesis.growth", "SynchronyLearning": "synchrony"}
+
+_forward_old_paths()
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def __getattr__(name: str) -> Any:
     # These pull in data, plotting and logging libraries, so they load on first use.
     if name in ("data", "experiment", "models", "nir"):
         return importlib.import_module(f"spiketorch.{name}")
+    if name in _PAPERS_PARTS:
+        return getattr(importlib.import_module(f"spiketorch.models.{_PAPERS_PARTS[name]}"), name)
     raise AttributeError(f"module 'spiketorch' has no attribute {name!r}")

@@ -6,7 +6,7 @@ from spiketorch_kernels.expr import hoist
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-from spiketorch._time import whole_steps
+from spiketorch._core.time import whole_steps
 
 __all__ = ["exprel", "relax", "whole_steps"]
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import handle_torch_function, has_torch_function
 
-from spiketorch._constants import Constant
-from spiketorch._dynamics import Dynamics
+from spiketorch._core.constants import Constant
+from spiketorch._core.dynamics import Dynamics
 
 __all__ = ["ATan", "FastSigmoid", "Rectangle", "Sigmoid", "Surrogate", "Triangle"]
 

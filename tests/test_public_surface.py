@@ -13,8 +13,8 @@ import pytest
 
 import spiketorch as st
 import spiketorch_command
-from spiketorch.experiment import _predict
-from spiketorch.experiment.sweep import _flags
+from spiketorch.cli import predict
+from spiketorch.sweep import flags as _flags
 
 PROMISED = Path(__file__).with_name("public_surface.txt")
 PARTS = ["data", "encode", "experiment", "experiment.plots", "functional", "models", "nir"]
@@ -64,7 +64,7 @@ def surface():
         config = importlib.import_module(f"spiketorch.recipes.{file.stem}").Config
         flags = {f"--{field.name.replace('_', '-')}" for field in dataclasses.fields(config)}
         found[f"spiketorch {command}"] = flags
-    for command, parser in {"predict": _predict._parser(), "sweep": _flags.parser({})}.items():
+    for command, parser in {"predict": predict._parser(), "sweep": _flags.parser({})}.items():
         found[f"spiketorch {command}"] = set(parser._option_string_actions)
     return found
 

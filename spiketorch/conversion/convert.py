@@ -11,8 +11,13 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils import parametrize
 
-from spiketorch._tensors import is_hooked
-from spiketorch.conversion.neurons import Unconvertible, from_snntorch, from_spikingjelly, origin
+from spiketorch._core.tensors import is_hooked
+from spiketorch.conversion.counterparts import (
+    Unconvertible,
+    from_snntorch,
+    from_spikingjelly,
+    origin,
+)
 from spiketorch.conversion.stand_ins import OVER_TIME, StepByStep
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.synaptic import Conv2d, Linear

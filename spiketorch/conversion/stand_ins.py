@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.layers.over_time import EachStep
 from spiketorch.neurons.base import Neuron
 from spiketorch.surrogate import Surrogate

@@ -8,9 +8,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from spiketorch._time import whole_steps
-from spiketorch.encode._checks import positive
-from spiketorch.encode._frames import Camera
+from spiketorch._core.time import whole_steps
+from spiketorch.encode.checks import positive
+from spiketorch.encode.frames import Camera
 from spiketorch.encode.functions import _widened
 
 # 8-bit pixels divided by 255 differ by exactly one threshold only up to rounding.

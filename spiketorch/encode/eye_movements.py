@@ -8,12 +8,12 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from spiketorch._memory import require_memory
-from spiketorch._slots import Stateful
-from spiketorch.encode._checks import checked, positive, require_room, share, whole, whole_from
-from spiketorch.encode._frames import Camera, check_continues, check_frames, check_size
+from spiketorch._core.carry import carry
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.slots import Stateful
+from spiketorch.encode.checks import checked, positive, require_room, share, whole, whole_from
+from spiketorch.encode.frames import Camera, check_continues, check_frames, check_size
 from spiketorch.encode.transforms import Encoder
-from spiketorch.layers.carry import carry
 
 
 def jitter(

@@ -8,7 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from spiketorch.encode._checks import (
+from spiketorch.encode.checks import (
     check_cutoff,
     checked,
     count_steps,

@@ -8,7 +8,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from spiketorch.encode._checks import checked, require_room
+from spiketorch.encode.checks import checked, require_room
 
 _LOWEST, _HIGHEST = 125.0, 20_000.0  # Hz, the centre frequencies
 _LEVEL = 1e5  # the total power: 50 dB SPL

@@ -8,9 +8,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from spiketorch._memory import require_memory
-from spiketorch._slots import Stateful, refuse_recomputation
-from spiketorch.encode._checks import (
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.slots import Stateful, refuse_recomputation
+from spiketorch.encode.checks import (
     check_cutoff,
     count_steps,
     nearest_step,
@@ -18,7 +18,7 @@ from spiketorch.encode._checks import (
     require_room,
     unit_interval,
 )
-from spiketorch.encode._frames import check_rate, period_edges
+from spiketorch.encode.frames import check_rate, period_edges
 from spiketorch.encode.functions import _widened
 from spiketorch.encode.transforms import _Lasting
 

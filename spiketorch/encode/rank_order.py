@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from spiketorch._memory import require_memory
-from spiketorch.encode._centre_surround import KERNELS, Cells
-from spiketorch.encode._checks import checked, count_steps, positive, require_room, whole_from
-from spiketorch.encode._frames import Camera, check_size
+from spiketorch._core.memory_guard import require_memory
+from spiketorch.encode.centre_surround import KERNELS, Cells
+from spiketorch.encode.checks import checked, count_steps, positive, require_room, whole_from
+from spiketorch.encode.frames import Camera, check_size
 from spiketorch.encode.functions import _widened
 from spiketorch.encode.transforms import _Lasting
 

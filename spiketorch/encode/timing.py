@@ -8,8 +8,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spiketorch._time import check_duration, whole_steps
-from spiketorch.encode._checks import checked, count_steps, positive, require_room, unit_interval
+from spiketorch._core.time import check_duration, whole_steps
+from spiketorch.encode.checks import checked, count_steps, positive, require_room, unit_interval
 from spiketorch.encode.functions import _widened, spikes_at
 
 _ROUNDING = 1e-3  # steps; float32 may put the least value in reach this far before time 0

@@ -11,11 +11,11 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from spiketorch._options import Check, HasOptions
-from spiketorch._slots import Slot, Stateful, batch_mismatch, refuse_recomputation
-from spiketorch._time import check_duration
+from spiketorch._core.options import Check, HasOptions
+from spiketorch._core.slots import Slot, Stateful, batch_mismatch, refuse_recomputation
+from spiketorch._core.time import check_duration
 from spiketorch.encode import functions
-from spiketorch.encode._checks import (
+from spiketorch.encode.checks import (
     check_cutoff,
     count_steps,
     curve_width,

@@ -1,24 +1,24 @@
 """What recipes share: flags, the run folder, TensorBoard, figures, readouts and metrics."""
 
+from spiketorch.analysis.operations import synaptic_operations
 from spiketorch.experiment import plots
-from spiketorch.experiment._board import Board
-from spiketorch.experiment._checkpoint import load_checkpoint
-from spiketorch.experiment._config import ImageConfig, RunConfig
-from spiketorch.experiment._launch import launch
-from spiketorch.experiment._metrics import accuracy, confusion, utilisation
-from spiketorch.experiment._ranks import data_parallel, rank, shard, world_size
-from spiketorch.experiment._readouts import Likelihood, Linear, Readouts, Vote
-from spiketorch.experiment._results import Check, Outcome
-from spiketorch.experiment._resume import checkpointed
-from spiketorch.experiment._roc import Roc, roc_metrics
-from spiketorch.experiment._run import Run
-from spiketorch.experiment._saved import Predictor, Saved
-from spiketorch.experiment._seeds import over_seeds
-from spiketorch.experiment._simulation import Simulated, simulate
-from spiketorch.experiment._spike_log import log_spikes
-from spiketorch.experiment._table_config import TableConfig
-from spiketorch.experiment._training import Training, progress
-from spiketorch.layers.operations import synaptic_operations
+from spiketorch.experiment.board import Board
+from spiketorch.experiment.checkpoint import load_checkpoint
+from spiketorch.experiment.config import ImageConfig, RunConfig
+from spiketorch.experiment.free_running import Simulated, simulate
+from spiketorch.experiment.launching import launch
+from spiketorch.experiment.metrics import accuracy, confusion, utilisation
+from spiketorch.experiment.ranks import data_parallel, rank, shard, world_size
+from spiketorch.experiment.readouts import Likelihood, Linear, Readouts, Vote
+from spiketorch.experiment.results import Check, Outcome
+from spiketorch.experiment.resume import checkpointed
+from spiketorch.experiment.roc import Roc, roc_metrics
+from spiketorch.experiment.run import Run
+from spiketorch.experiment.saved import Predictor, Saved
+from spiketorch.experiment.seeds import over_seeds
+from spiketorch.experiment.spike_log import log_spikes
+from spiketorch.experiment.table_config import TableConfig
+from spiketorch.experiment.training import Training, progress
 
 __all__ = [
     "Board",

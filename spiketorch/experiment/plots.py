@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from spiketorch._time import whole_steps
-from spiketorch.experiment._plain_text import drawable, make_plain
-from spiketorch.experiment._roc import FALSE_POSITIVE_RATES, Roc
+from spiketorch._core.time import whole_steps
+from spiketorch.experiment.plain_text import drawable, make_plain
+from spiketorch.experiment.roc import FALSE_POSITIVE_RATES, Roc
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis

@@ -10,16 +10,16 @@ import torch
 from spiketorch_kernels.operators import lag_operator
 from torch import Tensor, nn
 
-from spiketorch._constants import Constant, HasConstants, broadcasts
-from spiketorch._dynamics import recounted
-from spiketorch._memory import require_memory
-from spiketorch._options import one_of
-from spiketorch._reuse import note_use
-from spiketorch._slots import Slot, Stateful, batch_mismatch, refuse_recomputation
-from spiketorch._tensors import computed, may_compute
-from spiketorch._time import check_duration, whole_steps
+from spiketorch._core.constants import Constant, HasConstants, broadcasts
+from spiketorch._core.dynamics import recounted
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.options import one_of
+from spiketorch._core.reuse import note_use
+from spiketorch._core.sequences import as_sequence
+from spiketorch._core.slots import Slot, Stateful, batch_mismatch, refuse_recomputation
+from spiketorch._core.tensors import computed, may_compute
+from spiketorch._core.time import check_duration, whole_steps
 from spiketorch.layers import synaptic
-from spiketorch.layers._input import as_sequence
 
 # In steps. It leaves a delay on a whole step a gradient, and is that of Hammouamri et al.'s layer.
 _LEAST_DEVIATION = 0.27

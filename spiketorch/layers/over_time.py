@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from spiketorch._slots import Stateful
+from spiketorch._core.sequences import as_sequence
+from spiketorch._core.slots import Stateful
 from spiketorch.encode.transforms import Encoder, TuningCurves
-from spiketorch.layers._input import as_sequence
 from spiketorch.layers.readout import Readout
 from spiketorch.neurons.base import Neuron
 

@@ -8,10 +8,10 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from spiketorch._constants import holds_values
-from spiketorch._options import HasOptions, one_of
-from spiketorch._time import check_duration
-from spiketorch.layers._input import as_sequence
+from spiketorch._core.constants import holds_values
+from spiketorch._core.options import HasOptions, one_of
+from spiketorch._core.sequences import as_sequence
+from spiketorch._core.time import check_duration
 
 Lengths = Tensor | Sequence[int] | None
 

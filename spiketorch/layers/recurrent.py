@@ -12,11 +12,11 @@ from spiketorch_kernels.operators.execute import arithmetic_type, without_autoca
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from spiketorch._memory import require_memory
-from spiketorch._options import HasOptions
-from spiketorch._tensors import is_hooked, present
-from spiketorch.layers import sequence
-from spiketorch.layers.carry import carry
+from spiketorch._core.carry import carry
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.options import HasOptions
+from spiketorch._core.tensors import is_hooked, present
+from spiketorch.neurons._scan import sequence
 from spiketorch.neurons.base import Neuron
 
 

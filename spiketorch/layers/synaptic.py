@@ -11,13 +11,13 @@ from spiketorch_kernels.operators.product_operator import product
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spiketorch import _backend
+from spiketorch._core import backend
 from spiketorch.surrogate import is_transformed
 
 
 def may_use_cpu_kernels() -> bool:
     """Whether nothing around the call asks for torch's own operators."""
-    if _backend.requested() == "reference" or torch.is_autocast_enabled("cpu") or is_transformed():
+    if backend.requested() == "reference" or torch.is_autocast_enabled("cpu") or is_transformed():
         return False
     return not (torch.compiler.is_compiling() and is_exporting_to_onnx())
 

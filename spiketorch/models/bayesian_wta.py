@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
-from spiketorch._constants import as_float_tensor
-from spiketorch._memory import require_memory
-from spiketorch._time import check_duration, to_steps
-from spiketorch.models._model import Model, require_synapses
+from spiketorch._core.constants import as_float_tensor
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.time import check_duration, to_steps
+from spiketorch.models.model import Model, require_synapses
 
 
 class BayesianWTA(Model, st.Network):

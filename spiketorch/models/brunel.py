@@ -1,7 +1,7 @@
 """The sparse network of Brunel (2000), J. Comput. Neurosci. 8:183."""
 
 import spiketorch as st
-from spiketorch.models._model import Model, require_synapses
+from spiketorch.models.model import Model, require_synapses
 
 SYNAPSES_A_NEURON = 1000
 

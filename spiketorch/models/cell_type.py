@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from spiketorch._memory import require_memory
+from spiketorch._core.memory_guard import require_memory
 from spiketorch.functional import exprel
 from spiketorch.neurons.lif import LIF
 from spiketorch.synapses.exponential import ExactCurrent

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from spiketorch.encode import direct
 from spiketorch.layers.over_time import OverTime
 from spiketorch.layers.readout import Voltage
-from spiketorch.models._model import Model, require_synapses
+from spiketorch.models.model import Model, require_synapses
 from spiketorch.neurons.lif import LI, LIF
 
 _SIDE = 28

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from spiketorch._constants import Constant, HasConstants
-from spiketorch.encode._checks import checked
-from spiketorch.models._model import Model, require_synapses
+from spiketorch._core.constants import Constant, HasConstants
+from spiketorch.encode.checks import checked
+from spiketorch.models.model import Model, require_synapses
 
 _LARGEST = 1e9  # far beyond any use, and safe to square in float32
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d
 
 import spiketorch as st
-from spiketorch._dynamics import Updates
-from spiketorch._time import check_duration
-from spiketorch.models._model import Model, require_synapses
-from spiketorch.models._pixels import grey_levels
+from spiketorch._core.dynamics import Updates
+from spiketorch._core.time import check_duration
+from spiketorch.models.model import Model, require_synapses
+from spiketorch.models.pixels import grey_levels
 from spiketorch.models.response import Response
 
 REST = 40.0  # ms of silence after an image in training: two time constants of the trace

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.distributions import Uniform
 
 import spiketorch as st
-from spiketorch.models._model import Model, require_synapses
 from spiketorch.models.cell_type import CellType
+from spiketorch.models.model import Model, require_synapses
 
 CELLS = {
     "exc": CellType(capacitance=0.3, refractory=4.0, threshold=-55.4),

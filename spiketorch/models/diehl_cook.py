@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
-from spiketorch._time import check_duration, whole_steps
-from spiketorch.models._model import Model, require_synapses
-from spiketorch.models._pixels import grey_levels
+from spiketorch._core.time import check_duration, whole_steps
+from spiketorch.models.model import Model, require_synapses
+from spiketorch.models.pixels import grey_levels
 from spiketorch.models.response import Response
 
 REST = 150.0  # ms of silence after an image

@@ -10,8 +10,8 @@ from typing import Literal
 from torch import Tensor
 
 import spiketorch as st
-from spiketorch.models._model import Model
 from spiketorch.models.cell_type import CellType
+from spiketorch.models.model import Model
 
 _LIF = CellType(capacitance=0.25, tau_m=20.0, refractory=5.0, threshold=-50.0)
 # The least weight at which one spike fires a resting cell of `SlowCurrentCircuit`.

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
-from spiketorch._dynamics import Reduction
-from spiketorch.models._model import Model, require_synapses
+from spiketorch._core.dynamics import Reduction
+from spiketorch.models.model import Model, require_synapses
 
 REST = -60.0  # mV
 DELAY = 1.0  # ms

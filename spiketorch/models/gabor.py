@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
-from spiketorch.models._maps import CHANNELS, Map, gaussian, positive, stacked, through
 from spiketorch.models.credit import CELLS
+from spiketorch.models.maps import CHANNELS, Map, gaussian, positive, stacked, through
 from spiketorch.models.retina import Retina
 
 _CELL = CELLS["exc"]

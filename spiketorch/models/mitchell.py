@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 import spiketorch as st
-from spiketorch._dynamics import Updates
-from spiketorch._time import check_duration
-from spiketorch.models._model import Model, require_synapses
+from spiketorch._core.dynamics import Updates
+from spiketorch._core.time import check_duration
 from spiketorch.models.diehl_cook import MIN_SPIKES, REST, TOP_RATE, DiehlCook, in_whole_steps
+from spiketorch.models.model import Model, require_synapses
 from spiketorch.models.response import Response
 from spiketorch.network.connectors.base import whole_number
 

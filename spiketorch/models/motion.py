@@ -8,7 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 import spiketorch as st
-from spiketorch.models._maps import (
+from spiketorch.models.cell_type import CellType
+from spiketorch.models.maps import (
     RETINA_CELL,
     EventNetwork,
     Map,
@@ -18,8 +19,7 @@ from spiketorch.models._maps import (
     stacked,
     through,
 )
-from spiketorch.models._model import require_synapses
-from spiketorch.models.cell_type import CellType
+from spiketorch.models.model import require_synapses
 from spiketorch.models.product_cell import ProductCell
 from spiketorch.models.retina import SCALES
 from spiketorch.network.connectors.base import whole_number

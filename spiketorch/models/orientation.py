@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from spiketorch.models._maps import EventNetwork, gaussian, positive, stacked
+from spiketorch.models.maps import EventNetwork, gaussian, positive, stacked
 
 _SIZE, _ALONG, _ACROSS, _STEP = 7, 3.0, 0.5, 3
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from spiketorch.models._model import Model, require_synapses
+from spiketorch.models.model import Model, require_synapses
 
 
 class Perceptron(Model):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 import spiketorch as st
-from spiketorch.models._maps import (
+from spiketorch.models.maps import (
     CHANNELS,
     LATERAL_GAIN,
     RETINA_CELL,

@@ -10,10 +10,10 @@ import torch
 from torch import Generator, Tensor
 
 import spiketorch as st
-from spiketorch.models._maps import CHANNELS, positive, stacked
-from spiketorch.models._model import Model, require_synapses
 from spiketorch.models.cell_type import CellType
 from spiketorch.models.credit import CELLS
+from spiketorch.models.maps import CHANNELS, positive, stacked
+from spiketorch.models.model import Model, require_synapses
 
 _WINDOW, _STRIDE = 7, 3
 

@@ -5,7 +5,7 @@ import math
 from torch.distributions import Distribution
 
 import spiketorch as st
-from spiketorch.models._model import Model, require_synapses
+from spiketorch.models.model import Model, require_synapses
 
 SYNAPSES_A_NEURON = 80
 

@@ -8,9 +8,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from spiketorch._constants import as_float_tensor
-from spiketorch._memory import require_synapse_memory
-from spiketorch._time import check_duration
+from spiketorch._core.constants import as_float_tensor
+from spiketorch._core.memory_guard import require_synapse_memory
+from spiketorch._core.time import check_duration
 from spiketorch.network.connectors.listed import index_tensor, require_in_range
 
 

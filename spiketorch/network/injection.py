@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from spiketorch._dynamics import Updates
+from spiketorch._core.dynamics import Updates
 from spiketorch.network.owner import Owner
 from spiketorch.network.population import Population, per_neuron_constants
 from spiketorch.synapses.base import Drive, Synapse

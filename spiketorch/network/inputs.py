@@ -11,8 +11,8 @@ from spiketorch_kernels.network.description import MOST_SPIKES, Events, Feed
 from spiketorch_kernels.network.ticks import TICKS, middle, repeat_at, ticks_in
 from torch import Tensor
 
-from spiketorch._constants import as_float_tensor, as_tensor
-from spiketorch._time import check_duration, to_ticks, whole_steps
+from spiketorch._core.constants import as_float_tensor, as_tensor
+from spiketorch._core.time import check_duration, to_ticks, whole_steps
 from spiketorch.network.injection import Injection
 from spiketorch.network.population import Population
 from spiketorch.network.spike_times import SpikeTimes

@@ -8,25 +8,26 @@ from typing import Any
 
 import torch
 from spiketorch_kernels.network.ticks import TICKS
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
-from spiketorch._constants import Constant, as_float_tensor
-from spiketorch._reuse import note_use
-from spiketorch._slots import Slot, refuse_recomputation
-from spiketorch._time import to_steps, to_ticks
-from spiketorch.network import runner
+from spiketorch._core.constants import Constant, as_float_tensor
+from spiketorch._core.reuse import note_use
+from spiketorch._core.slots import Slot, refuse_recomputation
+from spiketorch._core.time import to_steps, to_ticks
+from spiketorch.network._engine import runner
+from spiketorch.network._engine.plan import Plan
+from spiketorch.network._engine.plan_cache import Plans
+from spiketorch.network.connecting import wire
 from spiketorch.network.connectors.base import Connector, SparseConnector
 from spiketorch.network.growth.methods import Growing
 from spiketorch.network.injection import Injection
 from spiketorch.network.inputs import Schedule
-from spiketorch.network.plan import Plan
-from spiketorch.network.plans import Plans
+from spiketorch.network.listing import distinct_delays
 from spiketorch.network.population import Population, Slice
 from spiketorch.network.projection import Projection
 from spiketorch.network.recording import Recording
 from spiketorch.network.spike_times import SpikeTimes
-from spiketorch.network.wiring import wire
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Source
 from spiketorch.plasticity.base import Rule
@@ -51,21 +52,16 @@ class Network(Growing):
         injections: by name.
     """
 
-    dt: float
-    _like: Tensor
-    _holds_other_numbers = True
+    # Users reach any constant through these, which a type checker cannot know.
+    populations: Any
+    projections: Any
+    injections: Any
 
     def __init__(
         self, dt: float = 1.0, *, input: str | None = None, output: str | None = None
     ) -> None:
-        super().__init__()
-        self.constant("dt", dt, above=0, single=True)
+        super().__init__(dt)
         self.input, self.output = input, output
-        self.populations: Any = nn.ModuleDict()
-        self.projections: Any = nn.ModuleDict()
-        self.injections: Any = nn.ModuleDict()
-        # Follows `.to()`, and so tells the float type and device even where there are no weights.
-        self.register_buffer("_like", torch.empty(0), persistent=False)
         self._plans = Plans()
 
     def add(
@@ -133,7 +129,7 @@ class Network(Growing):
         projection = Projection(
             name, source, target, wiring, synapse=synapse, rule=rule, normalize=normalize
         )
-        projection._distinct_delays(self.dt)
+        distinct_delays(projection, self.dt)
         self.projections[name] = projection
         self._settle(projection)
         return projection
@@ -242,7 +238,7 @@ class Network(Growing):
         plan, state = self._plans.current(self), slot.tensors()
         rest = plan.resting_state(1)
         in_flight = {key: (0.0, 1) for key in state if key.endswith(".history")}
-        return {key: (rest[key], 0) for key in plan.transient if key in state} | in_flight
+        return {**{key: (rest[key], 0) for key in plan.transient if key in state}, **in_flight}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if self._like.is_meta and args[0].get("assign_to_params_buffers"):

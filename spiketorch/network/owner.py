@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from spiketorch._constants import HasConstants
+from spiketorch._core.constants import HasConstants
 
 
 class Owner(HasConstants):

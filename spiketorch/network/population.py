@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from spiketorch._constants import Constant, HasConstants, broadcasts
+from spiketorch._core.constants import Constant, HasConstants, broadcasts
 from spiketorch.network.owner import Owner
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Source

@@ -9,8 +9,8 @@ import torch
 from spiketorch_kernels.network.description import Events
 from torch import Tensor
 
-from spiketorch._constants import as_float_tensor
-from spiketorch._time import whole_steps
+from spiketorch._core.constants import as_float_tensor
+from spiketorch._core.time import whole_steps
 from spiketorch.network.connectors.listed import index_tensor, require_in_range
 
 

@@ -9,8 +9,8 @@ import torch
 from spiketorch_kernels.network.ticks import TICKS, middle
 from torch import Tensor
 
-from spiketorch._memory import require_memory
-from spiketorch._time import check_duration, to_ticks, whole_steps
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.time import check_duration, to_ticks, whole_steps
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,15 @@ from typing import Any, ClassVar, Self, TypedDict
 import torch
 from torch import Tensor, nn
 
-from spiketorch._constants import Constant, as_float_tensor, broadcasts
-from spiketorch._dynamics import REDUCTION, Dynamics, Reduction, State, Updates
-from spiketorch._memory import require_memory
-from spiketorch._slots import Slot, Stateful
-from spiketorch._time import whole_steps
+from spiketorch._core.constants import Constant, as_float_tensor, broadcasts
+from spiketorch._core.dynamics import REDUCTION, Dynamics, Reduction, State, Updates
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.slots import Slot, Stateful
+from spiketorch._core.time import whole_steps
+from spiketorch.neurons._scan import sequence
+from spiketorch.neurons._scan.cell import HELD
 from spiketorch.surrogate import ATan, Surrogate
 from spiketorch.synapses.base import Drive, Synapse
-
-HELD = "held"
-"""The variable that counts the refractory steps still to come."""
 
 SILENCED = -1e9
 """A margin so far below threshold that no spike function, smooth or not, notices it."""
@@ -64,8 +63,6 @@ class Neuron(Dynamics, Stateful):
     """How a batch's changes to learned variables combine."""
 
     last_backend: str | None = None
-    # Set by `layers.sequence`, which this module may not import.
-    _run_as_layer: ClassVar[Callable[..., Sequence[Tensor]]]
     _is_double = False
     _option_checks: ClassVar = {"reduction": REDUCTION, "surrogate": _check_surrogate}
     _stepped_apart = ("synapses", "surrogate")
@@ -105,7 +102,7 @@ class Neuron(Dynamics, Stateful):
 
         Returns the spikes in the same shape, or `v` if the neuron never fires.
         """
-        return self._run_as_layer(inputs)[0]
+        return sequence.run(self, inputs)[0]
 
     def record(self, *inputs: Tensor, variables: Sequence[str] = ("v",)) -> dict[str, Tensor]:
         """Run as `forward` does, and return "spikes" and the named variables after each step.
@@ -114,7 +111,7 @@ class Neuron(Dynamics, Stateful):
         """
         names = (variables,) if isinstance(variables, str) else tuple(variables)
         keys = ("spikes" if self.spiking else "v", *names)
-        return dict(zip(keys, self._run_as_layer(inputs, names), strict=True))
+        return dict(zip(keys, sequence.run(self, inputs, names), strict=True))
 
     def integrate(self, state: State, current: Tensor, conductance: Tensor) -> Updates:
         """Advance the variables by `self.dt`, under a current and conductance that hold still."""

@@ -7,8 +7,8 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from spiketorch._constants import Constant
-from spiketorch._dynamics import Reduction, State, Updates
+from spiketorch._core.constants import Constant
+from spiketorch._core.dynamics import Reduction, State, Updates
 from spiketorch.functional import relax
 from spiketorch.neurons.base import Neuron, NeuronOptions
 from spiketorch.neurons.resetting import ResetMode, Resetting

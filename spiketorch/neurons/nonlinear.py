@@ -12,8 +12,8 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from spiketorch._constants import Constant
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.constants import Constant
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.functional import exprel, relax
 from spiketorch.neurons.base import NeuronOptions
 from spiketorch.neurons.resetting import ResetMode, Resetting

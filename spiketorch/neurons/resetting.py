@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
-from spiketorch._constants import Constant
-from spiketorch._dynamics import State, Updates
-from spiketorch._options import one_of
+from spiketorch._core.constants import Constant
+from spiketorch._core.dynamics import State, Updates
+from spiketorch._core.options import one_of
 from spiketorch.neurons.base import Neuron
 
 ResetMode = Literal["hard", "subtract"]

@@ -7,9 +7,9 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from spiketorch._constants import Constant
-from spiketorch._dynamics import State, Updates
-from spiketorch._time import whole_steps
+from spiketorch._core.constants import Constant
+from spiketorch._core.dynamics import State, Updates
+from spiketorch._core.time import whole_steps
 from spiketorch.neurons.base import SILENCED, Neuron, NeuronOptions
 
 

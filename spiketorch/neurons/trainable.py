@@ -7,8 +7,8 @@ from typing import Unpack
 import torch
 from torch import Tensor, nn
 
-from spiketorch._constants import Constant, as_float_tensor
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.constants import Constant, as_float_tensor
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.functional import relax
 from spiketorch.neurons.base import Neuron, NeuronOptions
 from spiketorch.neurons.resetting import ResetMode, Resetting

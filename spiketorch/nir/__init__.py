@@ -10,7 +10,7 @@ except ModuleNotFoundError as error:
         name="nir",
     ) from None
 
-from spiketorch.nir._api import export, load
-from spiketorch.nir._errors import NIRError
+from spiketorch.nir.api import export, load
+from spiketorch.nir.refusals import NIRError
 
 __all__ = ["NIRError", "export", "load"]

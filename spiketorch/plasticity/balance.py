@@ -11,7 +11,7 @@ from typing import Unpack
 
 from torch import Tensor
 
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.plasticity.base import Rule, RuleOptions
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, TypedDict
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import REDUCTION, DecayTime, Dynamics, Reduction, State, Updates
+from spiketorch._core.dynamics import REDUCTION, DecayTime, Dynamics, Reduction, State, Updates
 
 Side = Literal["pre", "post", "synapse"]
 

@@ -7,8 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import Dynamics
-from spiketorch._options import one_of
+from spiketorch._core.dynamics import Dynamics
+from spiketorch._core.options import one_of
 
 
 class Normalize(Dynamics):

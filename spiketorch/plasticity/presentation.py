@@ -13,8 +13,8 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import Reduction, State, Updates
-from spiketorch._time import whole_steps
+from spiketorch._core.dynamics import Reduction, State, Updates
+from spiketorch._core.time import whole_steps
 from spiketorch.plasticity.base import ZERO_BY_DEFAULT, DefaultBound, Rule, RuleOptions
 
 _STRONGEST = DefaultBound(-1.0)

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Literal, Unpack
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import State, Updates
-from spiketorch._options import one_of
-from spiketorch._time import whole_steps
+from spiketorch._core.dynamics import State, Updates
+from spiketorch._core.options import one_of
+from spiketorch._core.time import whole_steps
 from spiketorch.plasticity.base import Rule, RuleOptions
 
 # A silent input's weight falls without end, and exp(−w) must stay finite in float32.

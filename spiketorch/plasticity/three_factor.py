@@ -7,7 +7,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.functional import exprel
 from spiketorch.plasticity.base import Rule, RuleOptions
 

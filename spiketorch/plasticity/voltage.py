@@ -8,8 +8,8 @@ from typing import ClassVar, Literal, Unpack
 import torch
 from torch import Tensor
 
-from spiketorch._dynamics import State, Updates
-from spiketorch._options import one_of
+from spiketorch._core.dynamics import State, Updates
+from spiketorch._core.options import one_of
 from spiketorch.plasticity.base import Rule, RuleOptions
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from spiketorch._dynamics import Dynamics, State, Updates
+from spiketorch._core.dynamics import Dynamics, State, Updates
 
 
 class Drive(NamedTuple):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spiketorch._constants import Constant
-from spiketorch._dynamics import State, Updates
-from spiketorch._time import whole_steps
+from spiketorch._core.constants import Constant
+from spiketorch._core.dynamics import State, Updates
+from spiketorch._core.time import whole_steps
 from spiketorch.functional import exprel
 from spiketorch.synapses.base import Drive, Synapse
 

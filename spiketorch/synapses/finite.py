@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from spiketorch._constants import as_float_tensor
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.constants import as_float_tensor
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.synapses.base import Drive, Synapse
 
 # Each is a variable of the kernel, whose compile time grows with their number.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.synapses.base import Drive, Synapse
 
 

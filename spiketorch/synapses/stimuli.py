@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-from spiketorch._constants import Constant
-from spiketorch._dynamics import State, Updates
+from spiketorch._core.constants import Constant
+from spiketorch._core.dynamics import State, Updates
 from spiketorch.synapses.base import Drive, Synapse
 
 # Kernels start counting from exp(−mean), which float32 cannot hold for much more.

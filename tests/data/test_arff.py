@@ -10,7 +10,7 @@ from scipy.io import arff
 from torch.testing import assert_close
 
 from spiketorch.data import DataError, read_table
-from spiketorch.data._new_rows import read_new_rows
+from spiketorch.data.tables.new_rows import read_new_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:leaves")
 

@@ -6,7 +6,7 @@ import torch
 from PIL import Image, ImageDraw, ImageOps
 
 import spiketorch as st
-from spiketorch.data._framing import Framing
+from spiketorch.data.framing import Framing
 
 dataset = functools.cache(st.data.load)
 DIGITS = Framing(side=28, extent=20, by_mass=True, stroke=2.7)

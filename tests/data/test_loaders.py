@@ -9,8 +9,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from spiketorch.data import DataError, Split, _download, _mnist, load
-from spiketorch.data._splits import stratified
+from spiketorch.data import DataError, Split, download, load, mnist
+from spiketorch.data.splits import stratified
 
 
 def idx(values):
@@ -24,11 +24,11 @@ def fake_files(seed):
     for n in (60, 20):
         arrays.append(torch.randint(256, (n, 28, 28), generator=generator))
         arrays.append(torch.randperm(n, generator=generator) % 10)
-    return dict(zip(_mnist.FILES, map(idx, arrays), strict=True))
+    return dict(zip(mnist.FILES, map(idx, arrays), strict=True))
 
 
 PUBLISHED = {"mnist": fake_files(1), "fashion-mnist": fake_files(2)}
-IMAGES, LABELS = _mnist.FILES[:2]
+IMAGES, LABELS = mnist.FILES[:2]
 
 
 def put(folder, files, packed=True):
@@ -42,8 +42,8 @@ def put(folder, files, packed=True):
 
 
 def set_mirrors(*mirrors):
-    for name, source in _mnist.SOURCES.items():
-        _mnist.SOURCES[name] = replace(source, mirrors=mirrors)
+    for name, source in mnist.SOURCES.items():
+        mnist.SOURCES[name] = replace(source, mirrors=mirrors)
 
 
 @pytest.fixture(autouse=True)
@@ -51,11 +51,11 @@ def small_world(monkeypatch, tmp_path):
     """Tiny files are the published ones, the cache is empty, and the only mirror refuses."""
     sources = {
         name: replace(
-            _mnist.SOURCES[name], md5=tuple(hashlib.md5(c).hexdigest() for c in files.values())
+            mnist.SOURCES[name], md5=tuple(hashlib.md5(c).hexdigest() for c in files.values())
         )
         for name, files in PUBLISHED.items()
     }
-    monkeypatch.setattr(_mnist, "SOURCES", sources)
+    monkeypatch.setattr(mnist, "SOURCES", sources)
     monkeypatch.setattr("platformdirs.user_cache_path", lambda _: tmp_path / "cache")
     monkeypatch.delenv("SPIKETORCH_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "*")
@@ -95,8 +95,8 @@ def test_reads_in_place_from_a_read_only_folder(tmp_path, layout, packed):
     data = load("mnist", tmp_path / "data")
     assert sorted(tmp_path.rglob("*")) == before
     assert data.train.inputs.shape == (60, 784)
-    assert idx(data.test.inputs.reshape(20, 28, 28)) == PUBLISHED["mnist"][_mnist.FILES[2]]
-    assert idx(data.test.labels) == PUBLISHED["mnist"][_mnist.FILES[3]]
+    assert idx(data.test.inputs.reshape(20, 28, 28)) == PUBLISHED["mnist"][mnist.FILES[2]]
+    assert idx(data.test.labels) == PUBLISHED["mnist"][mnist.FILES[3]]
 
 
 def test_the_environment_names_the_default_folder(tmp_path, monkeypatch):
@@ -155,13 +155,13 @@ def test_images_and_labels_must_pair_up(tmp_path):
 def test_offline_says_which_files_go_where(tmp_path):
     with pytest.raises(DataError) as error:
         load("mnist", tmp_path / "data")
-    for part in (str(tmp_path / "data/MNIST/raw"), *(f"{file}.gz" for file in _mnist.FILES)):
+    for part in (str(tmp_path / "data/MNIST/raw"), *(f"{file}.gz" for file in mnist.FILES)):
         assert part in str(error.value)
     assert list(tmp_path.iterdir()) == []
 
 
 def test_a_silent_server_times_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(_download, "TIMEOUT", 0.05)
+    monkeypatch.setattr(download, "TIMEOUT", 0.05)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         set_mirrors(f"http://127.0.0.1:{silent.getsockname()[1]}/")
         with pytest.raises(DataError, match="timed out"):

@@ -9,7 +9,8 @@ import threading
 import pytest
 
 from spiketorch import cli
-from spiketorch.data import DataError, _magic, find_table, read_table
+from spiketorch.data import DataError, find_table, read_table
+from spiketorch.data.tables import magic
 
 PUBLISHED = "".join(f"{n}.5,{n % 3},{'gh'[n % 2]}\n" for n in range(12)).encode()
 
@@ -17,13 +18,13 @@ PUBLISHED = "".join(f"{n}.5,{n % 3},{'gh'[n % 2]}\n" for n in range(12)).encode(
 @pytest.fixture(autouse=True)
 def offline(monkeypatch, tmp_path):
     """A tiny file is the published one, the cache is empty, and the address refuses."""
-    monkeypatch.setattr(_magic, "SHA256", hashlib.sha256(PUBLISHED).hexdigest())
+    monkeypatch.setattr(magic, "SHA256", hashlib.sha256(PUBLISHED).hexdigest())
     monkeypatch.setattr("platformdirs.user_cache_path", lambda _: tmp_path / "cache")
     monkeypatch.delenv("SPIKETORCH_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "*")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        monkeypatch.setattr(_magic, "URL", f"http://127.0.0.1:{closed.getsockname()[1]}/magic")
+        monkeypatch.setattr(magic, "URL", f"http://127.0.0.1:{closed.getsockname()[1]}/magic")
         yield
 
 
@@ -44,7 +45,7 @@ def answers(offline, monkeypatch):
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as httpd:
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setattr(_magic, "URL", f"http://127.0.0.1:{httpd.server_port}/magic")
+        monkeypatch.setattr(magic, "URL", f"http://127.0.0.1:{httpd.server_port}/magic")
         yield waiting
         httpd.shutdown()
 
@@ -75,7 +76,7 @@ def test_a_read_only_folder_sends_it_to_the_cache(answers, tmp_path):
 
 def test_with_no_network_the_command_says_what_to_put_where(tmp_path, capsys):
     assert cli.main(["magic", "--data", str(tmp_path), "--out", str(tmp_path / "run")]) == 1
-    assert f"Fetch {_magic.URL} and put it in {tmp_path}." in capsys.readouterr().err
+    assert f"Fetch {magic.URL} and put it in {tmp_path}." in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == []
 
 

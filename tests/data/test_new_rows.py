@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 import spiketorch as st
-from spiketorch.data._new_rows import read_new_rows
+from spiketorch.data.tables.new_rows import read_new_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ROWS = [f"{n},{n % 7}.5,{'ab'[n % 2]},{('red', 'sky blue')[n % 3 > 0]},{n % 5}" for n in range(20)]

@@ -12,8 +12,8 @@ import pytest
 import soundfile
 import torch
 
-from spiketorch.data import DataError, _fsdd, load_speech
-from spiketorch.data._spectrogram import Spectrogram
+from spiketorch.data import DataError, fsdd, load_speech
+from spiketorch.data.spectrogram import Spectrogram
 
 prepare = Spectrogram().prepare
 
@@ -177,9 +177,9 @@ def digits(monkeypatch, tmp_path):
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(_fsdd, "URL", f"http://127.0.0.1:{server.server_port}/digits.zip")
-        monkeypatch.setattr(_fsdd, "FILES", frozenset(names))
-        monkeypatch.setattr(_fsdd, "cache_folder", lambda: tmp_path / "cache")
+        monkeypatch.setattr(fsdd, "URL", f"http://127.0.0.1:{server.server_port}/digits.zip")
+        monkeypatch.setattr(fsdd, "FILES", frozenset(names))
+        monkeypatch.setattr(fsdd, "cache_folder", lambda: tmp_path / "cache")
         yield served
         server.shutdown()
 

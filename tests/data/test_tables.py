@@ -12,7 +12,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from spiketorch.data import DataError, _grid, _layout, read_table
+from spiketorch.data import DataError, read_table
+from spiketorch.data.tables import grid, headings
 
 HEADER = ["Länge", "mass", "count", "species"]
 CLASSES = ("Adélie", "Gentoo", "King penguin")
@@ -467,15 +468,15 @@ def test_the_user_decides_a_columns_kind(read):
 @pytest.mark.parametrize("way", ["comma", "gzip", "xlsx"])
 @pytest.mark.parametrize(("limit", "value"), [("MAX_BYTES", 300), ("MAX_CELLS", 60)])
 def test_a_table_over_a_limit_is_refused(read, monkeypatch, way, limit, value):
-    monkeypatch.setattr(_grid, limit, value)
+    monkeypatch.setattr(grid, limit, value)
     with pytest.raises(DataError, match=r"over the limit of .*(MiB unpacked|60 cells)"):
         read(SAVED[way]([HEADER, *ROWS]))
 
 
 def test_the_stated_limits(read):
-    assert (_grid.MAX_BYTES, _grid.MAX_CELLS) == (256 * 2**20, 50_000_000)
+    assert (grid.MAX_BYTES, grid.MAX_CELLS) == (256 * 2**20, 50_000_000)
     with pytest.raises(DataError, match="20,001 columns, and the limit is 20,000"):
-        read(text([[1] * (_layout.MAX_COLUMNS + 1)] * 2))
+        read(text([[1] * (headings.MAX_COLUMNS + 1)] * 2))
 
 
 def test_a_workbook_that_swells_is_refused_unread(read):

@@ -10,7 +10,7 @@ from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from spiketorch import experiment as ex
-from spiketorch.experiment._event_record import crc32c, event_record
+from spiketorch.experiment.event_record import crc32c, event_record
 
 
 def test_the_checksum_has_its_standard_check_value():

@@ -6,7 +6,7 @@ from torch import nn
 
 import spiketorch as st
 from spiketorch import experiment as ex
-from spiketorch.experiment._table import metrics_table
+from spiketorch.experiment.summary import metrics_table
 
 
 def test_only_values_other_than_zero_are_operations():

@@ -18,7 +18,7 @@ from torch import nn
 
 import spiketorch as st
 from spiketorch import cli
-from spiketorch.experiment._resume import Progress
+from spiketorch.experiment.resume import Progress
 from spiketorch.models import Mitchell
 
 SAMPLES = Path(__file__).resolve().parent / "samples"

@@ -15,7 +15,7 @@ from PIL import Image, ImageOps
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
-from spiketorch.experiment.sweep._study import Study
+from spiketorch.sweep.study import Study
 
 IMAGES, TABLE = SAMPLES / "image-run-1", SAMPLES / "table-run-1"
 

@@ -1,6 +1,7 @@
 """Models that a release saved whole still load, and go on as they did."""
 
 import copy
+import importlib
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.testing import assert_close
 from whole_models import cases
 
 import spiketorch as st
+from spiketorch._core import moved
 
 STORED = list(whole_models.stored())
 PROMISED = (whole_models.SAMPLES.parents[1] / "public_surface.txt").read_text("utf-8").split()
@@ -49,3 +51,8 @@ def test_every_released_module_class_is_in_a_sample():
     modules = {kind for kind in kinds if issubclass(kind, nn.Module)}
     assert len(modules) > 80
     assert modules - held == set()
+
+
+@pytest.mark.parametrize(("old", "new"), moved.MOVED.items())
+def test_a_released_module_path_leads_to_the_module_of_today(old, new):
+    assert importlib.import_module(old) is importlib.import_module(new)

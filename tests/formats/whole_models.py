@@ -70,7 +70,8 @@ if __name__ == "__main__":
     kinds = cases.public(nn.Module, cases.Connector, cases.SparseConnector)
     wanted = {label(kind): (kind, False) for kind in kinds}
     wanted |= {f"{label(kind)}-layer": (kind, True) for kind in cases.LAYERS}
-    missing = sorted(wanted.keys() - {name for _, name in stored()})
+    held = {name.partition(".")[2] for _, name in stored()}  # A class may change its folder.
+    missing = sorted(name for name in wanted if name.partition(".")[2] not in held)
     with zipfile.ZipFile(SAMPLES / f"{sys.argv[1]}.zip", "x", zipfile.ZIP_DEFLATED) as archive:
         for name in missing:
             archive.writestr(name, _record(*wanted[name]))

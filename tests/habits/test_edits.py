@@ -24,8 +24,8 @@ from torch.nn.utils import parametrize, prune, vector_to_parameters
 from torch.testing import assert_close
 
 import spiketorch as st
-from spiketorch.layers import choice
-from spiketorch.network import plans
+from spiketorch.network._engine import plan_cache
+from spiketorch.neurons._scan import choice
 
 GAIN = 1.0
 config = types.ModuleType("config")
@@ -180,7 +180,7 @@ def test_an_unchanged_module_is_traced_once(what, monkeypatch):
     net, x = network(cell)[0], drive()
     cell(x), net(x)
     monkeypatch.setattr(choice, "lower", None)
-    monkeypatch.setattr(plans, "_traced", None)
+    monkeypatch.setattr(plan_cache, "_traced", None)
     cell.tau = 3.0
     assert_close(cell(x), on_reference(cell, x))
     assert_close(net(x), on_reference(net, x))

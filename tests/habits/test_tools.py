@@ -15,8 +15,8 @@ from torch.nn.utils import parameters_to_vector
 from torch.testing import assert_close
 
 import spiketorch as st
-from spiketorch import _memory
-from spiketorch.network.fused import Compiled, FusedState
+from spiketorch._core import memory_guard
+from spiketorch.network._engine.fused import Compiled, FusedState
 
 # Brunel's smallest size has a million synapses, and Neurogenesis keeps a history of its cells.
 KINDS = public(nn.Module, Connector, SparseConnector)
@@ -131,7 +131,9 @@ def test_the_guard_counts_all_that_a_long_delay_allocates(size, monkeypatch):
     net.add("out", st.LIF(), size)
     net.connect("in", "out", weight=1.0, delay=2.0**14 + 1)
     plan, counted = net._plans.current(net), []
-    monkeypatch.setattr("spiketorch.network.plan.require_memory", lambda n, *_: counted.append(n))
+    monkeypatch.setattr(
+        "spiketorch.network._engine.plan.require_memory", lambda n, *_: counted.append(n)
+    )
     state = FusedState(plan, Compiled(plan, "cpu"), plan.resting_state(3), {})
     taken = sum(array.nbytes for array in state._simulation.memory.arrays.values())
     assert taken <= counted[0] < 1.5 * taken
@@ -146,5 +148,5 @@ resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 st.Delay(2.0**28)(torch.zeros(1, 1, 1))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert _memory.available_bytes() > 2**29
+    assert memory_guard.available_bytes() > 2**29
     assert "would take 2.1 GB, but 0.5 GB" in done.stderr.splitlines()[-1]

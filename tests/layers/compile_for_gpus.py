@@ -16,7 +16,7 @@ from spiketorch_kernels.scan.recurrence import from_text
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from spiketorch.layers.lowering import lower
+from spiketorch.neurons._scan.to_recurrence import lower
 
 TARGETS = {
     "sm_80": (GPUTarget("cuda", 80, 32), "cubin"),

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import spiketorch as st
-from spiketorch.layers.lowering import lower
+from spiketorch.neurons._scan.to_recurrence import lower
 
 DEVICE = device_for("triton")
 """Where the tests of the default backend run: a GPU if there is one."""

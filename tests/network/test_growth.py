@@ -100,7 +100,7 @@ def test_growing_compiles_nothing(monkeypatch):
 
 def test_growing_writes_no_new_triton_kernel():
     pytest.importorskip("triton")
-    from spiketorch.network.fused import Compiled
+    from spiketorch.network._engine.fused import Compiled
 
     net, sources = growing(), set()
     for _ in extremes(net):

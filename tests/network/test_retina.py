@@ -15,7 +15,7 @@ from spiketorch.models import (
     RetinaScale,
     TwoTransmitterMotion,
 )
-from spiketorch.models._maps import RETINA_CELL
+from spiketorch.models.maps import RETINA_CELL
 from spiketorch.models.motion import SUBSAMPLER_CELL
 
 MODELS = [Retina, OrientationMaps, DelayLineMotion, TwoTransmitterMotion]

@@ -10,7 +10,7 @@ from modulated import CONNECTIONS, modulated, rewarded_inputs, three_factor
 from triton_cases import agree, outcome
 
 import spiketorch as st
-from spiketorch.network import fused as engine
+from spiketorch.network._engine import fused as engine
 from spiketorch.recipes._reward.checks import event_driven_change, simulated_change, single_synapse
 
 UNBOUNDED = {"w_min": -math.inf, "w_max": math.inf}

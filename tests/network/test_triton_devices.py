@@ -19,18 +19,19 @@ from spiketorch_kernels.network.ticks import TICKS
 from triton_cases import DEVICE, NETWORKS
 
 import spiketorch as st
-from spiketorch import _backend, cli
+from spiketorch import cli
+from spiketorch._core import backend
 from spiketorch.models import DiehlCook
-from spiketorch.network import weights
-from spiketorch.network.fused import Compiled, FusedState
-from spiketorch.network.recording import make_probes
-from spiketorch.network.request import Request
+from spiketorch.network._engine import lending
+from spiketorch.network._engine.fused import Compiled, FusedState
+from spiketorch.network._engine.probing import make_probes
+from spiketorch.network._engine.request import Request
 
 
 def test_the_device_picks_the_engine(monkeypatch):
-    assert _backend.for_device("cuda") == "triton"
+    assert backend.for_device("cuda") == "triton"
     if DEVICE == "cpu":
-        monkeypatch.setitem(_backend._BY_DEVICE, "cpu", "triton")
+        monkeypatch.setitem(backend._BY_DEVICE, "cpu", "triton")
     assert pair(st.LIF()).to(DEVICE).run(1.0).backend == "triton"
 
 
@@ -108,7 +109,7 @@ def test_a_run_keeps_to_the_device_and_reads_nothing_back(monkeypatch, training)
     feeds = {"pixels": Feed(torch.empty(1, 2, 784, device="meta"), 20 * TICKS, 30 * TICKS)}
     every = 10 * TICKS
     probes = make_probes(plan, ["exc.binned", "exc.theta", "pixels->exc.weight"], 30, 2, every)
-    with weights.Working(plan) as lent:
+    with lending.Working(plan) as lent:
         draws = CountingGenerator(0)
         out = state.run(Request(30, 2, feeds, probes, every, draws, None, lambda _: None, lent))
     carried = [value for value in state.export().values() if value.ndim]

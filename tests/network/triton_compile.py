@@ -10,7 +10,7 @@ import torch
 from spiketorch_kernels.gpu.network.targets import TARGETS, compile_for
 from triton_cases import NETWORKS
 
-from spiketorch.network.fused import Compiled
+from spiketorch.network._engine.fused import Compiled
 
 if __name__ == "__main__":
     for case in sys.argv[1:]:

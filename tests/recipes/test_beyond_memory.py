@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from spiketorch import _memory, encode, models
-from spiketorch.experiment._launch import status_of
+from spiketorch import encode, models
+from spiketorch._core import memory_guard
+from spiketorch.experiment.launching import status_of
 
 SIZE = r"would take (another |at least )?[\d,.]+ GB, but [\d,.]+ GB of memory is available"
 X, VIDEO = torch.full((8, 100), 0.5), torch.zeros(40, 1, 8, 8)
@@ -53,7 +54,7 @@ REQUESTS = {
 
 @pytest.mark.parametrize("name", REQUESTS)
 def test_a_request_is_refused_before_it_is_tried(name, monkeypatch):
-    monkeypatch.setattr(_memory, "available_bytes", lambda device=None: 10**8)
+    monkeypatch.setattr(memory_guard, "available_bytes", lambda device=None: 10**8)
     with pytest.raises(MemoryError, match=SIZE):
         REQUESTS[name]()
 
@@ -83,7 +84,7 @@ def test_other_faults_are_not_taken_for_a_lack_of_memory():
 
 
 def test_a_model_turns_an_allocators_failure_into_a_refusal(monkeypatch):
-    monkeypatch.setattr(_memory, "available_bytes", lambda device=None: 10**30)
+    monkeypatch.setattr(memory_guard, "available_bytes", lambda device=None: 10**30)
     with pytest.raises(MemoryError, match="this Perceptron would take another 4,000,000,000"):
         models.Perceptron((10**9, 10**9))
 

@@ -10,7 +10,7 @@ import torch
 
 from spiketorch import cli
 from spiketorch import experiment as ex
-from spiketorch.experiment._resume import Progress
+from spiketorch.experiment.resume import Progress
 
 FEW = "--test-samples 20"
 QUICK = [

@@ -11,7 +11,7 @@ import torch
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import load_speech
-from spiketorch.experiment._resume import Progress
+from spiketorch.experiment.resume import Progress
 from spiketorch.recipes import speech
 
 QUICK = "--neurons 32 --batch-size 16 --threads 1 --train-samples"

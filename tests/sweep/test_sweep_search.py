@@ -10,18 +10,20 @@ from sweep_tools import GRID, TOY, sweep
 
 import spiketorch_command
 from spiketorch import cli
-from spiketorch.experiment.sweep import _command, _flags, _process, _report
-from spiketorch.experiment.sweep._figures import cells, heat_maps
-from spiketorch.experiment.sweep._recipe import Recipe, Source
-from spiketorch.experiment.sweep._sampler import Sampler
-from spiketorch.experiment.sweep._space import Axis, parse_axis
-from spiketorch.experiment.sweep._study import Study, Trial, claim
 from spiketorch.recipes._sweeps import PRESETS
+from spiketorch.sweep import command as _command
+from spiketorch.sweep import flags as _flags
+from spiketorch.sweep import process, report
+from spiketorch.sweep.figures import cells, heat_maps
+from spiketorch.sweep.recipe import Recipe, Source
+from spiketorch.sweep.sampler import Sampler
+from spiketorch.sweep.space import Axis, parse_axis
+from spiketorch.sweep.study import Study, Trial, claim
 
 
 @pytest.fixture(autouse=True)
 def _no_worker(monkeypatch):
-    monkeypatch.setattr(_process, "_Child", lambda job: pytest.fail("a worker was started"))
+    monkeypatch.setattr(process, "_Child", lambda job: pytest.fail("a worker was started"))
 
 
 @pytest.fixture
@@ -304,7 +306,7 @@ def test_names_stay_plain_text(toy, tmp_path):
     study = Study.create(tmp_path, search, {})
     for number, params in Sampler(search, {}):
         study.record(Trial(number=number, params=params, value=-2.0, metrics={"=m": -2.0}))
-    _report.report(study)  # mathtext would raise on the last label
+    report.report(study)  # mathtext would raise on the last label
     with (tmp_path / "trials.csv").open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     assert {row["label"] for row in rows} == {"'=1+1", "'@a", "'-b", "猫", r"$\bad$"}

@@ -46,7 +46,8 @@ def alike(
     """
     batches: list[tuple[Hashable, list[tuple[Phase, T]]]] = []
     for phase, code in printed:
-        own, joined = (type(phase), form(code)), None
+        own: Hashable = type(phase), form(code)
+        joined = None
         for theirs, batch in reversed(batches):
             if theirs == own:
                 joined = batch

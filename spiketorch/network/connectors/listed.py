@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch._constants import as_float_tensor, as_tensor
+from spiketorch._core.constants import as_float_tensor, as_tensor
 from spiketorch.network.connectors.base import Ends, Rows, SparseConnector
 
 

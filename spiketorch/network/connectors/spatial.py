@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from spiketorch._memory import require_synapse_memory
+from spiketorch._core.memory_guard import require_synapse_memory
 from spiketorch.network.connectors.base import (
     Ends,
     Pair,

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from spiketorch.network.plan import Plan
-from spiketorch.network.plans import Plans, untraced_plan
+from spiketorch.network._engine.plan import Plan
+from spiketorch.network._engine.plan_cache import Plans, untraced_plan
+from spiketorch.network.parts import Parts
 
 
 def gathered(values: Tensor, origin: Tensor, fresh: Tensor | float, dim: int = -1) -> Tensor:
@@ -32,7 +33,7 @@ class Edit:
         weights: in the new weights' shape, indexing the old ones flattened by `reshape`.
     """
 
-    def __init__(self, network: Any, optimizer: Optimizer | None) -> None:
+    def __init__(self, network: Parts, optimizer: Optimizer | None) -> None:
         self.network, self._optimizer = network, optimizer
         self.neurons: dict[str, Tensor] = {}
         self.weights: dict[str, Tensor] = {}

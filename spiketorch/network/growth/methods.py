@@ -11,32 +11,36 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.optim import Optimizer
 
-from spiketorch._constants import Constant, HasConstants, as_float_tensor, as_tensor, broadcasts
-from spiketorch._memory import require_memory
-from spiketorch._slots import Slot, Stateful
+from spiketorch._core.constants import (
+    Constant,
+    as_float_tensor,
+    as_tensor,
+    broadcasts,
+)
+from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.slots import Slot
+from spiketorch.network._engine.plan import BATCH
+from spiketorch.network._engine.plan_cache import Plans, untraced_plan
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.connectors.listed import index_tensor, require_in_range
-from spiketorch.network.growth import neurons, saving, synapses
+from spiketorch.network.growth import resizing, saving, synapses
 from spiketorch.network.growth.edit import Edit
 from spiketorch.network.growth.state import moved_state
-from spiketorch.network.plan import BATCH
-from spiketorch.network.plans import untraced_plan
+from spiketorch.network.parts import Parts
 from spiketorch.network.population import Population
 from spiketorch.network.projection import Projection
 
 Indices = int | Sequence[int] | Tensor
 
 
-class Growing(HasConstants, Stateful):
+class Growing(Parts):
     """Each edit keeps all other weights, delays, constants, learned state and carried state.
 
     An edit that is refused changes nothing. An `nn.Parameter` stays the same object as it
     changes shape; pass its `optimizer`, so that the moments kept for it follow.
     """
 
-    populations: Any
-    projections: Any
-    _plans: Any
+    _plans: Plans
     _is_grown = False
 
     def allow_growth(self, *projections: str | Projection) -> None:
@@ -78,7 +82,7 @@ class Growing(HasConstants, Stateful):
         if count:
             origin = torch.cat([torch.arange(size), torch.full((count,), -1)])
             with self._editing(optimizer) as edit:
-                neurons.resize(edit, {part.name: origin}, values or {})
+                resizing.resize(edit, {part.name: origin}, values or {})
         return torch.arange(size, size + count)
 
     def remove_neurons(
@@ -100,7 +104,7 @@ class Growing(HasConstants, Stateful):
             )
         if len(kept) < part.size:
             with self._editing(optimizer) as edit:
-                neurons.resize(edit, {part.name: kept}, {})
+                resizing.resize(edit, {part.name: kept}, {})
         return kept
 
     def add_synapses(

@@ -13,19 +13,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch._constants import HasConstants
+from spiketorch._core.constants import HasConstants
 from spiketorch.network.connectors.base import Connector, Rows
 from spiketorch.network.connectors.stored import StoredSynapses
 from spiketorch.network.growth.edit import Edit
-from spiketorch.network.growth.neurons import set_sizes
+from spiketorch.network.growth.resizing import set_sizes
 from spiketorch.network.growth.synapses import set_connector
+from spiketorch.network.parts import Parts
 from spiketorch.network.projection import Projection
+from spiketorch.network.weight_store import laid_out
 
 PREFIX = "grown."
 _FORMAT = 1
 
 
-def remember_built(network: Any) -> None:
+def remember_built(network: Parts) -> None:
     """Call this ahead of any edit."""
     network._is_grown = True
     for population in network.populations.values():
@@ -40,14 +42,14 @@ def _form(link: Projection) -> list[int]:
     return [pre.start, pre.stop, post.start, post.stop, int(link._grows)]
 
 
-def entries(network: Any) -> dict[str, Tensor]:
+def entries(network: Parts) -> dict[str, Tensor]:
     numbers: dict[str, Any] = {"format": _FORMAT}
     numbers |= {f"sizes.{name}": part.size for name, part in network.populations.items()}
     numbers |= {f"forms.{name}": _form(link) for name, link in network.projections.items()}
     return {PREFIX + key: torch.tensor(value, device="cpu") for key, value in numbers.items()}
 
 
-def take_structure(network: Any, saved: Mapping[str, Any]) -> None:
+def take_structure(network: Parts, saved: Mapping[str, Any]) -> None:
     """Give every tensor of `network` the shape that it has in `saved`."""
     is_grown = f"{PREFIX}format" in saved
     if is_grown:
@@ -74,7 +76,7 @@ def take_structure(network: Any, saved: Mapping[str, Any]) -> None:
         network._is_grown = is_grown
 
 
-def _check_entries(network: Any, saved: Mapping[str, Any]) -> None:
+def _check_entries(network: Parts, saved: Mapping[str, Any]) -> None:
     if (version := int(saved[f"{PREFIX}format"])) != _FORMAT:
         raise ValueError(f"it has format {version}, but this spiketorch reads {_FORMAT}; upgrade")
     expected = {key: value.shape for key, value in entries(network).items()}
@@ -132,5 +134,5 @@ def _take_tensor(edit: Edit, module: HasConstants, name: str, values: Tensor) ->
     elif current.shape != values.shape:
         values = values.to(current, copy=True)
         if isinstance(module, Projection) and name == "weight":
-            values = module._laid_out(values)
+            values = laid_out(module, values)
         edit.replace(module, name, values)

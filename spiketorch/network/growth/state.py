@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from spiketorch.network._engine.plan import BATCH, BORN, CLOCK, Plan
 from spiketorch.network.growth.edit import Edit, gathered
-from spiketorch.network.plan import BATCH, BORN, CLOCK, Plan
 
 
 def moved_state(state: dict[str, Tensor], old: Plan, new: Plan, edit: Edit) -> dict[str, Tensor]:

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from spiketorch.network.connectors.base import Connector, Rows
 from spiketorch.network.connectors.stored import StoredSynapses
 from spiketorch.network.growth.edit import Edit, gathered
-from spiketorch.network.projection import Projection, by_source
+from spiketorch.network.listing import list_edges
+from spiketorch.network.projection import Projection
+from spiketorch.network.weight_store import by_source, computes_weight, laid_out
 
 
 class Listing(NamedTuple):
@@ -28,7 +30,7 @@ def listing(link: Projection) -> Listing:
     if link._stored is not None:
         source, target = link.edges()
         return Listing(source.cpu(), target.cpu(), torch.arange(link.synapse_count))
-    source, target, place = link._edges(torch.device("cpu"))
+    source, target, place = list_edges(link, torch.device("cpu"))
     return Listing(source, target, by_source(_entries(link)).flatten()[place])
 
 
@@ -41,7 +43,7 @@ def shares_parameter(link: Projection) -> bool:
 
 
 def require_own_weights(link: Projection) -> None:
-    if link._computes_weight:
+    if computes_weight(link):
         raise ValueError(
             f"the weight of {link.name!r} is pruned or parametrized, so it can neither gain nor "
             "lose a synapse or one of its neurons; remove that first, with torch.nn.utils"
@@ -129,7 +131,7 @@ def _keep_pattern(edit: Edit, link: Projection, origins: list[Tensor]) -> bool:
         kept.append(origin[inside] - span.start)
     sources, targets = kept
     if (len(sources), len(targets)) != link._ends:
-        if link._computes_weight:
+        if computes_weight(link):
             return False
         assert isinstance(link.connector, Connector)
         is_dense = link.connector._layout == "dense"
@@ -161,7 +163,7 @@ def _move_values(
     edit.weights[link.name] = origin
     if link.weight.ndim or expands:
         _require_unshared(edit, link)
-        edit.replace(link, "weight", link._laid_out(moved(link.weight, weight)), origin)
+        edit.replace(link, "weight", laid_out(link, moved(link.weight, weight)), origin)
     if isinstance(link.delay, float) and (delay is None or bool((delay == link.delay).all())):
         return
     # In float64 a number stays exactly what it was.

@@ -33,7 +33,12 @@ def _arrivals(
     """
     c = code.own
     if code.projection.is_sorted_by_delay:
-        for site in gathered_arrivals(code, lambda: (begin_axon(), finish_axon())):
+
+        def visit_axon() -> None:
+            begin_axon()
+            finish_axon()
+
+        for site in gathered_arrivals(code, visit_axon):
             if code.projection.grows:
                 code.add(f"if rarely(now - {c.delays}[d] < {c.born}[{site.place}]): continue")
             begin_axon()

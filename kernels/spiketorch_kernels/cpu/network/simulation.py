@@ -70,8 +70,8 @@ class Program:
 
     def bind(self, arguments: Mapping[str, Argument], settles: bool = False) -> Call:
         """The time loop; or if it `settles`, what an interrupted run needs for its lazy weights."""
-        # Learning on one sample has a kernel of its own, which is a sixth quicker.
-        variant = settles, self.network.learning and arguments["batch"] == 1
+        # Learning on one sample has a kernel of its own, with no loops over samples.
+        variant = settles, self.network.learning and bool(arguments["batch"] == 1)
         if variant not in self._kernels:
             built = kernel.build(self.network, self._written[settles], arguments, self.dtype)
             self._kernels[variant] = built

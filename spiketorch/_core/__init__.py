@@ -1,0 +1,1 @@
+"""What every module stands on: constants, dynamics, time, backends, tracing and carried state."""

@@ -1,0 +1,59 @@
+"""From a command line to a recipe's `main`."""
+
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, get_type_hints
+
+import spiketorch as st
+from spiketorch._core.memory_guard import allocating
+from spiketorch.experiment.folder import AlreadyFinishedError
+
+
+def launch(
+    main: Callable[[Any], object], args: Sequence[str] | None = None, *, prog: str | None = None
+) -> int:
+    """Parse flags into the config that `main` is annotated to take, call it, return a status.
+
+    Bad input and Ctrl-C end in a message; `SPIKETORCH_TRACEBACK=1` shows the traceback instead.
+    """
+    import tyro
+
+    config_type = next(iter(get_type_hints(main).values()))
+    description = inspect.getdoc(inspect.getmodule(main))
+    return status_of(
+        lambda: main(tyro.cli(config_type, args=args, prog=prog, description=description))
+    )
+
+
+def status_of(command: Callable[[], object]) -> int:
+    """Call `command`, and turn a user's mistake or Ctrl-C into a message and an exit status."""
+    try:
+        with warnings.catch_warnings(), allocating("this run", "ask for smaller sizes"):
+            warnings.showwarning = _show_warning
+            command()
+    except AlreadyFinishedError as finished:
+        print(finished)
+    except (
+        KeyboardInterrupt,
+        ValueError,
+        OSError,
+        MemoryError,
+        FloatingPointError,
+        st.BackendError,
+    ) as error:
+        if os.environ.get("SPIKETORCH_TRACEBACK") == "1":
+            raise
+        notes = getattr(error, "__notes__", [])
+        if isinstance(error, KeyboardInterrupt):
+            print("\ninterrupted", *notes, sep="\n", file=sys.stderr)
+            return 130
+        print(f"error: {str(error) or type(error).__name__}", *notes, sep="\n", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,165 @@
+"""One run of a recipe and the files that it leaves."""
+
+import io
+import json
+import platform
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+
+import spiketorch as st
+from spiketorch.data import Recordings, Splits, Table
+from spiketorch.data.atomic import write_atomically, writing
+from spiketorch.experiment import checkpoint, plots, ranks, resume, saved
+from spiketorch.experiment import folder as _folder
+from spiketorch.experiment.animation import encode_gif
+from spiketorch.experiment.board import Board
+from spiketorch.experiment.config import RunConfig
+from spiketorch.experiment.metrics import confusion
+from spiketorch.experiment.results import Check, Outcome
+from spiketorch.experiment.summary import checks_table, metrics_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+class Run:
+    """A context that applies the config's seed, threads and backend, and owns the run's folder.
+
+    The folder must be new or empty, so no result is ever overwritten. With `config.resume` it may
+    hold an unfinished run with the same flags, whose `checkpointed` loops then continue. In a run
+    of several models, `model` names a subfolder, which TensorBoard shows as a run of its own.
+
+    Only a `distributed` run may be started by `torchrun` in several processes. It connects them,
+    and gives the folder to the first: the others must save nothing.
+    """
+
+    folder: Path
+
+    def __init__(self, recipe: str, config: RunConfig, *, distributed: bool = False) -> None:
+        if ranks.world_size() > 1 and not distributed:
+            raise ValueError(f"{recipe} runs in one process; start it without torchrun")
+        self._recipe, self._config = recipe, config
+        self._settings = json.loads(json.dumps(asdict(config), default=str))
+        self._boards: dict[str, Board] = {}
+
+    def __enter__(self) -> Self:
+        config = self._config
+        with ExitStack() as stack:
+            stack.enter_context(st.backend(config.backend))
+            if config.threads is not None:
+                stack.callback(torch.set_num_threads, torch.get_num_threads())
+                torch.set_num_threads(config.threads)
+            torch.manual_seed(config.seed)
+            folder = None
+            if ranks.rank() == 0:
+                wanted = {"format": FORMAT, "recipe": self._recipe, "config": self._settings}
+                self.folder = folder = stack.enter_context(_folder.held(config, wanted))
+            if ranks.world_size() > 1:
+                stack.enter_context(ranks.process_group(torch.device(config.device)))
+            self._progress = resume.Progress(folder, config.checkpoint_every)
+            stack.enter_context(resume.saving_to(self._progress))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._stack.close()
+        resumable = ranks.rank() == 0 and _folder.is_unfinished(self.folder)
+        if resumable and isinstance(error, KeyboardInterrupt | OSError):
+            out = shlex.quote(str(self.folder))
+            error.add_note(f"To continue, repeat the command with --resume --out {out}")
+
+    def board(self, model: str = "") -> Board:
+        """The TensorBoard writer of the run, or of one of its models."""
+        if model not in self._boards:
+            writes = self._config.tensorboard and ranks.rank() == 0
+            self._boards[model] = Board(self.folder / model if writes else None)
+            self._stack.callback(self._boards[model].close)
+        return self._boards[model]
+
+    def figure(self, name: str, figure: "Figure", model: str = "") -> None:
+        """Save `figure` as `name`.png and show it in TensorBoard."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+        buffer = io.BytesIO()
+        FigureCanvasAgg(figure).print_png(buffer)
+        with writing(self.folder / model):
+            (self.folder / model).mkdir(exist_ok=True)
+        write_atomically(self.folder / model / f"{name}.png", buffer.getvalue())
+        self.board(model).image(f"figures/{name}", buffer.getvalue(), 0)
+
+    def animation(
+        self, name: str, frames: "Iterable[np.ndarray | Figure]", frame_ms: float = 100.0
+    ) -> None:
+        """Save `frames`, figures or bytes [height, width, 3], as the looping `name`.gif."""
+        write_atomically(self.folder / f"{name}.gif", encode_gif(frames, frame_ms))
+
+    def draw(self, outcome: Outcome, data: Splits, model: str = "") -> None:
+        """Save a classifier's figures, and log its final numbers."""
+        metrics = outcome.metrics
+        numbers = {f"result/{k}": v for k, v in metrics.items() if isinstance(v, float)}
+        numbers.pop("result/utilisation_threshold", None)  # a setting, not a result
+        self.board(model).scalars(numbers, metrics["train_samples"])
+        matrix = confusion(outcome.predictions, data.test.labels, len(data.classes))
+        self.figure("confusion", plots.confusion(matrix, data.classes), model)
+        self.figure("weights", plots.fields(outcome.fields), model)
+        history = plots.weights_over_training(metrics["weights_over_training"])
+        self.figure("weights-over-training", history, model)
+        if outcome.rasters:
+            self.figure("raster", plots.raster(outcome.rasters, outcome.dt), model)
+
+    def checkpoint(
+        self,
+        state: Mapping[str, Any],
+        *,
+        classifies: Splits | Table | Recordings | None = None,
+        models: Sequence[str] = (),
+    ) -> None:
+        """Save `state`, which holds only tensors and plain values, with the run's config.
+
+        Args:
+            classifies: the images, table or recordings that the model learned. With this, and a
+                function `predictor` in the recipe, `spiketorch predict` can use the run.
+            models: the keys of `state` that are each a classifier, the default first.
+        """
+        described = None if classifies is None else saved.describe(classifies, models)
+        content = {**self._header(), "state": dict(state), "classifies": described}
+        checkpoint.write_archive(self.folder / checkpoint.FILE, checkpoint.FORMAT, content)
+
+    def finish(
+        self, metrics: Mapping[str, Any], *, backend: str, checks: Sequence[Check] = ()
+    ) -> dict[str, Any]:
+        """Print the results, then write and return `result.json`. Metrics may nest by model."""
+        nested = all(isinstance(value, Mapping) for value in metrics.values())
+        print(f"\n{metrics_table(metrics if nested else {self._recipe: metrics})}\n")
+        if checks:
+            print(f"{checks_table(checks)}\n")
+        result = {
+            "format": FORMAT,
+            **self._header(),
+            "seed": self._config.seed,
+            "backend": backend,
+            "metrics": dict(metrics),
+            "checks": [asdict(check) for check in checks],
+        }
+        _folder.write_json(self.folder / _folder.RESULT, result)
+        self._progress.discard()
+        print(f"Results and figures: {self.folder}")
+        if self._config.tensorboard:
+            print(f"To browse them: tensorboard --logdir {shlex.quote(str(self.folder))}")
+        return result
+
+    def _header(self) -> dict[str, Any]:
+        versions = {"spiketorch": st.__version__, "python": platform.python_version()}
+        versions |= {"torch": str(torch.__version__), "numpy": np.__version__}
+        versions["numba"] = version("numba")  # without importing it
+        return {"recipe": self._recipe, "config": self._settings, "versions": versions}

@@ -1,0 +1,54 @@
+"""A trained classifier in a checkpoint, as its recipe's `predictor` gets it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from spiketorch.data import Recordings, Splits, Table
+from spiketorch.experiment.config import RunConfig
+
+C = TypeVar("C", bound=RunConfig)
+
+Predictor = Callable[[Tensor], Tensor]
+"""From inputs [n, ...], as the recipe loads them, to classes [n]; -1 where there is none."""
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What `spiketorch predict` gives to a recipe's function `predictor`."""
+
+    state: dict[str, Any]
+    """What the recipe gave to `Run.checkpoint`; of several models, the chosen one's part."""
+    classes: tuple[str, ...]
+    flags: Mapping[str, Any]
+    """The run's config, as in `config.json`."""
+    model: str = ""
+    """The name of the chosen model, if the run has several."""
+
+    def config(self, kind: type[C]) -> C:
+        """The run's flags as a `kind`, to run on the CPU. Those that it lacks are left out."""
+        names = {f.name for f in fields(kind)} - {f.name for f in fields(RunConfig)} | {"seed"}
+        given = {name: value for name, value in self.flags.items() if name in names}
+        flags: dict[str, Any] = {k: tuple(v) if type(v) is list else v for k, v in given.items()}
+        return kind(**flags)
+
+
+def describe(data: Splits | Table | Recordings, models: Sequence[str]) -> dict[str, Any] | None:
+    """A checkpoint's entry `classifies`: how a user's files become inputs, and outputs names.
+
+    None for recordings that came as spikes, since no WAV file can be made like them.
+    """
+    common = {"classes": tuple(data.classes), "models": tuple(models)}
+    if isinstance(data, Table):
+        return common | {"table": data.state()}
+    if isinstance(data, Recordings):
+        return common | {"sounds": asdict(data._spectrogram)} if data._spectrogram else None
+    from spiketorch.data.framing import Framing
+
+    if data.train.inputs.is_floating_point() or data.train.inputs.ndim != 2:
+        raise ValueError(
+            "classifies= takes splits of images as bytes, or the whole Table or Recordings"
+        )
+    return common | {"images": asdict(Framing.of(data.train.inputs))}

@@ -1,0 +1,337 @@
+"""Traces a network's modules into the compiler's description of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import torch
+from spiketorch_kernels.expr import graph, resolution
+from spiketorch_kernels.expr.trace import Symbol, UntraceableError
+from spiketorch_kernels.network import description as compiler
+from torch import Tensor
+
+from spiketorch._core.constants import broadcasts
+from spiketorch._core.dynamics import Dynamics
+from spiketorch._core.tracing import (
+    ZERO,
+    D,
+    blaming,
+    nodes,
+    real_node,
+    repeatably,
+    symbol_name,
+    symbolic,
+    variables,
+)
+from spiketorch.network._engine.plan import Link, Plan
+from spiketorch.network.injection import step_stages
+from spiketorch.network.population import Population, per_neuron_constants
+from spiketorch.network.weight_store import stored_weight
+from spiketorch.neurons.base import Neuron
+from spiketorch.neurons.sources import Input
+from spiketorch.plasticity.base import Rule, Side
+from spiketorch.plasticity.normalize import Normalize
+from spiketorch.synapses.base import Drive
+from spiketorch.synapses.modulator import Modulator
+
+# Of finite or infinite variables, these make no NaN that would not show in a variable too.
+_PLAIN_OPS = {"literal", "constant", "variable", "add", "sub", "neg", "where", "lt", "le"}
+
+
+class _Part(NamedTuple):
+    prefix: str
+    module: Dynamics
+    size: int
+    owner: str
+
+
+class Lowering:
+    """Kernel names are made from positions, so networks of one structure share a kernel."""
+
+    def __init__(self, plan: Plan, pools: Sequence[Sequence[str]] = ()) -> None:
+        """Each of the `pools` names projections that share an inbox and their synapses' state."""
+        self._plan = plan
+        self._rest: dict[graph.Node, graph.Node] = {}
+        self.parts: list[_Part] = []
+        self.populations = {
+            name: self._population(f"p{index}", population)
+            for index, (name, population) in enumerate(plan.populations.items())
+        }
+        self.projections = {
+            name: self._projection(f"c{index}", link)
+            for index, (name, link) in enumerate(plan.links.items())
+        }
+        for index, pool in enumerate(pools):
+            for name in pool:
+                self.projections[name].pool = f"g{index}"
+        self.injections = {name: f"s{index}" for index, name in enumerate(plan.injections)}
+        for name, population in plan.populations.items():
+            if isinstance(population.neuron, Neuron):
+                self._trace_neuron(name, population.neuron)
+        for name, link in plan.links.items():
+            self._trace_plasticity(name, link)
+        self.network = compiler.Network(
+            list(self.populations.values()), list(self.projections.values()), set()
+        )
+        self._used = set(graph.names([*self.network.nodes, *self._rest.values()], "constant"))
+        self.network.tensor_constants = {
+            k for k, x in self._values().items() if getattr(x, "ndim", 0)
+        }
+
+    @classmethod
+    def of(cls, plan: Plan, pools: Sequence[Sequence[str]] = ()) -> Lowering:
+        return repeatably(lambda: cls(plan, pools), [part for part, _, _ in plan.parts()])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Lowering) and self.network == other.network
+
+    def is_too_slow_for_float32(self) -> bool:
+        probes, sizes = self._probes
+        constants = self._values() | sizes
+        return any(probe.needs_float64(constants) for probe in probes)
+
+    @cached_property
+    def _probes(self) -> tuple[list[resolution.Probe], dict[str, float]]:
+        """And each learning weight's typical size, which they take as a constant."""
+        rest, sizes = tuple(self._rest.items()), {}
+        probes = [
+            resolution.flow(graph.variable(name), new, rest)
+            for population in self.network.populations
+            for name, new in population.advance.items()
+            if name in population.state
+        ]
+        for name, c in self.projections.items():
+            weight = stored_weight(self._plan.links[name].projection).detach()
+            if not (c.rule_learns and weight.numel()):
+                continue
+            old, sizes[c.weight] = graph.variable(c.weight), float(f"{weight.mean():.2g}")
+            point = ((old, graph.constant(c.weight)),)
+            news = [updates[c.weight] for updates in (c.on_pre, c.on_post) if c.weight in updates]
+            if c.drift is not None:
+                news.append(graph.apply("add", old, c.drift))
+                probes.append(resolution.flow(old, news[-1], point))
+            probes.append(resolution.jumps(old, tuple(news), point))
+        return probes, sizes
+
+    def kernel_name(self, key: str) -> str:
+        owner, name, _, _ = self._plan.variables[key]
+        if owner in self.populations:
+            return f"{self.populations[owner].name}_{name}"
+        if owner in self.injections:
+            return f"{self.injections[owner]}_{name}"
+        projection = self.projections[owner]
+        return projection.weight if name == "weight" else f"{projection.name}_{name}"
+
+    def feed_name(self, name: str) -> str:
+        """What the kernel calls the input of a source or an injection."""
+        return self.injections.get(name) or self.populations[name].name
+
+    def constants(self) -> dict[str, Tensor]:
+        """The present value of every constant that the kernels read, in float64."""
+        return {
+            name: torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+            for name, value in self._values().items()
+            if name in self._used
+        }
+
+    def _values(self) -> dict[str, Any]:
+        values: dict[str, Any] = {"dt": self._plan.dt}
+        for prefix, module, size, owner in self.parts:
+            is_shared = isinstance(module, Rule | Normalize)
+            for name, value in per_neuron_constants(module, size, owner).items():
+                # A population that shrinks to one neuron keeps its kernel.
+                if size == 1 and isinstance(value, Tensor) and not is_shared:
+                    value = value.reshape(getattr(module, name).shape)
+                values[f"{prefix}_{name}"] = value
+            for path, tensor in module._children_tensors().items():
+                if (name := symbol_name(prefix, path)) not in self._used:
+                    continue
+                if not broadcasts(tensor.shape, (size,)):
+                    raise ValueError(
+                        f"{type(module).__name__}'s {path} in {owner!r} has shape "
+                        f"{list(tensor.shape)}, which does not broadcast to [{size}]"
+                    )
+                values[name] = tensor.reshape(()) if tensor.numel() == 1 else tensor
+        return values
+
+    def _symbolic(self, module: D, prefix: str, size: int, owner: str) -> D:
+        self.parts.append(_Part(prefix, module, size, owner))
+        twin = symbolic(module, prefix)
+        if isinstance(module, Neuron):
+            with blaming(module), suppress(UntraceableError):  # A run works it out with tensors.
+                rest = nodes(prefix, twin.initial_state())
+                self._rest.update({graph.variable(name): node for name, node in rest.items()})
+        return twin
+
+    def _population(self, name: str, population: Population) -> compiler.Population:
+        kind: Literal["neuron", "poisson", "given"] = "neuron"
+        if not isinstance(population.neuron, Neuron):
+            kind = "given" if isinstance(population.neuron, Input) else "poisson"
+        return compiler.Population(name, kind, population.size, self._plan.history[population.name])
+
+    def _projection(self, name: str, link: Link) -> compiler.Projection:
+        projection = link.projection
+        weight = stored_weight(projection)
+        return compiler.Projection(
+            name,
+            self.populations[projection.pre],
+            self.populations[projection.post],
+            link.layout,
+            link.delays,
+            weights=weight.numel(),
+            shares_weight=weight.ndim == 0,
+            filters=projection._shape[0] if projection._ties_weights else None,
+            grows=projection._grows,
+            is_matrix=projection._layout == "dense" and link.kept is None,
+            is_tied=link.tied_to is not None,
+        )
+
+    def _trace_neuron(self, name: str, module: Neuron) -> None:
+        lowered = self.populations[name]
+        p = lowered.name
+        neuron = self._symbolic(module, p, lowered.size, name)
+        state = variables(p, [*neuron._initial, *neuron._decay_times])
+        lowered.state = [f"{p}_{variable}" for variable in neuron._initial]
+        lowered.learned = {
+            f"{p}_{k}": real_node(neuron._decay_factor(k)) for k in neuron._decay_times
+        }
+        lowered.learning = neuron.training and bool(lowered.learned)
+        lowered.sums_batch = neuron.reduction == "sum"
+
+        drives: dict[str, Drive] = {}
+        for link_name, projection in self.projections.items():
+            if projection.post is not lowered:
+                continue
+            if (owner := projection.pool or projection.name) not in drives:
+                updates, drives[owner] = self._trace_synapse(link_name, owner, state["v"])
+                lowered.advance.update(updates)
+                kept = self._plan.links[link_name].projection.synapse._initial
+                lowered.state += [f"{owner}_{variable}" for variable in kept]
+            if projection.pool:
+                projection.tracked = self._trace_synapse(link_name, projection.name, state["v"])[0]
+        for injection_name, injection in self._plan.injections.items():
+            if injection.post == name:
+                drives[self.injections[injection_name]] = self._trace_injection(
+                    injection_name, lowered, state["v"]
+                )
+
+        with blaming(neuron):
+            updates, margin = neuron._advance(state, list(drives.values()), ZERO)
+            lowered.advance.update(nodes(p, updates))
+            if margin is not None:
+                if neuron.surrogate.smooth:
+                    raise UntraceableError("its spike function is smooth, so it has no events")
+                lowered.margin = real_node(margin)
+                lowered.on_spike = nodes(p, neuron._after_spike(state))
+                _keep_undefined_margin(lowered)
+        if not lowered.learning:
+            for frozen in lowered.learned:
+                lowered.advance.pop(frozen, None)
+                lowered.on_spike.pop(frozen, None)
+
+    def _trace_synapse(self, name: str, owner: str, v: Any) -> tuple[compiler.Updates, Drive]:
+        """`owner` is the kernel's name for the projection, or for its pool."""
+        link = self._plan.links[name]
+        synapse = self._symbolic(link.projection.synapse, f"{owner}s", link.post.size, name)
+        arriving: Any = Symbol(graph.variable(f"inbox_{owner}"))
+        with blaming(synapse):
+            updates, drive = synapse._step(variables(owner, synapse._initial), arriving, v)
+            return nodes(owner, updates), drive
+
+    def _trace_injection(self, name: str, lowered: compiler.Population, v: Any) -> Drive:
+        injection, s = self._plan.injections[name], self.injections[name]
+        stages = [
+            self._symbolic(stage, f"{s}x{index}", lowered.size, name)
+            for index, stage in enumerate(injection._stages())
+        ]
+        given: Any = ZERO
+        if injection.stimulus._takes_input:
+            lowered.inputs.append(s)
+            given = Symbol(graph.variable(s))
+        with blaming(stages[-1]):
+            updates, drive = step_stages(stages, variables(s, injection._transient()), given, v)
+            lowered.advance.update(nodes(s, updates))
+        lowered.state += [f"{s}_{variable}" for variable in injection._transient()]
+        return drive
+
+    def _trace_plasticity(self, name: str, link: Link) -> None:
+        lowered = self.projections[name]
+        c = lowered.name
+        weight: Any = Symbol(graph.variable(lowered.weight))
+        if link.projection.rule is not None:
+            rule = self._symbolic(link.projection.rule, f"{c}r", 1, name)
+            lowered.sums_batch = rule.reduction == "sum"
+            lowered.traces = {
+                f"{c}_{trace}": compiler.Trace(side, real_node(rule._decay_factor(trace)))
+                for trace, side in rule._sides.items()
+            }
+            with blaming(rule):
+                lowered.on_pre = self._trace_rule_part(lowered, link, rule, "pre")
+                lowered.on_post = self._trace_rule_part(lowered, link, rule, "post")
+                lowered.bound = real_node(rule.bound(rule._lent(weight)))
+                if rule._followed:
+                    self._trace_following(lowered, link, rule)
+                drift = rule.drift(rule._shown({**variables(c, rule._initial), "w": weight}))
+                if drift is not None and rule.training:
+                    lowered.drift = real_node(drift)
+        if link.projection.normalize is not None and link.projection.normalize.training:
+            normalize = self._symbolic(link.projection.normalize, f"{c}n", 1, name)
+            total: Any = Symbol(graph.variable(lowered.total))
+            with blaming(normalize):
+                lowered.norm_term = real_node(normalize.term(weight))
+                lowered.norm_factor = real_node(normalize.factor(total))
+
+    def _trace_following(self, lowered: compiler.Projection, link: Link, rule: Rule) -> None:
+        """To a kernel, what a rule follows is more state of the target."""
+        post = lowered.post
+        integrated = {
+            name: Symbol(post.advance.get(old.node.name, old.node))
+            for name, old in variables(post.name, link.post._transient()).items()
+        }
+        fired = Symbol(graph.apply("le", graph.ZERO, post.margin or graph.literal(-1)))
+        modulator = ZERO
+        for name, other in self.projections.items():
+            synapse = self._plan.links[name].projection.synapse
+            if other.post is post and isinstance(synapse, Modulator):
+                modulator = modulator + Symbol(graph.variable(other.inbox))
+        own = variables(lowered.name, rule._followed)
+        post.advance.update(nodes(lowered.name, rule._follow(own, integrated, fired, modulator)))
+        post.state += [symbol.node.name for symbol in own.values()]
+
+    @staticmethod
+    def _trace_rule_part(
+        lowered: compiler.Projection, link: Link, rule: Rule, side: Side
+    ) -> compiler.Updates:
+        traces = variables(lowered.name, rule._initial)
+        post = variables(lowered.post.name, [*link.post._transient(), *link.post._learned()])
+        updates = rule._respond(side, {**traces, "w": Symbol(graph.variable(lowered.weight))}, post)
+        weight = updates.pop("w", None)
+
+        own = [name for name, trace_side in rule._sides.items() if trace_side == side]
+        visible = [traces[name] for name in own]
+        if side == "post":
+            visible += [*post.values(), *(traces[name] for name in rule._followed)]
+        for name in updates.keys() & own:
+            read = graph.names([real_node(updates[name])], "variable")
+            if set(read) - {symbol.node.name for symbol in visible}:
+                raise rule._mixed_sides(name)
+
+        result = nodes(lowered.name, updates)
+        if weight is not None and rule.training:
+            result[lowered.weight] = real_node(weight)
+        return result
+
+
+def _keep_undefined_margin(population: compiler.Population) -> None:
+    """A NaN margin fires no spike. Keep it in a variable, where the check of a run finds it."""
+    assert population.margin is not None
+    margin, kept = population.margin, set(population.advance.values())
+    own = graph.walk([margin], stop=lambda node: node in kept or node.is_fixed)
+    if any(node.op not in _PLAIN_OPS for node in own if node not in kept and not node.is_fixed):
+        name = population.undefined_margin
+        is_nan = graph.apply("ne", margin, margin)
+        population.advance[name] = graph.apply("where", is_nan, margin, graph.variable(name))
+        population.state.append(name)

@@ -1,0 +1,30 @@
+"""One run's validated arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from spiketorch_kernels.network.description import Events, Feed
+from torch import Tensor
+
+from spiketorch.network._engine.probing import Probe
+
+
+@dataclass
+class Request:
+    steps: int
+    batch: int
+    feeds: dict[str, Feed | Events]
+    probes: list[Probe]
+    every: int
+    """In ticks, as are the windows of the probes."""
+    generator: torch.Generator | None
+    group: int | None
+    report: Callable[[int], object]
+    """Told of each number of steps that is done."""
+    weights: dict[str, Tensor]
+    """By projection, as `weights.Working` lends them."""
+    keeps_state: bool = True
+    """Whether the state is carried beyond the run."""

@@ -1,0 +1,187 @@
+"""Takes a run from its arguments to an engine."""
+
+from __future__ import annotations
+
+import operator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+
+import torch
+from spiketorch_kernels.expr.trace import UntraceableError
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from spiketorch._core import backend
+from spiketorch._core.constants import Constant
+from spiketorch._core.slots import Slot, batch_mismatch
+from spiketorch.network._engine import lending, reference
+from spiketorch.network._engine.fused import Compiled, FusedState
+from spiketorch.network._engine.plan import BATCH, Plan
+from spiketorch.network._engine.probing import make_probes
+from spiketorch.network._engine.request import Request
+from spiketorch.network.connectors.base import whole_number
+from spiketorch.network.injection import Injection
+from spiketorch.network.inputs import batch_size, has_batch, make_feed, with_every_spike
+from spiketorch.network.population import Population
+from spiketorch.network.recording import Recording
+from spiketorch.network.spike_times import SpikeTimes
+from spiketorch.network.weight_store import weight_holders
+from spiketorch.neurons.sources import Input
+
+
+def run(
+    plan: Plan,
+    carried: Slot | None,
+    *,
+    steps: int,
+    inputs: list[tuple[Population | Injection, object]],
+    record: Iterable[str],
+    every: int,
+    initial: Mapping[str, Constant],
+    batch: int | None,
+    generator: torch.Generator | None,
+    group: int | None,
+    progress: bool,
+) -> Recording:
+    slot = carried or Slot()
+    feeds = {p.name: make_feed(p, given, steps, plan.dt, plan.like) for p, given in inputs}
+    start = plan.initial_values(initial)
+    sizes = {p.name: feeds[p.name].samples for p, given in inputs if has_batch(given)}
+    batch = _batch(sizes | {key: len(value) for key, value in start.items()}, batch, slot)
+    for receiver, times in inputs:
+        if isinstance(times, SpikeTimes):
+            times._check_batch(receiver.name, batch)
+    probes = make_probes(plan, record, steps, batch, every)
+    if group is not None:
+        group = _checked_group(plan, group)
+    for injection in plan.injections.values():
+        injection.stimulus._check_step(plan.dt)
+    if generator is not None and generator.device.type != plan.like.device.type:
+        raise ValueError(f"the generator must be on the network's device, {plan.like.device}")
+
+    if plan.learns and DistributedDataParallel._active_ddp_module is not None:
+        raise RuntimeError(
+            "a network cannot learn by local rules under DistributedDataParallel, since each rank "
+            "would learn other weights; train it first, then freeze it with net.eval()"
+        )
+
+    given = [*(feed.values for feed in feeds.values()), *start.values()]
+    differentiable = _is_differentiable(plan, slot, given)
+    compiled = _kernel_if_chosen(plan, differentiable)
+    bar = _progress_bar(steps, plan.dt) if progress else nullcontext(lambda _: None)
+    with bar as report, torch.set_grad_enabled(differentiable), lending.Working(plan) as lent:
+        request = Request(
+            steps, batch, feeds, probes, every, generator, group, report, lent, carried is not None
+        )
+        if compiled is None:
+            slot.content = state = _starting_state(plan, slot, start, batch)
+            slot.dt = plan.dt
+            with torch.autocast(plan.like.device.type, enabled=False):
+                recording = Recording(reference.run(plan, request, state))
+        else:
+            live = slot.content
+            if start or not isinstance(live, FusedState) or live.compiled is not compiled:
+                state = _starting_state(plan, slot, start, batch)
+                # It may be carried out of inference mode, and is updated in place.
+                with torch.inference_mode(False), torch.no_grad():
+                    live = FusedState(plan, compiled, state, slot.unrounded())
+                slot.content, slot.dt = live, plan.dt
+            recording = Recording(live.run(request))
+    for probe in probes:
+        if probe.kind != "events" and plan.like.dtype != plan.public_like.dtype:
+            recording[probe.key] = recording[probe.key].to(plan.public_like)
+        elif probe.kind == "events" and isinstance(plan.populations[probe.owner].neuron, Input):
+            recording[probe.key] = with_every_spike(recording[probe.key], feeds.get(probe.owner))
+    recording.backend = "reference" if compiled is None else compiled.backend
+    recording.dt = plan.dt
+    recording._raster_shapes = {k: (steps, batch, p.size) for k, p in plan.populations.items()}
+    return recording
+
+
+def _checked_group(plan: Plan, group: int) -> int:
+    group, shortest = whole_number("group", group, at_least=1), plan.shortest_delay
+    if shortest is not None and group > shortest:
+        raise ValueError(
+            f"a group of {group} steps is longer than the shortest delay, {shortest} steps, so a "
+            f"spike would be due before it is exchanged; use at most {shortest}"
+        )
+    return group
+
+
+def _batch(sizes: dict[str, int], asked: int | None, slot: Slot) -> int:
+    if asked is not None:
+        if operator.index(asked) < 0:
+            raise ValueError(f"batch must not be negative, but is {asked}")
+        sizes["the batch argument"] = operator.index(asked)
+    batch = batch_size(sizes)
+    if slot.content is None:
+        return 1 if batch is None else batch
+    if isinstance(slot.content, FusedState):
+        carried = slot.content.batch
+    elif BATCH in slot.tensors():
+        carried = int(slot.tensors()[BATCH])
+    else:
+        raise ValueError("the carried state is not that of a network; call reset()")
+    if batch is not None and batch != carried:
+        raise batch_mismatch(carried, batch)
+    return carried
+
+
+def _starting_state(
+    plan: Plan, slot: Slot, start: dict[str, Tensor], batch: int
+) -> dict[str, Tensor]:
+    carried = slot.tensors()
+    state = plan.checked_state(carried, batch, slot.dt) if carried else plan.resting_state(batch)
+    return state | {key: value.expand_as(state[key]) for key, value in start.items()}
+
+
+def _is_differentiable(plan: Plan, slot: Slot, given: list[Tensor]) -> bool:
+    if not torch.is_grad_enabled():
+        return False
+    carried = slot.content.values() if isinstance(slot.content, dict) else ()
+    held = [store[name] for store, name in plan.tensors]
+    wanted = [x for x in (*given, *held, *carried, *plan.loose_tensors) if x.requires_grad]
+    if not (wanted and plan.weights_learn):
+        return bool(wanted)
+    learning = [link.projection for link in plan.links.values() if link.learns]
+    ruled = {id(x) for link in learning for x in (link.weight, *weight_holders(link))}
+    if any(id(tensor) not in ruled for tensor in wanted):
+        warnings.warn(
+            "no gradient passes through a network while its rules learn, so its Parameters and "
+            "the layers before it get none; freeze the rules with net.eval(), or detach its "
+            "input or run it under torch.no_grad() if that is what you want",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return False
+
+
+def _kernel_if_chosen(plan: Plan, differentiable: bool) -> Compiled | None:
+    device = plan.like.device.type
+    name = backend.requested() or backend.for_device(device)
+    if name == "reference":
+        return None
+    problem = backend.device_obstacle(name, device, "a network that is")
+    if problem is None and differentiable:
+        problem = "a network whose gradients are needed (see torch.no_grad)"
+    known = plan.compiled.get(name)
+    if problem is None and not (isinstance(known, str) or (known and known.is_current())):
+        try:
+            plan.compiled[name] = Compiled(plan, name)
+        except UntraceableError as error:
+            plan.compiled[name] = str(error)
+    outcome = problem or plan.compiled[name]
+    if isinstance(outcome, str):
+        backend.fall_back(name, outcome)
+        return None
+    return outcome
+
+
+@contextmanager
+def _progress_bar(steps: int, dt: float) -> Iterator[Callable[[int], object]]:
+    from tqdm.auto import tqdm
+
+    layout = "{l_bar}{bar}| {n:.0f}/{total:.0f} ms [{elapsed}<{remaining}]"
+    with tqdm(total=steps, unit_scale=dt, bar_format=layout) as bar:
+        yield bar.update

@@ -1,0 +1,81 @@
+"""From the arguments of `Network.connect` to a connector, weights and delays that fit together."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from spiketorch._core.constants import Constant, as_float_tensor
+from spiketorch._core.memory_guard import require_synapse_memory
+from spiketorch.network.connectors.base import Connector, Ends, SparseConnector
+from spiketorch.network.connectors.listed import EdgeList, is_sparse_matrix, matrix_entries
+from spiketorch.network.connectors.regular import AllButSelf, Dense
+from spiketorch.network.connectors.stored import StoredSynapses
+from spiketorch.network.population import Slice
+
+
+class Wiring(NamedTuple):
+    connector: Connector | StoredSynapses
+    weight: Constant
+    delay: Constant
+
+
+def wire(name: str, pre: Slice, post: Slice, connector: object, weight: Any, delay: Any) -> Wiring:
+    """Draw whatever is random: the synapses, then the weights, then the delays."""
+    diagonal = pre.neurons.start - post.neurons.start if pre.population is post.population else None
+    ends = Ends(len(pre.neurons), len(post.neurons), diagonal)
+    given = {f"the weight of {name!r}": weight, f"the delay of {name!r}": delay}
+    if any(map(is_sparse_matrix, given.values())):
+        connector, given = _from_matrices(connector, given, ends)
+    connector = Dense() if connector is None else connector
+    if isinstance(connector, AllButSelf) and diagonal and abs(diagonal) < ends.sources:
+        raise ValueError(
+            f"the slices of {name!r} overlap at an offset, so AllButSelf would join neurons to "
+            "themselves; use st.FixedProbability(1.0, self_connections=False)"
+        )
+    if isinstance(connector, Connector):
+        shape = connector._weight_shape(ends.sources, ends.targets)
+        return Wiring(connector, *(_drawn(what, value, shape) for what, value in given.items()))
+    if not isinstance(connector, SparseConnector):
+        raise TypeError(f"the connector of {name!r} must be like st.OneToOne(), not {connector!r}")
+    with torch.device("cpu"):
+        rows = connector._draw(ends)
+    values = [_drawn(what, value, (len(rows.targets),)) for what, value in given.items()]
+    values = [
+        connector._per_synapse(what, value, rows) if isinstance(value, Tensor) else value
+        for what, value in zip(given, values, strict=True)
+    ]
+    sizes = pre.population.size, post.population.size
+    return Wiring(StoredSynapses(repr(connector), rows, pre.neurons, post.neurons, sizes), *values)
+
+
+def _from_matrices(
+    connector: object, given: dict[str, Any], ends: Ends
+) -> tuple[EdgeList, dict[str, Any]]:
+    entries = {
+        what: matrix_entries(what, value, ends, adds=is_weight)
+        for (what, value), is_weight in zip(given.items(), (True, False), strict=True)
+        if is_sparse_matrix(value)
+    }
+    (first, (pairs, _)), *others = entries.items()
+    if connector is not None:
+        raise ValueError(f"{first} is a sparse matrix, which is its own connector; pass no other")
+    for what, (other_pairs, _) in others:
+        if not torch.equal(other_pairs, pairs):
+            raise ValueError(f"{what} must store the same entries as {first}")
+    return EdgeList(*pairs), given | {what: values for what, (_, values) in entries.items()}
+
+
+def _drawn(what: str, value: Any, shape: tuple[int, ...]) -> Constant:
+    if isinstance(value, float):
+        return value
+    if not isinstance(value, Distribution):
+        return as_float_tensor(what, value)
+    if value.batch_shape or value.event_shape:
+        raise ValueError(f"{what} must be drawn from a distribution of single numbers")
+    require_synapse_memory(math.prod(shape), bytes_each=12)
+    return as_float_tensor(what, value.sample(shape))

@@ -1,0 +1,1 @@
+"""Runs a neuron over a whole sequence, by a fused scan or step by step."""

@@ -47,6 +47,8 @@ _REFILED = {
     ),
 }
 _RENAMED = {
+    "network.memory": "_core.memory_guard",
+    "experiment._operations": "analysis.operations",
     "data._layout": "data.tables.headings",
     "experiment._simulation": "experiment.free_running",
     "network.growth.neurons": "network.growth.resizing",

@@ -44,9 +44,9 @@ def alike(
     A phase joins an earlier batch if only phases of its own type lie between, and it conflicts
     with none of them.
     """
-    batches: list[tuple[Hashable, list[tuple[Phase, T]]]] = []
+    batches: list[tuple[tuple[type[Phase], Hashable], list[tuple[Phase, T]]]] = []
     for phase, code in printed:
-        own: Hashable = type(phase), form(code)
+        own = type(phase), form(code)
         joined = None
         for theirs, batch in reversed(batches):
             if theirs == own:

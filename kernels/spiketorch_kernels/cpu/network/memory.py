@@ -208,4 +208,4 @@ class Memory:
 
     def may_hold_nan(self) -> bool:
         """Cheap, and true also for a NaN in padding."""
-        return math.isnan(self._reals.min())
+        return math.isnan(self._reals.min(initial=0))

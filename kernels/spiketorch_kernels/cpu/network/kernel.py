@@ -34,6 +34,7 @@ PRINTERS: Printers = {
     phases.DecayLearned: decay.learned,
     phases.Normalize: normalization.rescale,
     phases.DecayTraces: decay.traces,
+    projections.Fetch: projections.fetch,
     phases.Arrive: projections.arrive,
     phases.CommitWeights: projections.commit,
     phases.TakeInput: sources.take_input,
@@ -58,7 +59,7 @@ Batch = list[tuple[phases.Phase, Writer]]
 
 def printed(network: Network, step: Sequence[phases.Phase], hoisted: Hoisted) -> Batch:
     inbox_steps, written = network.inbox_steps(), []
-    for phase in step:
+    for phase in projections.with_fetches(list(step)):
         if printer := PRINTERS[type(phase)]:
             printer(code := Writer(network, phase, hoisted, inbox_steps), phase)
             written.append((phase, code))

@@ -137,22 +137,28 @@ def matrix_row(code: Writer, only: tuple[str, str] | None = None) -> Iterator[Si
         yield Site("", place, f"{p.last} - i", f"{inside} & {others}" if others else inside)
 
 
+def delivered_arrays(code: Writer) -> list[str]:
+    """Those that a delivery reads an entry of for each listed synapse."""
+    projection, c = code.projection, code.own
+    arrays = [c.out_offset if projection.schedules_ahead else c.out_end]
+    if not projection.shares_weight:
+        arrays.append(c.out_place if lists_places(projection, "out") else c.weight)
+    return arrays
+
+
 def fetch_ahead(code: Writer) -> None:
     """While spike `event` is delivered, fetch the lists of the next spikes.
 
     Each list starts far from the last, so the processor would otherwise wait for memory.
     """
-    projection, c, fired = code.projection, code.own, code.pre.fired
-    arrays = [c.out_offset if projection.schedules_ahead else c.out_end]
-    if not projection.shares_weight:
-        arrays.append(c.out_place if lists_places(projection, "out") else c.weight)
+    c, fired = code.own, code.pre.fired
     with code.block("if event + 1 < last_event"):
         code.add(f"prefetch({c.out_start}, {fired}[event + 2])")
     with code.block("if event < last_event"):
         following = code.let(f"{fired}[event + 1]", "following")
         span = f"{c.out_start}[{following}], {c.out_stop}[{following}] + {CACHE_LINE - 1}"
         with code.block(f"for n in range({span}, {CACHE_LINE})"):
-            for array in arrays:
+            for array in delivered_arrays(code):
                 code.add(f"prefetch({array}, n)")
 
 

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from spiketorch_kernels.cpu.network.drift import catch_up
 from spiketorch_kernels.cpu.network.layouts import (
     Site,
+    delivered_arrays,
     fetch_ahead,
     gathered_arrivals,
     incoming,
@@ -15,11 +16,14 @@ from spiketorch_kernels.cpu.network.layouts import (
     outgoing,
 )
 from spiketorch_kernels.cpu.network.rules import RulePart, store_bounded
+from spiketorch_kernels.cpu.network.wiring import CACHE_LINE
 from spiketorch_kernels.cpu.network.writer import Writer, batch_share
 from spiketorch_kernels.expr import graph
 from spiketorch_kernels.expr.graph import Node
 from spiketorch_kernels.network import phases
 from spiketorch_kernels.network.description import MOST_SPIKES
+
+_LINES_FETCHED = 8
 
 
 def _arrivals(
@@ -79,6 +83,27 @@ def arrive(code: Writer, phase: phases.Arrive) -> None:
             _deliver_summed(code, phase.inbox)
         else:
             _deliver(code, phase.inbox)
+
+
+class Fetch(phases.Arrive):
+    """The processor is told which lists of synapses this step's spikes will need."""
+
+
+def with_fetches(step: list[phases.Phase]) -> list[phases.Phase]:
+    """Among many projections each list is short, and the wait for it outlasts its use."""
+    places = [k for k, phase in enumerate(step) if type(phase) is phases.Arrive]
+    links = [phase.projection for phase in step if type(phase) is phases.Track]
+    fetches = [Fetch(c) for c in links if c.layout == "indexed"]
+    return [*step[: places[0]], *fetches, *step[places[0] :]] if fetches else step
+
+
+def fetch(code: Writer, _: Fetch) -> None:
+    c = code.own
+    with code.each_spike(code.pre, code.spike_row(code.pre, f"{c.delays}[0]"), "axon"):
+        code.add(f"n = {c.out_start}[axon]")
+        for array in delivered_arrays(code):
+            for line in range(_LINES_FETCHED):
+                code.add(f"prefetch({array}, n + {line * CACHE_LINE})")
 
 
 def _deliver(code: Writer, name: str) -> None:

@@ -1,1 +1,1 @@
-"""Measuring and adjusting what a model does: activity, calibration, trains, operations."""
+"""Measuring and adjusting what a model does: activity, calibration and operations."""

@@ -7,7 +7,7 @@ from spiketorch.experiment.checkpoint import load_checkpoint
 from spiketorch.experiment.config import ImageConfig, RunConfig
 from spiketorch.experiment.free_running import Simulated, simulate
 from spiketorch.experiment.launching import launch
-from spiketorch.experiment.metrics import accuracy, confusion, utilisation
+from spiketorch.experiment.metrics import accuracy, confusion
 from spiketorch.experiment.ranks import data_parallel, rank, shard, world_size
 from spiketorch.experiment.readouts import Likelihood, Linear, Readouts, Vote
 from spiketorch.experiment.results import Check, Outcome
@@ -19,6 +19,7 @@ from spiketorch.experiment.seeds import over_seeds
 from spiketorch.experiment.spike_log import log_spikes
 from spiketorch.experiment.table_config import TableConfig
 from spiketorch.experiment.training import Training, progress
+from spiketorch.models.neurogenesis.utilisation import utilisation
 
 __all__ = [
     "Board",

@@ -1,9 +1,7 @@
-"""Measures of predictions and of weights."""
+"""Measures of predictions."""
 
 import torch
 from torch import Tensor
-
-UTILISATION_THRESHOLD = 0.1
 
 
 def accuracy(predictions: Tensor, labels: Tensor) -> float:
@@ -17,11 +15,6 @@ def confusion(predictions: Tensor, labels: Tensor, classes: int) -> Tensor:
     _require_pairs(predictions, labels)
     cells = labels * (classes + 1) + torch.where(predictions < 0, classes, predictions)
     return cells.bincount(minlength=classes * (classes + 1)).reshape(classes, classes + 1)
-
-
-def utilisation(weights: Tensor, threshold: float = UTILISATION_THRESHOLD) -> float:
-    """The share of weights with |w| ≥ `threshold` (Mitchell, 2022)."""
-    return int(torch.count_nonzero(weights.abs() >= threshold)) / weights.numel()
 
 
 def _require_pairs(predictions: Tensor, labels: Tensor) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from spiketorch._core.time import whole_steps
+from spiketorch.data.tables.magic import FALSE_POSITIVE_RATES
 from spiketorch.experiment.plain_text import drawable, make_plain
-from spiketorch.experiment.roc import FALSE_POSITIVE_RATES, Roc
+from spiketorch.experiment.roc import Roc
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis

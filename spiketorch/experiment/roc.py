@@ -7,8 +7,7 @@ from statistics import fmean
 import numpy as np
 from torch import Tensor
 
-# Those at which the authors of the MAGIC table compare classifiers.
-FALSE_POSITIVE_RATES = (0.01, 0.02, 0.05, 0.1, 0.2)
+from spiketorch.data.tables.magic import FALSE_POSITIVE_RATES
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from spiketorch.experiment.metrics import UTILISATION_THRESHOLD
+from spiketorch.data.tables.magic import FALSE_POSITIVE_RATES
 from spiketorch.experiment.results import Check
-from spiketorch.experiment.roc import FALSE_POSITIVE_RATES
+from spiketorch.models.neurogenesis.utilisation import UTILISATION_THRESHOLD
 
 _MAX_WIDTH = 125  # characters; a wider table is split by its columns
 

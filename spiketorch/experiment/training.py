@@ -17,9 +17,9 @@ from tqdm import tqdm
 from spiketorch.data import Split
 from spiketorch.experiment import plots
 from spiketorch.experiment.board import Board
-from spiketorch.experiment.metrics import UTILISATION_THRESHOLD, utilisation
 from spiketorch.experiment.ranks import rank
 from spiketorch.experiment.resume import checkpointed
+from spiketorch.models.neurogenesis.utilisation import UTILISATION_THRESHOLD, utilisation
 
 _SNAPSHOTS = 10
 # A snapshot costs about as much as 20 presentations, so short runs take fewer.

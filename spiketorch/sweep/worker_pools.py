@@ -103,7 +103,7 @@ Pool = LocalPool | DaskPool
 
 
 def _remote(name: str, *args: Any) -> Callable[[], Any]:
-    """Calls a function of `_process` on a worker, which is spared the memory of importing torch.
+    """Calls a function of `process` on a worker, which is spared the memory of importing torch.
 
     A closure is sent by value, so the scheduler needs no spiketorch to pass it on.
     """

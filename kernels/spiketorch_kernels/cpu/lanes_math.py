@@ -45,6 +45,18 @@ def _exprel_series(x: Vector, extra_terms: int = 0) -> Vector:
     return polynomial(x, [1 / math.factorial(k + 1) for k in range(terms)])
 
 
+def _small_exprel(x: Vector) -> Vector:
+    """(eˣ − 1)/x for |x| ≤ 1/4, in the fewest operations: a conductance step is little else."""
+    if x.is_double:
+        return _exprel_series(x)
+    # Chebyshev's economisation folds the term x⁵/720 into x and x³, with an error under 1e-7.
+    *rest, last = 1, 1 / 2 - 5 / 16 / 4**4 / 720, 1 / 6, 1 / 24 + 20 / 16 / 4**2 / 720, 1 / 120
+    result = x.like(last)
+    for coefficient in reversed(rest):
+        result = result * x + coefficient
+    return result
+
+
 def _exp(x: Vector) -> Vector:
     mantissa, bias = _format(x)
     reach = (bias + mantissa + 2) * math.log(2)
@@ -90,7 +102,7 @@ def _mostly_small(x: Vector, near: Vector, far: Callable[[], Vector]) -> Vector:
 
 
 def _exprel(x: Vector) -> Vector:
-    return _mostly_small(x, _exprel_series(x), lambda: (_exp(x) - 1) / x)
+    return _mostly_small(x, _small_exprel(x), lambda: (_exp(x) - 1) / x)
 
 
 def _expm1(x: Vector) -> Vector:

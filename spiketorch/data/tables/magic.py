@@ -7,6 +7,9 @@ from spiketorch.data.download import download
 from spiketorch.data.errors import DataError
 from spiketorch.data.folders import cache_folder, data_folder, writable
 
+FALSE_POSITIVE_RATES = (0.01, 0.02, 0.05, 0.1, 0.2)
+"""Those at which its authors compare classifiers."""
+
 NAME = "MAGIC"
 FILE = "magic04.data"
 URL = f"https://archive.ics.uci.edu/ml/machine-learning-databases/magic/{FILE}"

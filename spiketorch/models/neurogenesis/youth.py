@@ -60,10 +60,11 @@ def _blank(mixin: type, base: type) -> Any:
 
 
 def _extended(module: Any, mixin: type) -> Any:
-    """A copy, since other projections may use the same module. Parameters stay shared."""
-    twin = copy.deepcopy(module, {id(parameter): parameter for parameter in module.parameters()})
+    """A new module of a subclass, since others may use the given one. Parameters stay shared."""
     base: type = type(module)
-    twin.__class__ = _mixed(mixin, base)
+    twin = _blank(mixin, base)
+    shared = {id(module): twin} | {id(parameter): parameter for parameter in module.parameters()}
+    twin.__setstate__(copy.deepcopy(module.__getstate__(), shared))
     return twin
 
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+import torch
 
 _NAMES = ("reference", "cpu", "triton")
 _BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
 _already_warned: set[str] = set()
+_saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
 
 
 class _Choice(threading.local):
@@ -36,7 +40,7 @@ def backend(name: str | None) -> Iterator[None]:
     """
     if name is not None and name not in _NAMES:
         raise ValueError(f"there is no backend {name!r}; choose one of: {', '.join(_NAMES)}")
-    outer, _choice.name = _choice.name, name
+    outer, _choice.name = requested(), name
     try:
         yield
     finally:
@@ -44,7 +48,25 @@ def backend(name: str | None) -> Iterator[None]:
 
 
 def requested() -> str | None:
+    if not torch.compiler.is_compiling() and (hooks := _saving_hooks(False)):
+        _pin_to_checkpoint(hooks[0])
     return _choice.name
+
+
+def _pin_to_checkpoint(pack: Callable[..., object]) -> None:
+    """Make a checkpoint recompute under the choice that it began with.
+
+    Backends save different tensors, and the backward pass may come after the block has closed.
+    Torch has no public way to the checkpoint under way, so it is found through its hook.
+    """
+    if getattr(pack, "__module__", None) != "torch.utils.checkpoint":
+        return
+    pack = inspect.unwrap(pack)
+    cells = dict(zip(pack.__code__.co_freevars, pack.__closure__ or (), strict=True))
+    frame = cells["frame"].cell_contents if "frame" in cells else None
+    if frame is not None and not hasattr(frame, "spiketorch_backend"):
+        frame.spiketorch_backend = _choice.name
+        frame.recompute_fn = backend(_choice.name)(frame.recompute_fn)
 
 
 def for_device(device: str) -> str:

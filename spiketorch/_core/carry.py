@@ -90,9 +90,16 @@ def _mask(chosen: Tensor, state: Tensor, axis: int) -> Tensor:
     if chosen.dtype != torch.bool:
         if chosen.numel() and chosen.is_floating_point():
             raise TypeError("samples are indices or a mask, not floats; use .bool() for a mask")
+        if (
+            chosen.dtype == torch.uint8
+        ):  # Torch's indexing reads it as a mask, and NumPy's does not.
+            raise TypeError(
+                "uint8 samples are ambiguous; use .bool() for a mask, .long() for indices"
+            )
+        chosen = chosen.long()
         if chosen.ndim > 1 or ((chosen < -batch) | (chosen >= batch)).any():
             raise IndexError(f"the carried state has {batch} samples, so no {chosen.tolist()}")
-        indices, chosen = chosen.long(), chosen.new_zeros(batch, dtype=torch.bool)
+        indices, chosen = chosen, chosen.new_zeros(batch, dtype=torch.bool)
         chosen[indices] = True
     if chosen.shape != (batch,):
         raise ValueError(f"the mask must be [{batch}], like the batch, not {list(chosen.shape)}")

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvNd
 
 from spiketorch._core.observers import hooked, observing
-from spiketorch._core.slots import Slot, holding
+from spiketorch._core.slots import Slot, callers, holding
 from spiketorch.analysis.undisturbed import undisturbed
 from spiketorch.layers.delay import Delay, DelayedLinear
 from spiketorch.layers.over_time import OverTime
@@ -26,6 +26,7 @@ from spiketorch.neurons.base import Neuron
 _SYNAPTIC = (nn.Linear, _ConvNd, DelayedLinear, Recurrent, Network)
 _TIMED = (Delay, DelayedLinear, Network, OverTime, Readout)
 _SAMPLES_AT_ONCE = 250
+_RECORD, _CALL = Recurrent.record.__code__, nn.Module._call_impl.__code__
 
 
 class Counts(NamedTuple):
@@ -62,7 +63,8 @@ def count_operations(
 
     As in NeuroBench (Yik et al. 2025), an operation is a non-zero input that meets a non-zero
     weight. It is an accumulate if all of the layer's inputs in that call are −1, 0 or 1, and
-    otherwise a multiply-accumulate. `dense` counts zeros too. Biases and padding never count.
+    otherwise a multiply-accumulate. `dense` counts zeros too. Biases never count, and
+    padding only where `padding_mode` fills it with inputs.
 
     The layers and the arguments are those of `st.experiment.synaptic_operations`.
     """
@@ -75,8 +77,8 @@ def synaptic_operations(
     """How often a non-zero value crosses a synapse, per sample.
 
     It counts in `nn.Linear`, convolutions, `st.DelayedLinear`, `st.Recurrent` and a `st.Network`
-    that is called as a layer. A spike and a real value count alike; biases and padding do not. The
-    calls of the model start from rest and change nothing.
+    that is called as a layer. A spike and a real value count alike; biases and zero padding do not.
+    The calls of the model start from rest and change nothing.
 
     Args:
         inputs: [samples, ...] or [steps, samples, ...], as `model` takes them.
@@ -153,9 +155,11 @@ class _Counter:
         self._unsent: dict[Slot, Tensor] = {}
         self._replays: dict[Slot, Slot] = defaultdict(Slot)
 
-    def count_spikes(self, neuron: Any, _: Sequence[Tensor], output: Tensor) -> Tensor:
+    def count_spikes(self, neuron: Any, given: Sequence[Tensor], output: Tensor) -> Tensor:
         if neuron in self._names and neuron.spiking:
             self.rows[self._names[neuron]][0] += int(output.count_nonzero())
+        if (layer := _recording_layer()) in self._names:
+            self.count(layer, given, output)
         return output
 
     def count(self, layer: Any, inputs: Sequence[Tensor], output: Tensor) -> Tensor:
@@ -202,6 +206,15 @@ class _Counter:
             self._add(net, sent, operations, sent.shape[0] * sent.shape[1] * len(source))
 
 
+def _recording_layer() -> Any:
+    """The `Recurrent` whose `record` is running, unless its own call is, which a hook counts."""
+    frames = (frame for frame in callers() if frame.f_code is _RECORD or frame.f_code is _CALL)
+    if (inner := next(frames, None)) is None or inner.f_code is not _RECORD:
+        return None
+    layer = inner.f_locals["self"]
+    return None if any(frame.f_locals["self"] is layer for frame in frames) else layer
+
+
 def _meetings(layer: Any, active: Tensor, present: Tensor) -> float:
     """How often each input is `active`, times the weights that are `present` on its way."""
     if not isinstance(layer, _ConvNd):
@@ -210,5 +223,8 @@ def _meetings(layer: Any, active: Tensor, present: Tensor) -> float:
     options = {name: getattr(layer, name) for name in ("stride", "padding", "dilation", "groups")}
     if layer.transposed:
         options["output_padding"] = layer.output_padding
+    if layer.padding_mode != "zeros":
+        sides, options["padding"] = layer._reversed_padding_repeated_twice, 0
+        active = nn.functional.pad(active[None], sides, layer.padding_mode)[0]
     convolve = getattr(nn.functional, f"conv{'_transpose' * layer.transposed}{active.ndim - 1}d")
     return float(convolve(active[None], present, **options).sum())

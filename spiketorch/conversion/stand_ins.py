@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from spiketorch._core.dynamics import State, Updates
-from spiketorch.layers.over_time import EachStep
+from spiketorch._core.slots import Slot, Stateful, batch_mismatch, refuse_recomputation
+from spiketorch.layers.over_time import EachStep, OverTime
 from spiketorch.neurons.base import Neuron
 from spiketorch.surrogate import Surrogate
 
@@ -75,33 +76,91 @@ class SnnTorchLIF(Neuron):
         return {"v": state["v"] - (spikes - state["due"]) * drop}
 
 
-class SequenceDropout(nn.Module):
-    """Drops the same inputs, or the same `channels`, in every step of a call."""
+class SequenceDropout(Stateful):
+    """Drops the same inputs, or the same `channels`, in every step since rest."""
 
     def __init__(self, p: float, channels: bool) -> None:
         super().__init__()
         self.p, self.channels = p, channels
 
     def forward(self, x: Tensor) -> Tensor:
-        drop = nn.functional.dropout2d if self.channels else nn.functional.dropout
-        return x * drop(x.new_ones(x.shape[1:]), self.p) if self.training else x
+        if not self.training:
+            return x
+        if (slot := self._slot) is None:
+            return x * self._drawn(x.new_ones(x.shape[1:]))
+        refuse_recomputation()
+        if not slot.tensors():
+            slot.content = {"mask": self._drawn(x.new_ones(x.shape[1:]))}
+        mask = slot.tensors()["mask"]
+        if mask.shape != x.shape[1:]:
+            raise batch_mismatch(list(mask.shape), list(x.shape[1:]))
+        return x * mask.to(x)
+
+    def _drawn(self, ones: Tensor) -> Tensor:
+        return (nn.functional.dropout2d if self.channels else nn.functional.dropout)(ones, self.p)
+
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        return {"mask": (self._drawn(torch.ones_like(slot.tensors()["mask"])), 0)}
 
 
 class StepByStep(nn.Module):
-    """Calls a module that knows nothing of sequences once for each step, from rest."""
+    """Calls a module that knows nothing of sequences once for each step."""
 
     def __init__(self, module: Any) -> None:
         super().__init__()
         self.module = module
 
     def forward(self, x: Tensor) -> Any:
-        for part in self.module.modules():
-            if hasattr(part, "reset_mem"):  # as snnTorch's neurons have
-                part.reset_mem()
         outputs = [self.module(step) for step in x]
         if isinstance(outputs[0], tuple):
             return tuple(map(torch.stack, zip(*outputs, strict=True)))
         return torch.stack(outputs)
+
+
+class NeuronsStepByStep(StepByStep, Stateful):
+    """The same around snnTorch's neurons, which start from rest or from carried state."""
+
+    def forward(self, x: Tensor) -> Any:
+        slot, cells = self._slot, snntorch_cells(self.module)
+        for cell in cells.values():
+            cell.reset_mem()
+        if slot is None:
+            return super().forward(x)
+        refuse_recomputation()
+        for key, value in slot.tensors().items():
+            if value.shape[:1] != x.shape[1:2]:  # snnTorch would start from rest
+                raise batch_mismatch(len(value), x.shape[1])
+            path, _, name = key.rpartition(".")
+            setattr(cells[path], name, value.to(x.device))
+        y = super().forward(x)
+        slot.content = {
+            f"{path}.{name}": value
+            for path, cell in cells.items()
+            for name, value in _taken_state(cell).items()
+        }
+        return y
+
+    def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
+        return dict.fromkeys(slot.tensors(), (0.0, 0))
+
+
+def snntorch_cells(module: nn.Module) -> dict[str, Any]:
+    """The modules in `module` that keep state in snnTorch's way, by path."""
+    return {path: part for path, part in module.named_modules() if hasattr(part, "reset_mem")}
+
+
+def _taken_state(cell: Any) -> dict[str, Tensor]:
+    """Return `cell` to rest. Its state is the tensors that this replaces."""
+    held = {k: v for k, v in (vars(cell) | cell._buffers).items() if isinstance(v, Tensor)}
+    cell.reset_mem()
+    return {k: v for k, v in held.items() if getattr(cell, k) is not v and v.ndim and v.numel()}
+
+
+class UncastOverTime(OverTime):
+    """SpikingJelly's `SeqToANNContainer`, which passes integers on, as an embedding needs."""
+
+    def _checked_input(self, x: Tensor) -> Tensor:
+        return x
 
 
 _FAMILIES = "AdaptiveAvgPool AdaptiveMaxPool AvgPool BatchNorm Conv ConvTranspose MaxPool"

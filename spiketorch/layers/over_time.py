@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -18,11 +20,14 @@ class EachStep(nn.Module):
     merges_steps = True
     """If not, the class sees one step at a time, as batch norm in a loop over time does."""
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Any:
         own = super().forward
         if self.training and not self.merges_steps:
             return torch.stack([own(step) for step in x])
-        return own(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        y = own(x.flatten(0, 1))
+        if isinstance(y, tuple):  # such as max pooling's values and indices
+            return tuple(part.unflatten(0, x.shape[:2]) for part in y)
+        return y.unflatten(0, x.shape[:2])
 
 
 class OverTime(nn.Sequential):
@@ -38,7 +43,7 @@ class OverTime(nn.Sequential):
 
     def forward(self, x: Tensor) -> Tensor:
         self._refuse_sequence_modules()  # a Sequential can be edited
-        x = as_sequence(self, x, "[T, B, ...]", 3, self._float_type())
+        x = self._checked_input(x)
         y = super().forward(x.flatten(0, 1))
         if not isinstance(y, Tensor) or y.shape[:1] != (x.shape[0] * x.shape[1],):
             got = list(y.shape) if isinstance(y, Tensor) else type(y).__name__
@@ -47,6 +52,9 @@ class OverTime(nn.Sequential):
                 f"{x.shape[0]}·{x.shape[1]} samples, but they returned {got}"
             )
         return y.unflatten(0, x.shape[:2])
+
+    def _checked_input(self, x: Tensor) -> Tensor:
+        return as_sequence(self, x, "[T, B, ...]", 3, self._float_type())
 
     def _float_type(self) -> torch.dtype | None:
         return next((p.dtype for p in self.parameters() if p.is_floating_point()), None)

@@ -86,8 +86,17 @@ class Conv2d(nn.Conv2d):
     """
 
     last_backend: str | None = None
+    __jit_ignored_attributes__ = ["last_backend"]  # noqa: RUF012
 
     def forward(self, input: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            return self._on_any_shape(input)
+        if input.dim() == 5:
+            y = self._conv_forward(input.flatten(0, 1), self.weight, self.bias)
+            return y.unflatten(0, input.shape[:2])
+        return self._conv_forward(input, self.weight, self.bias)
+
+    def _on_any_shape(self, input: Tensor) -> Tensor:
         if isinstance(input, Tensor) and input.ndim in (3, 5):
             y = self._on_batch(input.flatten(0, 1) if input.ndim == 5 else input[None])
             return y.unflatten(0, input.shape[:2]) if input.ndim == 5 else y[0]

@@ -67,7 +67,7 @@ class ParametricLIF(Resetting):
         return {"v": state.v + scale * jump}
 
     def _longest_step(self) -> float:
-        return float(self.tau.min())
+        return float(self.tau.detach().min())
 
 
 class AdLIF(Neuron):

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from spiketorch.conversion.stand_ins import SequenceDropout, SnnTorchLIF, StepByStep
 from spiketorch.encode.transforms import Encoder
 from spiketorch.layers.delay import Delay, DelayedLinear
-from spiketorch.layers.over_time import OverTime
+from spiketorch.layers.over_time import EachStep, OverTime
 from spiketorch.layers.readout import Readout
 from spiketorch.layers.recurrent import Recurrent
 from spiketorch.layers.synaptic import Conv2d, Linear
@@ -31,7 +32,7 @@ from spiketorch.surrogate import Surrogate
 
 Chain = list[tuple[str, nn.Module]]
 
-_SHAPE_KEEPING = Neuron, Delay, Scale, Threshold, nn.Dropout, nn.Identity
+_SHAPE_KEEPING = Neuron, Delay, Scale, Threshold, nn.Dropout, SequenceDropout, nn.Identity
 
 
 def to_circuit(model: nn.Module, shapes: Sequence[ops.Shape] | None) -> tuple[Circuit, float]:
@@ -101,6 +102,11 @@ class _Walk:
             raise Unfit("a NIR graph ends in a sequence; export the layers before it, model[:-1]")
         if isinstance(module, Encoder):
             raise Unfit("a NIR graph starts from a sequence; export the layers after it, model[1:]")
+        if isinstance(module, SnnTorchLIF) or hasattr(module, "reset_mem"):
+            raise Unfit(
+                "it keeps snnTorch's own threshold test and reset; export the original with "
+                "snnTorch's export_to_nir, or put an st.LIF in its place"
+            )
         if isinstance(module, Neuron):
             return [self._neuron(path, module, given)]
         if behaves_as(module, Recurrent):
@@ -113,7 +119,7 @@ class _Walk:
             return self._graph(prefix, module, given)
         if (chain := _chain(module)) is not None:
             for name, child in chain:
-                inner = 1 if isinstance(module, OverTime) else leading
+                inner = 1 if isinstance(module, OverTime | StepByStep) else leading
                 given = self.visit(prefix + name, child, given, inner)
             return given
         if not _is_known(module):
@@ -213,12 +219,14 @@ def _require(count: int, given: list[str]) -> None:
 def _is_known(module: nn.Module) -> bool:
     """Whether it is translated or refused whole. Others have their `forward` traced."""
     ours = Conv2d, Delay, DelayedLinear, Linear, Scale, StackedLinear, Threshold, Surrogate
+    if type(module).forward in (EachStep.forward, SequenceDropout.forward):
+        return True
     return behaves_as(module, *ours) or type(module).forward.__module__.startswith("torch.")
 
 
 def _chain(module: Any) -> Chain | None:
     """The modules that it applies in turn. A classifier's are those that run along time."""
-    if behaves_as(module, nn.Sequential, OverTime):
+    if behaves_as(module, nn.Sequential, OverTime) or isinstance(module, StepByStep):
         return list(module._modules.items())
     if behaves_as(module, SpikingMLP):
         names = [f"{kind}.{k}" for k in range(len(module.layers)) for kind in ("layers", "lif")]

@@ -12,6 +12,7 @@ from torch import Tensor
 from spiketorch._core.dynamics import State
 from spiketorch._core.tensors import twin
 from spiketorch.neurons.lif import IF, LI, LIF, HomeostaticLIF
+from spiketorch.neurons.trainable import ParametricLIF
 from spiketorch.nir import steps as ops
 from spiketorch.nir.circuit import Circuit
 from spiketorch.nir.refusals import Unfit, naming
@@ -28,6 +29,8 @@ def add_neuron(circuit: Circuit, name: str, neuron: Any, feeds: Sequence[Feed], 
     sources = []
     for path, synapse, source in feeds:
         if synapse is None or type(synapse) is Jump:
+            if type(neuron) is ParametricLIF and neuron.scales_input:
+                source = circuit.add(f"{name}.gain", ops.gain(_leak(neuron, dt)), source)
             sources.append(source)
             continue
         with naming("export", path, synapse):
@@ -50,10 +53,20 @@ def _constants(module: Any) -> dict[str, Tensor]:
     return {name: ops.wide(value) for name, value in module._constant_values().items()}
 
 
+def _leak(neuron: ParametricLIF, dt: float) -> Tensor:
+    """The share of the way to rest that it goes in a step."""
+    share = dt * torch.sigmoid(_constants(neuron)["w"])
+    if (share >= 1).any():
+        raise Unfit("NIR's neurons only approach rest; use a dt below tau")
+    return share
+
+
 def _membrane(neuron: Any, dt: float) -> ops.Cell:
-    if type(neuron) not in (IF, LI, LIF, HomeostaticLIF):
+    if type(neuron) not in (IF, LI, LIF, HomeostaticLIF, ParametricLIF):
         raise Unfit("NIR's neurons are linear and do not adapt; use st.LIF, st.IF or st.LI")
     values = _constants(neuron)
+    if type(neuron) is ParametricLIF:  # Euler's step is the exact one of a shorter tau.
+        values["tau"] = -dt / torch.log1p(-_leak(neuron, dt))
     cell = ops.Cell(values.get("tau", ops.wide(math.inf)), values.get("rest", ops.wide(0.0)))
     if cell.tau.isinf().any() and (cell.leaks or cell.rest.any()):
         raise Unfit("in NIR, tau can be infinite only for a whole layer that starts from 0")

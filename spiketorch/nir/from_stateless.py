@@ -7,20 +7,25 @@ from typing import Any
 import torch
 from torch import nn
 
+from spiketorch.conversion.stand_ins import SequenceDropout
+from spiketorch.layers.over_time import EachStep
 from spiketorch.layers.synaptic import Conv2d, Linear
 from spiketorch.nir import steps as ops
 from spiketorch.nir.modules import Scale, StackedLinear, Threshold
 from spiketorch.nir.refusals import Unfit
 from spiketorch.surrogate import Surrogate
 
-_DROPOUT = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d
+_DROPOUT = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, SequenceDropout
 _POOLING = nn.AvgPool1d, nn.AvgPool2d, nn.AdaptiveAvgPool2d
 _BATCH_NORM = nn.BatchNorm1d, nn.BatchNorm2d
 
 
 def behaves_as(module: nn.Module, *kinds: type[nn.Module]) -> bool:
     """Whether it is one of `kinds`, or a subclass that computes the same."""
-    return any(isinstance(module, kind) and type(module).forward is kind.forward for kind in kinds)
+    forward = type(module).forward
+    if forward is EachStep.forward:
+        forward = super(EachStep, type(module)).forward  # type: ignore[misc]
+    return any(isinstance(module, kind) and forward is kind.forward for kind in kinds)
 
 
 def flattening(start: int, end: int, leading: int) -> ops.Flatten:
@@ -31,6 +36,8 @@ def flattening(start: int, end: int, leading: int) -> ops.Flatten:
 
 
 def translate(module: Any, shape: ops.Shape, leading: int) -> list[ops.Operation]:
+    if isinstance(module, EachStep):
+        leading = 1
     if behaves_as(module, nn.Linear, Linear, StackedLinear):
         return [ops.Dense(*_weights(module))]
     if behaves_as(module, Scale):

@@ -71,6 +71,9 @@ def images(*modules):
 MODELS = {
     "LIF": lambda: after_weights(st.LIF(7.0, rest=-0.2, reset=-0.5, threshold=0.8, dt=0.5)),
     "per neuron": lambda: after_weights(st.LIF(nn.Parameter(spread(2, 9)), threshold=spread(1, 2))),
+    "parametric": lambda: after_weights(st.ParametricLIF(spread(2, 4), threshold=0.4, dt=0.5)),
+    "parametric, unscaled": lambda: after_weights(st.ParametricLIF(scales_input=False, rest=0.2)),
+    "parametric, current": lambda: after_weights(st.ParametricLIF(3.0, synapse=st.Current(4.0))),
     "IF": lambda: after_weights(st.IF(reset=-0.3, dt=0.1)),
     "LI": lambda: after_weights(st.LI(5.0, rest=0.3)),
     "I": lambda: after_weights(st.LI(float("inf"))),

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
 
 import pytest
 import snntorch as snn
@@ -172,3 +173,77 @@ def test_torchs_layers_keep_ties_hooks_and_computed_weights():
     assert not any(isinstance(m, st.Linear) for m in model)
     assert ours[1].weight is ours[0].weight is not model[0].weight
     assert_close((outcome(ours, ours, x), ours.state_dict()), (outcome(model, model, x), before))
+
+
+def leaky():
+    return snn.Leaky(0.9, threshold=0.3, init_hidden=True)
+
+
+def test_neurons_that_stay_follow_carry():
+    cell = snn.RLeaky(0.9, linear_features=8, init_hidden=True)
+    with pytest.warns(UserWarning, match="RLeaky"):
+        ours, x = st.convert(nn.Sequential(nn.Linear(8, 8), cell)), torch.rand(20, 3, 8)
+    whole = ours(x)
+    with st.carry(ours) as state:
+        assert whole.any()
+        assert torch.cat([ours(step) for step in x[:10].split(1)]).equal(whole[:10])
+        with st.carry(ours, state.state_dict()):
+            assert ours(x[10:]).equal(whole[10:])
+        state.reset([1])
+        y = ours(x[10:])
+        with pytest.raises(ValueError, match="batch size 3"):
+            ours(x[:, :2])
+    assert y[:, 0].equal(whole[10:, 0])
+    assert y[:, 1].equal(ours(x[10:])[:, 1])
+
+
+@pytest.mark.parametrize("path", ["", "0", "0.0", "0.1", "0.2"])
+def test_hooks_in_a_snntorch_chain_see_one_step(path):
+    block = nn.Sequential(nn.Linear(8, 8), nn.Flatten(), nn.Identity(), leaky())
+    model, x = nn.Sequential(block, nn.Linear(8, 4)), 3 * torch.randn(9, 3, 8)
+    model.get_submodule(path).register_forward_hook(lambda _, __, y: y - y.mean(1, keepdim=True))
+    with pytest.warns(UserWarning, match="has hooks") if path in ("", "0") else nullcontext():
+        assert_close(st.convert(model)(x), looped(model)(x)[0])
+
+
+def test_a_neuron_that_is_used_twice_keeps_its_one_state():
+    cell, x = leaky(), 3 * torch.randn(9, 3, 8)
+    with pytest.warns(UserWarning, match="neuron 1 is used twice"):
+        check_snntorch(nn.Sequential(nn.Linear(8, 8), cell, nn.Linear(8, 8), cell), x)
+    node = neuron.IFNode(step_mode="m")
+    model = nn.Sequential(node, node)
+    with pytest.warns(UserWarning, match="used twice"):
+        assert_close(st.convert(model)(x), model(x))
+
+
+def test_dropout_keeps_its_mask_while_carried():
+    ours, x = st.convert(layer.Dropout(step_mode="m")), torch.ones(2, 2, 100)
+    with st.carry(ours) as state:
+        first = ours(x)
+        assert ours(x).equal(first)
+        state.reset([1])
+        assert [a.equal(b) for a, b in zip(ours(x)[0], first[0], strict=True)] == [True, False]
+    assert not ours(x).equal(ours(x))
+
+
+def test_integers_indices_and_a_flattened_batch():
+    model, tokens = layer.SeqToANNContainer(nn.Embedding(9, 4)), torch.randint(9, (3, 2))
+    assert_close(st.convert(model)(tokens), model(tokens))
+    model, x = layer.MaxPool2d(2, return_indices=True, step_mode="m"), torch.rand(3, 2, 1, 4, 4)
+    assert_close(st.convert(model)(x), model(x))
+    check_snntorch(nn.Sequential(nn.Linear(8, 8), leaky(), nn.Flatten(0, 1)), torch.randn(6, 2, 8))
+
+
+def test_export_to_nir():
+    pytest.importorskip("nir")
+    model = nn.Sequential(
+        *(layer.Conv2d(1, 2, 3), layer.BatchNorm2d(2), neuron.LIFNode(), layer.AvgPool2d(2)),
+        layer.SeqToANNContainer(nn.Conv2d(2, 2, 1)),
+        *(layer.Flatten(), layer.Dropout(), layer.Linear(18, 3)),
+    )
+    functional.set_step_mode(model.eval(), "m")
+    x = 9 * torch.randn(9, 2, 1, 8, 8)
+    with st.backend("reference"):
+        assert_close(st.nir.load(st.nir.export(st.convert(model), (1, 8, 8)))(x), model(x))
+    with pytest.raises(st.nir.NIRError, match="export the original"):
+        st.nir.export(st.convert(nn.Sequential(nn.Linear(2, 2), leaky())))

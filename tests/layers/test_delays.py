@@ -279,3 +279,18 @@ def test_annealing_and_carrying_stop_recompiling():
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_vectorised_jacobian(layer):
+    x, jacobian = torch.rand(12, 1, 3), torch.autograd.functional.jacobian
+    assert_close(jacobian(layer, x, vectorize=True), jacobian(layer, x))
+
+
+def test_samples_to_reset_in_narrow_integers():
+    layer, x = st.Delay(1.0), torch.ones(1, 200, 1)
+    with st.carry(layer) as state:
+        layer(x)
+        with pytest.raises(TypeError, match=r"\.bool\(\) for a mask"):
+            state.reset(torch.tensor([1], dtype=torch.uint8))
+        state.reset(torch.tensor([1], dtype=torch.int8))
+        assert (layer(x).flatten() == 0).nonzero().tolist() == [[1]]

@@ -315,3 +315,34 @@ def test_a_recurrent_layer_that_steps_through_its_cell_is_measured_alike(x):
     stepped[1].cell.register_forward_hook(lambda *_: None)
     assert st.calibrate(stepped, x) == pytest.approx(st.calibrate(fused, x))
     assert ex.synaptic_operations(stepped, x) == pytest.approx(ex.synaptic_operations(fused, x))
+
+
+def test_feedback_counts_when_it_is_recorded():
+    class Recording(nn.Sequential):
+        def forward(self, x):
+            return self[0].record(x)["spikes"]
+
+    class Own(st.Recurrent):
+        def forward(self, x):
+            return self.record(x)["spikes"]
+
+    layer, x = Own(st.LIF(), 8), 2 * torch.rand(5, 2, 8)
+    plain = st.Recurrent(st.LIF(), 8)
+    plain.load_state_dict(layer.state_dict())
+    wanted = st.count_operations(plain, x).total
+    assert wanted.accumulates > 0
+    assert st.count_operations(Recording(layer), x).total == wanted
+    assert st.count_operations(layer, x).total == wanted
+
+
+@pytest.mark.parametrize("mode", ["zeros", "circular", "reflect", "replicate"])
+def test_padding_counts_where_it_repeats_inputs(mode):
+    conv, x = nn.Conv2d(1, 1, 3, padding=1, padding_mode=mode, bias=False), torch.rand(1, 1, 5, 4)
+    nn.init.ones_(conv.weight)
+    counts = st.count_operations(conv, x.round(), time_first=False).total
+    assert (counts.accumulates, counts.dense) == (conv(x.round()).sum(), conv(x**0).sum())
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_longest_step_of_a_learned_leak_is_a_plain_number():
+    assert st.ParametricLIF(3.0)._longest_step() == pytest.approx(3.0)

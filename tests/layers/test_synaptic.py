@@ -9,6 +9,7 @@ from spiketorch_kernels.operators import products
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import spiketorch as st
 
@@ -271,3 +272,23 @@ def test_spikes_that_were_changed_on_the_way_keep_exact_gradients(between, alway
     x, layer = torch.randn(5, 8, 8, dtype=F64, requires_grad=True), st.Linear(8, 3, dtype=F64)
     cells = [st.LIF(surrogate=st.surrogate.Rectangle(sparse=k)) for k in (False, True)]
     assert_close(*(torch.autograd.grad(layer(between(c(x))).sin().sum(), x) for c in cells))
+
+
+def test_a_checkpoint_recomputes_on_the_backend_that_it_began_with(always):
+    model = nn.Sequential(st.Linear(6, 5), st.DelayedLinear(5, 4, max_delay=9.0), st.LI())
+    x, weights = (torch.rand(12, 2, 6) < 0.2).float(), list(model.parameters())
+    wanted, losses = torch.autograd.grad(model(x).sum(), weights), []
+    for name in ("reference", None):
+        with st.backend(name):
+            losses.append(checkpoint(model, x, use_reentrant=False).sum())
+    for name in (None, "reference"):
+        for loss in losses:
+            with st.backend(name):
+                assert_close(torch.autograd.grad(loss, weights, retain_graph=True), wanted)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("leading", [(), (2,), (3, 2)])
+def test_a_scripted_convolution(leading):
+    conv, x = st.Conv2d(1, 2, 3, padding=1, padding_mode="reflect"), torch.rand(*leading, 1, 5, 5)
+    assert_close(conv(x), torch.jit.script(conv)(x))

@@ -131,6 +131,12 @@ def are_plain(tensors: Sequence[Tensor]) -> bool:
     return all(map(torch._C._has_storage, tensors))
 
 
+def is_batched(grad: Tensor) -> bool:
+    """Whether `vmap` made it, as for a vectorised Jacobian. It cannot loop over our operators."""
+    functorch = torch._C._functorch
+    return functorch.is_legacy_batchedtensor(grad) or functorch.is_batchedtensor(grad)
+
+
 def scan(
     text: str, backend: str, tensors: list[Tensor], numbers: list[float], marks_slopes: bool = False
 ) -> Sequence[Tensor]:

@@ -10,7 +10,8 @@ from triton_cases import CONNECTIONS, NETWORKS, PROJECTIONS
 
 pytest.importorskip("triton")
 
-EVERY_KERNEL = {"normalize", "decay", "arrive", "commit", "reduce", "advance", "respond"}
+EVERY_KERNEL = {"normalize", "decay", "arrive", "reduce", "advance", "respond"}
+EVERY_KERNEL |= {"commit_pre", "commit_post"}
 DRIFT_KERNELS = {"drift", "commit_drift"}
 SAMPLE = ["convolution-Eligible-delays:float64", "noisy:float32"]
 OTHERS = [name for name in NETWORKS if name not in PROJECTIONS]
@@ -52,4 +53,5 @@ def test_every_connection_delay_and_rule_compiles(kind, tmp_path):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_other_tested_networks_compile(dtype, tmp_path):
     compiled = kernels_compiled([f"{name}:{dtype}" for name in OTHERS], tmp_path)
-    assert compiled == EVERY_KERNEL | DRIFT_KERNELS
+    # Their one learning convolution changes its weights only by drift.
+    assert compiled == EVERY_KERNEL - {"commit_pre", "commit_post"} | DRIFT_KERNELS

@@ -67,7 +67,8 @@ class Surrogate(Dynamics):
             is then exact, and can be checked against finite differences.
         sparse: whether an `st.Linear` or `st.Conv2d` that takes the spikes may leave their
             gradient at zero wherever `derivative` is zero (Perez-Nieves and Goodman 2021). That
-            saves time, and changes the gradient of no tensor but the spikes themselves.
+            saves time, and changes the gradient of no tensor but the spikes themselves, unless
+            a hook on them mixes its elements.
     """
 
     sparse = False

@@ -145,7 +145,8 @@ def test_an_infinite_potential_wins_and_an_undefined_one_stops_the_run(cell, bac
     count = net.run(200.0, {"in": x}, record="z.binned", every=10.0)["z.binned"][1:].sum((0, 1))
     assert count[0] > 30
     assert not count[1:].any()
-    net.connect("in", "z", weight=-huge)
+    # Its own inbox overflows the other way. In a shared one, inf would absorb each finite weight.
+    net.connect("in", "z", weight=-huge, synapse=type("Apart", (st.Jump,), {})())
     x[100:] = 0
     with pytest.raises(FloatingPointError, match="NaN"):
         net.run(200.0, {"in": x})

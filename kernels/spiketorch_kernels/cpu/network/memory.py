@@ -34,7 +34,7 @@ class Memory:
             shapes.update(self._lay_out_population(population))
         for projection in network.projections:
             shapes.update(self._lay_out_projection(projection))
-        self.private = [name for name in self.arrays if not name.startswith("asleep_")]
+        self.private = list(self.arrays)
         """The arrays that threads cannot share out by neuron, and so each keep for themselves."""
         for projection in network.projections:
             self.private += [k for k, trace in projection.traces.items() if trace.side == "pre"]
@@ -53,6 +53,10 @@ class Memory:
                 self.sizes[name], self.owners[name] = c.post.size, c.post.name
         self._allocate(shapes)
         self.rings = [self.arrays[name] for name in shapes if inbox_steps.get(name, 1) > 1]
+        self.rewritten = {name: p.name for p in network.populations for name in p.state} | {
+            c.inbox: c.post.name for c in network.projections if inbox_steps[c.inbox] == 1
+        }
+        """The arrays that every step writes in full, each with the name of its population."""
         self.learned = {
             name: self.arrays[name][0, : population.size]
             for population in network.populations

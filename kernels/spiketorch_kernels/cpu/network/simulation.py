@@ -21,9 +21,9 @@ from spiketorch_kernels.network.ticks import TICKS
 
 _CHUNK_SECONDS = 0.1
 _LONGEST_CHUNK = 1 << 18
-# In neuron updates. A thread needs some microseconds of work between two exchanges to gain, and
-# a run about a millisecond to pay for setting the threads up.
-_WORK_A_TURN = 4096
+# In neuron updates. A thread needs about half a microsecond of work between two exchanges to gain,
+# and a run about a millisecond to pay for setting the threads up.
+_WORK_A_TURN = 1536
 _WORK_A_RUN = 1 << 21
 
 

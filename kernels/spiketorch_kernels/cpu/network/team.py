@@ -12,6 +12,7 @@ import time
 from array import array
 from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
 import torch
 
@@ -96,20 +97,31 @@ def _driver() -> Kernel:
 
 
 class Team:
-    """The parts of one run. Part 0 works in `memory` itself, which so stays complete."""
+    """The parts of one run. Part 0 works in `memory`, which is complete after each launch."""
 
     def __init__(
         self,
         memory: Memory,
         call: Call,
-        shares: Sequence[Mapping[str, Argument]],
+        shares: Sequence[Mapping[str, Any]],
         group: int,
         cores: Cores,
     ) -> None:
         self._cores = cores
+        # A core reads ahead past the end of its share, and would take from its neighbour the lines
+        # that it is about to write. So each part also works on its own copy of the neurons' state.
+        copied = [*memory.private, *memory.rewritten]
         self.arrays = [memory.arrays] + [
-            memory.arrays | {name: memory.arrays[name].clone() for name in memory.private}
+            memory.arrays | {name: memory.arrays[name].clone() for name in copied}
             for _ in shares[1:]
+        ]
+        self._returned = [
+            [
+                each[name][:, share[f"first_{p}"] : share[f"last_{p}"]]
+                for each in (memory.arrays, own)
+            ]
+            for own, share in zip(self.arrays[1:], shares[1:], strict=True)
+            for name, p in memory.rewritten.items()
         ]
         self.calls = [call.copy() for _ in shares]
         for own_call, arrays, share in zip(self.calls, self.arrays, shares, strict=True):
@@ -151,7 +163,11 @@ class Team:
         self._call.update({"begin": chunk["begin"], "end": chunk["end"], "turns": turns})
 
     def launch(self, thread_count: int) -> None:
-        self._cores.share(self._call, thread_count)
+        try:
+            self._cores.share(self._call, thread_count)
+        finally:
+            for whole, part in self._returned:
+                whole.copy_(part)
 
 
 class Cores:

@@ -21,8 +21,9 @@ class Unconvertible(Exception):
 
 
 def origin(thing: Any) -> tuple[str, str]:
-    """The package and the name of a class or a function."""
-    return thing.__module__.partition(".")[0], thing.__qualname__
+    """The package and the name of a class, a function, or any other object's class."""
+    named = thing if hasattr(thing, "__qualname__") else type(thing)
+    return named.__module__.partition(".")[0], named.__qualname__
 
 
 _JELLY_SURROGATES: dict[str, Callable[..., surrogate.Surrogate]] = {
@@ -60,7 +61,7 @@ def from_spikingjelly(node: Any, copy: Copy) -> nn.Module:
 
 
 def _jelly_surrogate(theirs: Any) -> surrogate.Surrogate:
-    package, name = origin(theirs if hasattr(theirs, "__qualname__") else type(theirs))
+    package, name = origin(theirs)
     if package == "spikingjelly" and name in _JELLY_SURROGATES:
         return _JELLY_SURROGATES[name](theirs.alpha, smooth=not theirs.spiking)
     if (package, name) == ("spikingjelly", "SuperSpike") and theirs.alpha == 1:
@@ -76,7 +77,7 @@ def from_snntorch(cell: Any, copy: Copy) -> nn.Module:
     if cell.inhibition or cell.state_quant or graded.requires_grad or (graded != 1).any():
         raise Unconvertible("it uses inhibition, state_quant or graded spikes")
     function = cell.spike_grad
-    package, maker = origin(function if hasattr(function, "__qualname__") else type(function))
+    package, maker = origin(function)
     if package != "snntorch" or maker not in _SNNTORCH_SURROGATES:
         raise Unconvertible(
             f"spiketorch has no counterpart of its surrogate, {maker.split('.')[0]}"

@@ -17,6 +17,10 @@ from spiketorch_kernels.network.description import Network, Population, Projecti
 from spiketorch_kernels.network.pooling import pooled_name
 
 
+def _forms(tensors: Mapping[str, Tensor]) -> dict[str, tuple[torch.Size, torch.dtype]]:
+    return {key: (x.shape, x.dtype) for key, x in tensors.items()}
+
+
 class Memory:
     """A `network.backend.Memory`, with the kernel's scratch space."""
 
@@ -144,16 +148,16 @@ class Memory:
         if name in self._pooled:
             self._unpadded(self._pooled[name]).add_(stored)
         own = self.unrounded(name)
-        forms = ({key: (x.shape, x.dtype) for key, x in each.items()} for each in (own, exact))
-        if not own or next(forms) != next(forms):
+        if not own or _forms(own) != _forms(exact):
             return
         if name in self._pooled:
             fits = torch.equal(exact["parts"], own["parts"])
         else:
             product = (exact["stored"] * exact["scale"]).to(self.dtype)
             fits = bool((exact["scale"] > 0).all()) and torch.equal(product, stored)
-        for key in own if fits else ():
-            own[key].copy_(exact[key])
+        if fits:
+            for key in own:
+                own[key].copy_(exact[key])
 
     def _unpadded(self, name: str, size: int | None = None) -> Tensor:
         return self.arrays[name][:, : self.sizes[name] if size is None else size]

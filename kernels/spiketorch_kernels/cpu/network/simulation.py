@@ -57,10 +57,8 @@ class Program:
             name: _pad(value.to(self.dtype)) if name in self._hoisted.arrays else float(value)
             for name, value in self._hoisted.evaluate(constants).items()
         }
-        tracked, epsilon = (
-            [c for c in self.network.projections if c.tracked],
-            torch.finfo(self.dtype).eps,
-        )
+        tracked = [c for c in self.network.projections if c.tracked]
+        epsilon = torch.finfo(self.dtype).eps
         by_pool = {c.pool: c for c in tracked}
         steps = {k: pooling.memory_steps(c, constants, epsilon) for k, c in by_pool.items()}
         self.memory_steps = [(c, steps[c.pool]) for c in tracked]
@@ -207,8 +205,11 @@ class Simulation:
         for c, memory_steps in self.program.memory_steps:
             first = pooling.first_tracked_step(c, run, memory_steps)
             arguments[f"tracked_from_{c.name}"] = first
-            for name in (c.own_inbox, *(c.tracked if first else ())) if first < run.steps else ():
-                memory.arrays[name].zero_()
+            if first < run.steps:
+                memory.arrays[c.own_inbox].zero_()
+            if 0 < first < run.steps:  # What the state was by then is forgotten before the end.
+                for name in c.tracked:
+                    memory.arrays[name].zero_()
         if self._call is None:
             per_chunk: dict[str, Argument] = {"begin": 0, "end": 0, "grain": 1, "first_key": 0}
             self._call = self.program.bind(

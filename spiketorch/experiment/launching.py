@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, get_type_hints
 
+from spiketorch_kernels.cpu.native import CompilerError
+
 import spiketorch as st
 from spiketorch._core.memory_guard import allocating
 from spiketorch.experiment.folder import AlreadyFinishedError
@@ -43,6 +45,7 @@ def status_of(command: Callable[[], object]) -> int:
         MemoryError,
         FloatingPointError,
         st.BackendError,
+        CompilerError,
     ) as error:
         if os.environ.get("SPIKETORCH_TRACEBACK") == "1":
             raise

@@ -138,6 +138,11 @@ def _is_nan(x: Vector) -> Vector:
     return x.compare("!=", x)
 
 
+def maximum(a: Vector, b: Vector) -> Vector:
+    """Not LLVM's own, for which it has no x86 instructions before version 17."""
+    return _at_least(a, b).unless(_is_nan(b), b)
+
+
 FUNCTIONS = {
     "exp": elementwise(_exp),
     "expm1": elementwise(_expm1),
@@ -156,7 +161,7 @@ FUNCTIONS = {
     "at_least": elementwise(_at_least),
     "at_most": elementwise(_at_most),
     # As in torch, a NaN on either side survives.
-    "maximum": elementwise(lambda a, b: _at_least(a, b).unless(_is_nan(b), b)),
+    "maximum": elementwise(maximum),
     "minimum": elementwise(lambda a, b: _at_most(a, b).unless(_is_nan(b), b)),
     **{name: _from_c_library(name) for name in ("log1p", "sin", "cos", "atan", "erf")},
 }

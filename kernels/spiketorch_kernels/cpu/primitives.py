@@ -10,17 +10,17 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spiketorch_kernels.cpu import LANES, lanes_math, lanes_random
+from spiketorch_kernels.cpu import LANES, host, lanes_math, lanes_random
 from spiketorch_kernels.cpu.lanes import INT32, Lanes, Vector, call, splat
 
-_INT64 = ir.IntType(64)
+_INT64, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 _FLUSH_DENORMALS = 0x8040  # The FTZ and DAZ bits of MXCSR.
-_IS_X86 = binding.get_process_triple().startswith("x86_64")
+_IS_X86 = host.triple().startswith("x86_64")
 
 
 def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -103,7 +103,7 @@ def _invoke(builder: ir.IRBuilder, kernel: ir.Value, table: ir.Value) -> None:
 def _prefetch(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> None:
     """Harmless at any address."""
     for_reading, keep, data = INT32(0), INT32(3), INT32(1)
-    address = builder.bitcast(builder.gep(array, [index]), ir.IntType(8).as_pointer())
+    address = builder.bitcast(builder.gep(array, [index]), _BYTES)
     call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep, data)
 
 
@@ -161,7 +161,7 @@ def _restore_float_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
 def _set_float_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
     if _IS_X86:
         cell = cgutils.alloca_once_value(builder, mode)
-        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), cell)
+        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), builder.bitcast(cell, _BYTES))
 
 
 @_primitive(types.int32)
@@ -171,7 +171,7 @@ def _flush_denormals(builder: ir.IRBuilder) -> ir.Value:
     # This aligns the whole stack frame, so that spilled vectors never straddle cache lines.
     cell.align = 64
     if _IS_X86:
-        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), cell)
+        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), builder.bitcast(cell, _BYTES))
     mode = builder.load(cell)
     _set_float_mode(builder, builder.or_(mode, INT32(_FLUSH_DENORMALS)))
     return mode
@@ -311,7 +311,7 @@ def namespace(dtype: str) -> dict[str, Any]:
         "lanes_below": _lanes_where("<"),
         "lanes_except": _lanes_where("!="),
         "sum_of_lanes": _across_lanes(real, lambda a, b: a + b),
-        "amax_of_lanes": _across_lanes(real, lambda a, b: a.llvm("maximum", b)),
+        "amax_of_lanes": _across_lanes(real, lanes_math.maximum),
         "flush_denormals": _flush_denormals,
         "restore_float_mode": _restore_float_mode,
         "split": lanes_random.split,

@@ -8,6 +8,7 @@ in the same order however the neurons are shared out.
 
 from __future__ import annotations
 
+import sys
 import time
 from array import array
 from collections.abc import Mapping, Sequence
@@ -20,7 +21,8 @@ from spiketorch_kernels.cpu.kernel import Argument, Call, Kernel
 from spiketorch_kernels.cpu.network.memory import Memory
 from spiketorch_kernels.expr.source import Source
 
-_JUDGED_FROM = 0.01  # seconds
+# In seconds. Windows counts processor time in ticks of 16 ms.
+_JUDGED_FROM = 0.2 if sys.platform == "win32" else 0.01
 _LAUNCHES_TO_RETRY = 20
 _LINES = 16
 """Two cache lines, in int64."""

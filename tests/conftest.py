@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -14,6 +15,17 @@ def pytest_configure(config):
         os.environ.setdefault("TRITON_INTERPRET", "1")
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Triton is made for Linux only, so elsewhere a test skips as soon as it needs it."""
+    try:
+        return (yield)
+    except (Exception, pytest.fail.Exception) as error:
+        if "No module named 'triton'" in str(error) and not find_spec("triton"):
+            pytest.skip("needs Triton")
+        raise
 
 
 @pytest.fixture(autouse=True)

@@ -32,7 +32,7 @@ def available_bytes(device: torch.device | None = None) -> int:
     process = psutil.Process()
     used, room = process.memory_info(), [psutil.virtual_memory().available]
     for path in map(Path, _CONTAINER_LIMITS):
-        limit = path.read_text().strip() if path.is_file() else ""
+        limit = path.read_text("ascii").strip() if path.is_file() else ""
         if limit.isdigit():
             room.append(int(limit) - used.rss)
     if hasattr(psutil, "RLIMIT_AS"):  # `ulimit -v` and `ulimit -d`

@@ -2,10 +2,15 @@
 
 import errno
 import os
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+# Windows replaces no file that is open, and reports that as access denied or a sharing violation.
+_OPEN_ELSEWHERE = (5, 32)
+_ATTEMPTS, _PAUSE = 40, 0.05  # s
 
 
 @contextmanager
@@ -15,6 +20,8 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         remedy = "; free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
+        if _is_open_elsewhere(error):
+            remedy = "; close any program that has it open"
         raise OSError(f"cannot write {path}: {error.strerror or error}{remedy}") from error
 
 
@@ -27,6 +34,23 @@ def write_atomically(path: Path, content: bytes) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # The next run that resumes here removes it.
+            partial.unlink()
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """A virus scanner or a reader soon lets go of a file, and must not end a run."""
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            partial.replace(path)
+            return
+        except OSError as error:
+            if not (attempts_left and _is_open_elsewhere(error)):
+                raise
+        time.sleep(_PAUSE)
+
+
+def _is_open_elsewhere(error: OSError) -> bool:
+    return getattr(error, "winerror", None) in _OPEN_ELSEWHERE

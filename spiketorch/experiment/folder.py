@@ -4,7 +4,7 @@ import itertools
 import json
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +46,15 @@ def held(config: RunConfig, claim: dict[str, Any]) -> Iterator[Path]:
         write_json(folder / CLAIM, claim)
         yield folder
     finally:
-        (folder / _LOCK).unlink(missing_ok=True)
-        lock.release()
+        try:
+            # While it is held, so that no other run can lock a file that is about to vanish.
+            (folder / _LOCK).unlink(missing_ok=True)
+        except PermissionError:  # Windows deletes no open file, which rules that out too.
+            lock.release()
+            with suppress(OSError):
+                (folder / _LOCK).unlink()
+        finally:
+            lock.release()
         # A folder that holds only its claim is freed, so that a corrected command can use it.
         if is_ours and folder.is_dir() and [path.name for path in folder.iterdir()] == [CLAIM]:
             (folder / CLAIM).unlink()

@@ -1,6 +1,7 @@
 """From a command line to a recipe's `main`."""
 
 import inspect
+import io
 import os
 import sys
 import warnings
@@ -32,6 +33,8 @@ def launch(
 
 def status_of(command: Callable[[], object]) -> int:
     """Call `command`, and turn a user's mistake or Ctrl-C into a message and an exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A pipe on Windows has no τ.
     try:
         with warnings.catch_warnings(), allocating("this run", "ask for smaller sizes"):
             warnings.showwarning = _show_warning

@@ -1,6 +1,9 @@
-"""Showing a user's names in a figure or a spreadsheet just as they are written."""
+"""Showing a user's names in a figure, a spreadsheet or a command just as they are written."""
 
 import functools
+import shlex
+import subprocess
+import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -36,6 +39,12 @@ def inert(cell: object) -> object:
     ):
         return f"'{cell}"
     return cell
+
+
+def as_typed(*words: object) -> str:
+    """Quoted for this system's shell. Windows' takes no single quotes."""
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return join([str(word) for word in words])
 
 
 @functools.cache

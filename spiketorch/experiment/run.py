@@ -3,7 +3,6 @@
 import io
 import json
 import platform
-import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -24,6 +23,7 @@ from spiketorch.experiment.animation import encode_gif
 from spiketorch.experiment.board import Board
 from spiketorch.experiment.config import RunConfig
 from spiketorch.experiment.metrics import confusion
+from spiketorch.experiment.plain_text import as_typed
 from spiketorch.experiment.results import Check, Outcome
 from spiketorch.experiment.stages import RunBoard, Stage, warn_of_dead
 from spiketorch.experiment.summary import checks_table, metrics_table, stages_table
@@ -78,7 +78,7 @@ class Run:
         self._stack.close()
         resumable = ranks.rank() == 0 and _folder.is_unfinished(self.folder)
         if resumable and isinstance(error, KeyboardInterrupt | OSError):
-            out = shlex.quote(str(self.folder))
+            out = as_typed(self.folder)
             error.add_note(f"To continue, repeat the command with --resume --out {out}")
 
     def board(self, model: str = "") -> Board:
@@ -191,7 +191,7 @@ class Run:
         self._progress.discard()
         print(f"Results and figures: {self.folder}")
         if self._config.tensorboard:
-            print(f"To browse them: tensorboard --logdir {shlex.quote(str(self.folder))}")
+            print(f"To browse them: tensorboard --logdir {as_typed(self.folder)}")
         return result
 
     def _header(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import os
 import platform
-import shlex
 import sys
 import uuid
 import warnings
@@ -17,6 +16,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import spiketorch as st
+from spiketorch.experiment.plain_text import as_typed
 from spiketorch.sweep import flags as _flags
 from spiketorch.sweep import study as _study
 from spiketorch.sweep.recipe import Recipe, Source
@@ -146,7 +146,7 @@ def _finish(study: Study, pool: Pool, source: Source) -> None:
             study.discard()
         elif not isinstance(error, ValueError):
             name = source.name if source.text is None else source.location
-            command = shlex.join(["sweep", name, "--out", str(study.folder), "--resume"])
+            command = as_typed("sweep", name, "--out", study.folder, "--resume")
             done = f"{len(study.trials):,} of {search.trials:,} trials are kept"
             print(f"\n{done}. To go on: spiketorch {command}", file=sys.stderr)
             with contextlib.suppress(OSError):

@@ -34,8 +34,21 @@ from spiketorch.sweep.worker import serve
 serve(*pipes, sys.argv[1])
 """
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
+_LOG_ENCODING = "utf-8:backslashreplace"
 _IDLE_SECONDS = 60.0
 _GROWTH_BYTES = 1 << 30  # past this, a recipe leaks, and its process is replaced
+
+
+def kill_with_descendants(pid: int) -> None:
+    """`pid` leads a process group. Windows cannot end one as a whole."""
+    with contextlib.suppress(OSError, psutil.Error):
+        if hasattr(os, "killpg"):
+            os.killpg(pid, signal.SIGKILL)
+            return
+        leader = psutil.Process(pid)
+        for process in (*leader.children(recursive=True), leader):
+            with contextlib.suppress(psutil.Error):
+                process.kill()
 
 
 class _Child:
@@ -45,14 +58,17 @@ class _Child:
         self._first_memory: int | None = None
         self._scratch = Path(tempfile.mkdtemp(prefix="spiketorch-trial-"))
         path = os.pathsep.join(map(os.path.abspath, sys.path))
+        settings = {"PYTHONPATH": path, "PYTHONHASHSEED": "0", "PYTHONIOENCODING": _LOG_ENCODING}
         self._log = (self._scratch / "log").open("a+b", buffering=0)
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _BOOT, self._scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
-            env=os.environ | _ONE_THREAD | {"PYTHONPATH": path, "PYTHONHASHSEED": "0"},
-            process_group=0,  # Ctrl-C is for the sweep, which must not see trials fail by it
+            env=os.environ | _ONE_THREAD | settings,
+            # Ctrl-C is for the sweep, which must not see trials fail by it.
+            process_group=0,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same on Windows
         )
         self._replies: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         threading.Thread(target=self._listen, daemon=True).start()
@@ -63,6 +79,7 @@ class _Child:
         start = time.perf_counter()
         with contextlib.suppress(OSError, ValueError):  # it has ended, as the loop will find
             self._log.truncate(0)
+            self._log.seek(0)  # On Windows the child writes at this place, not at the end.
             self._process.stdin.write(f"{json.dumps(request)}\n".encode())
             self._process.stdin.flush()
         while (status := self._process.poll()) is None:
@@ -82,16 +99,19 @@ class _Child:
 
     def is_fit(self) -> bool:
         try:
-            memory = psutil.Process(self._process.pid).memory_info().rss
+            process = psutil.Process(self._process.pid)
+            # In a virtual environment on Windows, it only starts the real interpreter.
+            helpers = process.children() if sys.platform == "win32" else []
+            memory = sum(each.memory_info().rss for each in (process, *helpers))
         except psutil.Error:
             return False
         self._first_memory = self._first_memory or memory
         return self._process.poll() is None and memory < self._first_memory + _GROWTH_BYTES
 
     def kill(self) -> None:
-        if hasattr(os, "killpg"):
-            with contextlib.suppress(OSError):
-                os.killpg(self._process.pid, signal.SIGKILL)
+        # Windows may have given the number of an ended process to a stranger.
+        if hasattr(os, "killpg") or self._process.poll() is None:
+            kill_with_descendants(self._process.pid)
         self._process.kill()
         self._process.wait()
 

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import shlex
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 from spiketorch.data.atomic import write_atomically
 from spiketorch.experiment.event_record import event_record
-from spiketorch.experiment.plain_text import inert
+from spiketorch.experiment.plain_text import as_typed, inert
 from spiketorch.experiment.run import FORMAT
 from spiketorch.sweep.figures import heat_maps, text_of
 from spiketorch.sweep.study import JOURNAL, Study, Trial
@@ -128,4 +127,4 @@ def report(study: Study) -> None:
         print(f"  {count:,} with {cause.splitlines()[0]}")
     print(f"Results and figures: {study.folder}")
     if (events := study.folder / "tensorboard").exists():
-        print(f"To browse them: tensorboard --logdir {shlex.quote(str(events))}")
+        print(f"To browse them: tensorboard --logdir {as_typed(events)}")

@@ -58,8 +58,8 @@ def claim(out: Path | None, recipe: str, *, resume: bool) -> Iterator[Path]:
     finally:
         lock.release()
         if out is None and _unused(folder):
-            (folder / _LOCK).unlink(missing_ok=True)
             with contextlib.suppress(OSError):
+                (folder / _LOCK).unlink(missing_ok=True)
                 folder.rmdir()
 
 

@@ -7,7 +7,6 @@ import os
 import queue
 import random
 import shutil
-import signal
 import socket
 import sys
 import threading
@@ -22,13 +21,14 @@ import torch
 import spiketorch as st
 from spiketorch._core.memory_guard import allocating
 from spiketorch.data.errors import DataError
+from spiketorch.sweep.process import kill_with_descendants
 from spiketorch.sweep.recipe import Params, Recipe, Source
 
 
 def serve(requests: int, replies: int, scratch: str) -> None:
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox, scratch), daemon=True).start()
-    with open(replies, "w", buffering=1) as outbox:
+    with open(replies, "w", buffering=1, encoding="utf-8") as outbox:
         job = inbox.get()
         try:
             recipe = _prepare(job)
@@ -51,12 +51,11 @@ def serve(requests: int, replies: int, scratch: str) -> None:
 
 def _listen(requests: int, inbox: "queue.SimpleQueue[Any]", scratch: str) -> None:
     """The pipe closes however the parent ends; then so does this process, with its children."""
-    with contextlib.suppress(OSError, ValueError), open(requests) as lines:
+    with contextlib.suppress(OSError, ValueError), open(requests, "rb") as lines:
         for line in lines:
             inbox.put(json.loads(line))
     shutil.rmtree(scratch, ignore_errors=True)
-    if hasattr(os, "killpg"):
-        os.killpg(os.getpid(), signal.SIGKILL)
+    kill_with_descendants(os.getpid())
     os._exit(1)
 
 

@@ -104,7 +104,7 @@ def test_silence_a_click_and_a_cut_file(tmp_path):
         (lambda path: write(path, np.zeros(0)), "no samples"),
         (lambda path: write(path, [0.1, np.nan], subtype="FLOAT"), "NaN"),
         (lambda path: write(path, [0.1, 0.2], rate=1), "rate of 1 Hz"),
-        (os.mkfifo, "not a regular file"),
+        (getattr(os, "mkfifo", os.mkdir), "not a regular file"),
     ],
 )
 def test_an_unusable_file_says_why(tmp_path, spoil, message):

@@ -106,8 +106,8 @@ def _stopped_run(folder):
 def _sweep(folder):
     _run(["sweep", *TABLE_RUN, "--over", "hidden=2,4,8", "--workers=1"], folder, ["study.json"])
     study = folder / "study.json"
-    study.write_text(study.read_text().replace(str(Path.cwd()), "FOLDER"))
-    first = map(json.loads, Path("out/trials.jsonl").read_text().splitlines()[:2])
+    study.write_text(study.read_text("utf-8").replace(str(Path.cwd()), "FOLDER"), "utf-8")
+    first = map(json.loads, Path("out/trials.jsonl").read_text("utf-8").splitlines()[:2])
     lines = [f"{json.dumps(trial | {'worker': 'host'})}\n" for trial in first]
     (folder / "trials.jsonl").write_text("".join(lines))
 

@@ -68,7 +68,7 @@ def test_the_image_run_predicts_and_accounts_for_every_file(capsys):
 
 
 def test_the_table_run_predicts_and_accounts_for_every_row(capsys):
-    Path("new.csv").write_text("colour,mass\ngrey,2.5\npink,38\n\nbrown,heavy\n")
+    Path("new.csv").write_text("colour,mass\ngrey,2.5\npink,38\n\nbrown,heavy\n", "utf-8")
     status, rows, _ = predict(capsys, TABLE / "checkpoint.pt", "new.csv")
     found = [(row["row"], row["class"], bool(row["note"])) for row in rows]
     assert (status, found) == (1, [("2", "'=wren", False), ("3", "Möwe", True), ("5", "", True)])
@@ -146,9 +146,9 @@ def test_the_sweep_opens_with_its_trials():
 
 @pytest.mark.slow
 def test_the_sweep_resumes():
-    before = (SAMPLES / "sweep-1/trials.jsonl").read_text()
+    before = (SAMPLES / "sweep-1/trials.jsonl").read_text("utf-8")
     study = Path(shutil.copytree(SAMPLES / "sweep-1", "sweep"), "study.json")
-    study.write_text(study.read_text().replace("FOLDER", Path.cwd().as_posix()))
+    study.write_text(study.read_text("utf-8").replace("FOLDER", Path.cwd().as_posix()), "utf-8")
     assert cli.main(["sweep", "magic", "--out", "sweep", "--resume", "--workers", "1"]) == 0
-    assert Path("sweep/trials.jsonl").read_text().startswith(before)
+    assert Path("sweep/trials.jsonl").read_text("utf-8").startswith(before)
     assert sorted(t.params["hidden"] for t in Study.load(Path("sweep")).ranking) == [2, 4, 8]

@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 from spiketorch_kernels import cache
-from spiketorch_kernels.cpu import native, threads
+from spiketorch_kernels.cpu import host, native, threads
 
 import spiketorch as st
 
@@ -66,7 +66,7 @@ def test_sizes_lengths_constants_and_recordings_compile_nothing(monkeypatch):
 
 def test_denormals_are_flushed_inside_a_kernel_only():
     out = resting(tau=1.0).run(120.0, record="cells.v", initial={"cells.v": 1.0})["cells.v"]
-    if os.uname().machine == "x86_64":
+    if host.triple().startswith("x86_64"):
         assert not ((out > 0) & (out < torch.finfo(torch.float32).tiny)).any()
     assert (torch.tensor(1e-30) * 1e-10).item() > 0
 
@@ -79,6 +79,7 @@ def test_threads_work_without_openmp(monkeypatch):
     torch.testing.assert_close(out[-1], start / torch.e)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="loaders fork on Linux only")
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_a_forked_loader_worker_can_run_after_the_parent_used_threads():
     torch.set_num_threads(2)

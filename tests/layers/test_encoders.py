@@ -1,5 +1,6 @@
 import math
 import pickle
+import sys
 
 import pytest
 import torch
@@ -152,6 +153,7 @@ class Grey(torch.utils.data.Dataset):
         return encode.Poisson(20.0, max_rate=500.0)(torch.full((50,), 0.5))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="loaders fork on Linux only")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_forked_workers_draw_their_own_spikes_after_a_threaded_kernel():
     torch.set_num_threads(2)

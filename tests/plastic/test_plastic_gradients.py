@@ -192,6 +192,7 @@ def rank_main(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="keeps Gloo on a named loopback interface")
 def test_two_ranks_learn_the_weights_of_one_process_on_the_joined_batch(tmp_path):
     expected = [trained(*case) for case in CASES]
     torch.multiprocessing.spawn(rank_main, args=(tmp_path,), nprocs=2)

@@ -95,7 +95,7 @@ def test_ctrl_c_has_no_traceback_unless_asked(capsys, monkeypatch):
 def test_the_manuals_recipe_runs(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/recipes.md").read_text(encoding="utf-8")
     script = tmp_path / "pixels.py"
-    script.write_text(page.split("```python\n")[1].split("```")[0])
+    script.write_text(page.split("```python\n")[1].split("```")[0], "utf-8")
     monkeypatch.setattr(sys, "argv", [str(script), "--out", str(tmp_path / "run")])
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path(str(script), run_name="__main__")

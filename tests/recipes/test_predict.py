@@ -129,7 +129,9 @@ def test_the_test_rows_in_another_layout_reach_the_runs_accuracy(models, tmp_pat
 
 def test_the_manuals_recipe_predicts_when_its_file_is_given(tmp_path, capsys, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/recipes.md").read_text(encoding="utf-8")
-    (script := tmp_path / "pixels.py").write_text(page.split("```python\n")[1].split("```")[0])
+    (script := tmp_path / "pixels.py").write_text(
+        page.split("```python\n")[1].split("```")[0], "utf-8"
+    )
     run = tmp_path / "run"
     monkeypatch.setattr(sys, "argv", [str(script), "--out", str(run), "--test-samples", "50"])
     monkeypatch.setattr(sys, "path", list(sys.path))

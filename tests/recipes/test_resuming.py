@@ -106,10 +106,10 @@ def run_until_saved(command, out, how):
     return p.returncode, said
 
 
-@pytest.mark.parametrize(
-    "how", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
-)
-def test_a_killed_process_resumes(how, tmp_path):
+@pytest.mark.skipif(sys.platform == "win32", reason="signals a process group")
+@pytest.mark.parametrize("name", ["SIGKILL", pytest.param("SIGINT", marks=pytest.mark.slow)])
+def test_a_killed_process_resumes(name, tmp_path):
+    how = getattr(signal, name)
     command, out = f"diehl-cook --neurons 10 --train-samples 400 {FEW}", tmp_path / "killed"
     arguments = [sys.executable, "-m", "spiketorch", *flags(command, out), "--checkpoint-every=0"]
     status, said = run_until_saved(arguments, out, how)
@@ -121,6 +121,7 @@ def test_a_killed_process_resumes(how, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="signals a process group")
 def test_two_data_parallel_processes_resume_together(tmp_path, monkeypatch):
     def torchrun(out, *more):
         start = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]

@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import signal
 import subprocess
 import sys
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import psutil
 import torch
 
 from spiketorch import experiment as ex
@@ -61,8 +61,8 @@ def evaluate(config: Config):
     if config.fault == "raise":
         raise RuntimeError("=asked to fail")
     if config.fault == "crash" and config.x == 0:
-        print("last words", flush=True)
-        os.kill(os.getpid(), signal.SIGKILL)
+        print("last words: τ", flush=True)
+        psutil.Process().kill()
     if config.fault == "hang":
         subprocess.run([sys.executable, "-c", "import time; time.sleep(600)", config.label])
     if config.fault == "leak":

@@ -48,14 +48,15 @@ def test_failures_are_recorded_and_the_rest_is_reported(tmp_path, capsys):
 
     over = ["--over", "fault=none,raise,nan,crash", "x=0,1,3"]
     assert sweep(TOY, *over, "--n", 2, "--direction", "min", "--workers", 1, "--out", tmp_path) == 0
+    how = "status 15" if sys.platform == "win32" else signal.strsignal(signal.SIGKILL)
     assert Counter(trial["error"] for trial in trials(tmp_path)) == {
         None: 5,
-        "its process died (Killed)": 1,
+        f"its process died ({how})": 1,
         "RuntimeError: =asked to fail": 3,
         "toy.score is not a finite number": 3,
     }
     assert re.search(r"-\n +2 +none +3 +-2\n +11 +crash +3 +-2\n", capsys.readouterr().out)
-    assert any("last words" in (trial["details"] or "") for trial in trials(tmp_path)[:-1])
+    assert any("last words: τ" in (trial["details"] or "") for trial in trials(tmp_path)[:-1])
     result = json.loads((tmp_path / "result.json").read_text())
     assert (result["format"], result["config"]["score_on"]) == (1, "validation")
     assert (result["metrics"]["best_value"], result["metrics"]["failed"]) == (-2, 7)
@@ -72,8 +73,11 @@ def test_failures_are_recorded_and_the_rest_is_reported(tmp_path, capsys):
     assert is_gone(int(trials(tmp_path)[0]["worker"].split(":")[-1]))
 
 
+signals = pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+
+
 @pytest.mark.parametrize(
-    "sent", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+    "sent", ["kill", pytest.param(signal.SIGINT, marks=[pytest.mark.slow, signals])]
 )
 def test_a_killed_sweep_leaves_no_worker_and_resumes(sent, tmp_path, capsys):
     out = tmp_path / "out"
@@ -84,7 +88,10 @@ def test_a_killed_sweep_leaves_no_worker_and_resumes(sent, tmp_path, capsys):
         wait_for(lambda: len(lines(tmp_path / "starts")) > FREE_STARTS)
         assert sweep(*command, "--resume") == 1
         assert "another sweep is running" in capsys.readouterr().err
-        os.killpg(first.pid, sent)
+        if sent == "kill":
+            first.kill()
+        else:
+            os.killpg(first.pid, sent)
         message = first.communicate()[1]
     if sent == signal.SIGINT:
         assert first.returncode == 130
@@ -126,6 +133,7 @@ def cluster(folder, workers):
         yield json.loads(file.read_text())["address"], *processes
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="counts processes, which a venv doubles there")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     assert sweep(TOY, *GRID, "--workers", 1, "--out", tmp_path / "local") == 0
     out, hold = tmp_path / "dask", tmp_path / "hold"
@@ -178,6 +186,7 @@ def test_a_lost_scheduler_ends_the_sweep_and_fails_no_trial(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@signals
 def test_signals_at_any_moment_lose_and_repeat_nothing(tmp_path):
     out, generator = tmp_path / "out", random.Random(0)
     over = ["--over", "x=0..1", "n=1..3", "--search", "tpe", "--trials", 300]
@@ -254,7 +263,7 @@ def test_a_trial_of_main_equals_the_recipe_on_validation_data(tmp_path):
 @pytest.mark.slow
 def test_the_manuals_recipe_whose_main_returns_nothing(tmp_path):
     page = (Path(__file__).parents[2] / "docs/recipes.md").read_text(encoding="utf-8")
-    (tmp_path / "pixels.py").write_text(page.split("```python\n")[1].split("```")[0])
+    (tmp_path / "pixels.py").write_text(page.split("```python\n")[1].split("```")[0], "utf-8")
     flags = ["--workers", 1, "--out", tmp_path / "out"]
     assert sweep(tmp_path / "pixels.py", "--over", "threshold=128,256", *flags) == 0
     values = {trial["params"]["threshold"]: trial["value"] for trial in trials(tmp_path / "out")}

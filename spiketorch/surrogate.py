@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.overrides import handle_torch_function, has_torch_function
 
 from spiketorch._core.constants import Constant
@@ -47,7 +47,7 @@ class _WithSlopeBothWays(_WithSlope):
 
 def is_transformed() -> bool:
     """Under `torch.func` or in forward mode, `requires_grad` misses who needs a derivative."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return torch_internals.are_transforms_active() or torch_internals.is_in_forward_mode()
 
 
 def with_slope(value: Tensor, x: Tensor, slope: Tensor) -> Tensor:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import inspect
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 
 _NAMES = ("reference", "cpu", "triton")
 _BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
 _already_warned: set[str] = set()
-_saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
 
 
 class _Choice(threading.local):
@@ -48,25 +48,19 @@ def backend(name: str | None) -> Iterator[None]:
 
 
 def requested() -> str | None:
-    if not torch.compiler.is_compiling() and (hooks := _saving_hooks(False)):
-        _pin_to_checkpoint(hooks[0])
+    if not torch.compiler.is_compiling() and (frame := torch_internals.checkpoint_under_way()):
+        _pin_to_checkpoint(frame)
     return _choice.name
 
 
-def _pin_to_checkpoint(pack: Callable[..., object]) -> None:
+def _pin_to_checkpoint(frame: Any) -> None:
     """Make a checkpoint recompute under the choice that it began with.
 
     Backends save different tensors, and the backward pass may come after the block has closed.
-    Torch has no public way to the checkpoint under way, so it is found through its hook.
     """
-    if getattr(pack, "__module__", None) != "torch.utils.checkpoint":
-        return
-    pack = inspect.unwrap(pack)
-    cells = dict(zip(pack.__code__.co_freevars, pack.__closure__ or (), strict=True))
-    frame = cells["frame"].cell_contents if "frame" in cells else None
-    if frame is not None and not hasattr(frame, "spiketorch_backend"):
+    if not hasattr(frame, "spiketorch_backend"):
         frame.spiketorch_backend = _choice.name
-        frame.recompute_fn = backend(_choice.name)(frame.recompute_fn)
+        frame.recompute_fn = backend(_choice.name)(torch_internals.member(frame, "recompute_fn"))
 
 
 def for_device(device: str) -> str:

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, Self
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
 
 from spiketorch._core.limits import Limits, keep_within, release
@@ -74,7 +75,7 @@ def as_float_tensor(name: str, value: object, dtype: torch.dtype | None = None) 
 
 def holds_values(tensor: Tensor) -> bool:
     """Whether Python may look at them: no compiler or transform has made it a stand-in."""
-    if torch.compiler.is_dynamo_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_dynamo_compiling() or torch_internals.are_transforms_active():
         return False
     return type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta
 

@@ -44,7 +44,7 @@ class State:
 class _Lent(Tensor):
     """`x += 1` makes a new tensor, as it does in a kernel, and so leaves `state.x` as it was."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = torch.nn.Parameter.__torch_function__  # Results are plain tensors.
 
 
 for _name in ("add", "sub", "mul", "truediv", "mod", "pow", "and", "or"):

@@ -9,16 +9,16 @@ import os
 import sys
 import warnings
 import weakref
+from collections.abc import Iterator, Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from spiketorch._core.slots import Slot
 
-_CALL = nn.Module._call_impl.__code__
+_CALL = nn.Module.__call__.__code__
 # Walking the stack is slow, and a model shows its structure in its first calls.
 _CALLS_WATCHED = 3
 _NOTES = "spiketorch uses"
@@ -77,6 +77,14 @@ def _place(frames: list[FrameType]) -> tuple[Any, ...]:
     )
 
 
+def _tensors_in(value: object) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple | Mapping):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _tensors_in(each)
+
+
 def _is_elsewhere(earlier: list[_Use], use: _Use, x: Tensor, call: dict[str, Any]) -> bool:
     last = earlier[-1]
     if use.steps != last.steps or not use.steps:
@@ -84,8 +92,8 @@ def _is_elsewhere(earlier: list[_Use], use: _Use, x: Tensor, call: dict[str, Any
     has_moved = use.place != last.place
     if not has_moved and last.given() is x:
         return False  # One stimulus, shown again.
-    given = tree_leaves((call["args"], call["kwargs"]))
-    first = next((each for each in given if isinstance(each, Tensor) and each.ndim), x[0, ...])
+    given = _tensors_in((call["args"], call["kwargs"]))
+    first = next((each for each in given if each.ndim), x[0, ...])
     # Such a model makes its own steps from a batch.
     length = len(first) if first.ndim else 0
     is_batch = (length,) == x.shape[1:2] and (first.ndim < x.ndim or length != use.steps)

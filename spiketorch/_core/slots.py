@@ -18,6 +18,7 @@ from types import FrameType
 from typing import Any, Protocol
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
 
 _RESUMABLE = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
@@ -199,7 +200,7 @@ def batch_mismatch(carried: object, given: object) -> ValueError:
 
 def refuse_recomputation() -> None:
     """Activation checkpointing would rerun a layer from state that has since moved on."""
-    if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
+    if not torch.compiler.is_compiling() and torch_internals.is_in_backward_pass():
         raise RuntimeError(
             "a layer cannot be checkpointed while its state is carried; "
             "checkpoint only layers outside st.carry"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
@@ -26,7 +27,8 @@ def computed(module: nn.Module) -> dict[str, Callable[[], Tensor]]:
         found[name] = formula
     for hook in module._forward_pre_hooks.values():
         if isinstance(hook, BasePruningMethod):
-            found[hook._tensor_name] = lambda hook=hook: hook.apply_mask(module)
+            name = torch_internals.member(hook, "_tensor_name")
+            found[name] = lambda hook=hook: hook.apply_mask(module)
         elif isinstance(hook, WeightNorm):
             found[hook.name] = lambda hook=hook: hook.compute_weight(module)
         elif isinstance(hook, SpectralNorm):

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.expr import graph
 from spiketorch_kernels.expr.trace import Symbol, UntraceableError, to_node, tracing
 from torch import Tensor, nn
-from torch.overrides import _pop_mode_temporarily
-from torch.utils._python_dispatch import _disable_current_modes
 
 from spiketorch._core.dynamics import Dynamics
 from spiketorch._core.tensors import descendants, is_hooked, twin
@@ -35,18 +34,13 @@ def plainly() -> Iterator[None]:
 
     Gradients are on, so that a tensor which needs one shows it and is not taken for a number.
     """
-    with ExitStack() as stack:
-        for _ in range(torch._C._len_torch_function_stack()):
-            stack.enter_context(_pop_mode_temporarily())
-        if torch.compiler.is_exporting() or torch._C._len_torch_dispatch_stack():
-            stack.enter_context(_disable_current_modes())
-        with torch.inference_mode(False), torch.enable_grad(), torch._C._EnableTorchFunction():
-            yield
+    with torch_internals.without_modes(), torch.inference_mode(False), torch.enable_grad():
+        yield
 
 
 def unsaved() -> AbstractContextManager[object]:
     """For work that only a first call does, which activation checkpointing must not count."""
-    if torch._C._autograd._top_saved_tensors_default_hooks(False) is None:
+    if not torch_internals.are_saved_tensors_hooked():
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
 

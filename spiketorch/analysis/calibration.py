@@ -10,9 +10,8 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
-from torch.nn.modules.conv import _ConvNd
 
 from spiketorch._core.observers import hooked
 from spiketorch.analysis.activity import Activity, firing_rates, observe
@@ -22,7 +21,7 @@ from spiketorch.layers.delay import DelayedLinear
 from spiketorch.layers.over_time import EachStep
 
 _CHANNELS_LAST = (nn.Linear, DelayedLinear)
-_CHANNELS_SECOND = (_ConvNd, _NormBase, nn.GroupNorm)
+_CHANNELS_SECOND = (torch_internals.Convolution, torch_internals.Norm, nn.GroupNorm)
 _WEIGHTED = (*_CHANNELS_LAST, *_CHANNELS_SECOND, nn.LayerNorm, nn.RMSNorm)
 _TOLERANCE = 0.02
 _DOUBLINGS = 20

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
-from torch.nn.modules.conv import _ConvNd
 
 from spiketorch._core.observers import hooked, observing
 from spiketorch._core.slots import Slot, callers, holding
@@ -26,10 +26,10 @@ from spiketorch.network.weight_store import by_source
 from spiketorch.neurons.base import Neuron
 from spiketorch.synapses.graded import GradedSynapse
 
-_SYNAPTIC = (nn.Linear, _ConvNd, DelayedLinear, Recurrent, Network, Plastic)
+_SYNAPTIC = (nn.Linear, torch_internals.Convolution, DelayedLinear, Recurrent, Network, Plastic)
 _TIMED = (Delay, DelayedLinear, Network, OverTime, Plastic, Readout)
 _SAMPLES_AT_ONCE = 250
-_RECORD, _CALL = Recurrent.record.__code__, nn.Module._call_impl.__code__
+_RECORD, _CALL = Recurrent.record.__code__, nn.Module.__call__.__code__
 
 
 class Counts(NamedTuple):
@@ -234,14 +234,15 @@ def _recording_layer() -> Any:
 
 def _meetings(layer: Any, active: Tensor, present: Tensor) -> float:
     """How often each input is `active`, times the weights that are `present` on its way."""
-    if not isinstance(layer, _ConvNd):
+    if not isinstance(layer, torch_internals.Convolution):
         return float(present.sum(0) @ active)
     # A pixel near the edge lies in fewer windows, so a convolution has to do the counting.
     options = {name: getattr(layer, name) for name in ("stride", "padding", "dilation", "groups")}
     if layer.transposed:
         options["output_padding"] = layer.output_padding
     if layer.padding_mode != "zeros":
-        sides, options["padding"] = layer._reversed_padding_repeated_twice, 0
+        sides = torch_internals.member(layer, "_reversed_padding_repeated_twice")
+        options["padding"] = 0
         active = nn.functional.pad(active[None], sides, layer.padding_mode)[0]
     convolve = getattr(nn.functional, f"conv{'_transpose' * layer.transposed}{active.ndim - 1}d")
     return float(convolve(active[None], present, **options).sum())

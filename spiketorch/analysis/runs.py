@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
 
 from spiketorch._core.observers import hooked, observers, observing
@@ -81,7 +82,7 @@ def spiking_runs(model: nn.Module, see: Callable[[Run], Tensor]) -> Iterator[Non
         if torch.compiler.is_compiling():  # it has no frames, and relies on the model's hook
             if layer is model:
                 begin_call()
-        elif torch._C._current_graph_task_id() != -1:  # activation checkpointing runs it again
+        elif torch_internals.is_in_backward_pass():  # activation checkpointing runs it again
             return spikes
         else:
             outermost = _outermost_method(parts)

@@ -13,8 +13,8 @@ from types import FunctionType
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.overrides import TorchFunctionMode
 
 from spiketorch._core.slots import Slot, _entered, holding
@@ -66,7 +66,11 @@ def _not_learning(module: nn.Module) -> Iterator[None]:
     with ExitStack() as stack:
         if module.training:
             # In training, batch norm must use the batch's statistics, but not remember them.
-            name = "track_running_stats" if isinstance(module, _BatchNorm) else "training"
+            name = (
+                "track_running_stats"
+                if isinstance(module, torch_internals.BatchNorm)
+                else "training"
+            )
             stack.callback(setattr, module, name, getattr(module, name))
             setattr(module, name, False)
             code = getattr(type(module).forward, "__code__", None)

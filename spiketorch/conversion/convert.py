@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils import parametrize
 
 from spiketorch._core.slots import Stateful
@@ -185,7 +185,7 @@ class _Conversion:
         if parametrize.is_parametrized(twin):  # Torch has made it a subclass with properties.
             ours = type(f"Parametrized{ours.__name__}", (ours,), dict(vars(type(twin))))
         twin.__class__ = ours
-        if module in self._stepped and isinstance(module, _BatchNorm):
+        if module in self._stepped and isinstance(module, torch_internals.BatchNorm):
             twin.merges_steps = False
         return not stays_stepped
 

@@ -6,6 +6,7 @@ import math
 from numbers import Integral, Real
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor
 
 from spiketorch._core.constants import as_float_tensor
@@ -44,7 +45,9 @@ def checked(
     lowest, highest = x.detach().aminmax()
     if torch.compiler.is_compiling():  # a graph cannot branch on values
         valid = lowest.isfinite() & highest.isfinite() & (lowest >= low) & (highest <= high)
-        torch._assert_async(valid, f"{name} holds NaN, infinity or a value out of range")
+        torch_internals.assert_in_graph(
+            valid, f"{name} holds NaN, infinity or a value out of range"
+        )
     elif not (lowest.isfinite() and highest.isfinite()):
         raise ValueError(f"{name} holds NaN or infinity; replace those, as torch.nan_to_num does")
     elif lowest < low or highest > high:

@@ -6,6 +6,7 @@ Times are in ms, and a spike falls in the nearest step. Each keeps its input's t
 from __future__ import annotations
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor
 
 from spiketorch._core.time import check_duration, whole_steps
@@ -72,7 +73,7 @@ def synchrony(pattern: Tensor, duration: float, dt: float = 1.0, *, at: float = 
     if not pattern.is_meta:
         is_binary, message = (pattern == pattern.round()).all(), "pattern must hold only 0 and 1"
         if torch.compiler.is_compiling():
-            torch._assert_async(is_binary, message)
+            torch_internals.assert_in_graph(is_binary, message)
         elif not is_binary:
             raise ValueError(f"{message}; {remedy}")
     require_room(steps, pattern)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.operators import products
 from spiketorch_kernels.operators.product_operator import product
 from torch import Tensor, nn
@@ -22,11 +23,9 @@ def may_use_cpu_kernels() -> bool:
     return not (torch.compiler.is_compiling() and is_exporting_to_onnx())
 
 
+@torch_internals.constant_when_compiled
 def is_exporting_to_onnx() -> bool:
     return torch.onnx.is_in_onnx_export()
-
-
-is_exporting_to_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def multiply(x: Tensor, weight: Tensor, bias: Any, window: Sequence[int]) -> tuple[Tensor, bool]:
@@ -91,10 +90,11 @@ class Conv2d(nn.Conv2d):
     def forward(self, input: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
             return self._on_any_shape(input)
+        convolve = torch_internals.member(self, "_conv_forward")
         if input.dim() == 5:
-            y = self._conv_forward(input.flatten(0, 1), self.weight, self.bias)
+            y = convolve(input.flatten(0, 1), self.weight, self.bias)
             return y.unflatten(0, input.shape[:2])
-        return self._conv_forward(input, self.weight, self.bias)
+        return convolve(input, self.weight, self.bias)
 
     def _on_any_shape(self, input: Tensor) -> Tensor:
         if isinstance(input, Tensor) and input.ndim in (3, 5):
@@ -114,7 +114,8 @@ def windowed(layer: nn.Conv2d, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
     """`x` with any padding that is uneven or not zeros; and the window that remains."""
     padding = layer.padding
     if isinstance(padding, str) or layer.padding_mode != "zeros":
-        left, right, top, bottom = sides = layer._reversed_padding_repeated_twice
+        sides = torch_internals.member(layer, "_reversed_padding_repeated_twice")
+        left, right, top, bottom = sides
         padding = (top, left)
         if layer.padding_mode != "zeros" or padding != (bottom, right):
             mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode

@@ -3,8 +3,8 @@
 from numbers import Integral
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 from spiketorch._core.constants import Constant, HasConstants
 from spiketorch.encode.checks import checked
@@ -87,7 +87,7 @@ class CompetitiveLayer(Model, HasConstants):
 
     @torch.no_grad()
     def _learn(self, weight: Tensor, samples: Tensor) -> Tensor:
-        if DistributedDataParallel._active_ddp_module is not None:
+        if torch_internals.data_parallel() is not None:
             raise RuntimeError(
                 "CompetitiveLayer cannot learn under DistributedDataParallel, since each rank "
                 "would learn other weights; train it in one process, or call its eval()"

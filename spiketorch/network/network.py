@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.network.ticks import TICKS
 from torch import Tensor
 from torch.distributions import Distribution
@@ -234,7 +235,7 @@ class Network(Growing):
             )
         if x.ndim != 3:
             raise ValueError(f"a network takes [steps, batch, size], not {list(x.shape)}")
-        if torch.compiler.is_exporting():
+        if torch_internals.is_exporting():
             raise RuntimeError(
                 "an st.Network cannot pass torch.export, since its run is not a graph of tensor "
                 "operators; save it with torch.save, or convert it with st.nir.export"

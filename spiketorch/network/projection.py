@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.network.description import Layout
 from torch import Tensor, nn
 
@@ -18,7 +19,7 @@ from spiketorch.network.connectors.stored import StoredSynapses
 from spiketorch.network.listing import list_edges
 from spiketorch.network.owner import Owner
 from spiketorch.network.population import Slice, per_neuron_constants
-from spiketorch.network.weight_store import by_source, by_target, is_sole_view, laying_out
+from spiketorch.network.weight_store import by_source, by_target, laying_out
 from spiketorch.plasticity.base import Rule
 from spiketorch.plasticity.normalize import Normalize
 from spiketorch.synapses.base import Synapse
@@ -167,7 +168,9 @@ class Projection(Owner):
             value = given
         if isinstance(value, nn.Parameter) and not value.is_contiguous():
             is_ours = buffer is not None and value.is_set_to(buffer)
-            if is_ours or is_sole_view(value):  # `parameters_to_vector` needs it contiguous.
+            if is_ours or torch_internals.is_sole_view(
+                value
+            ):  # `parameters_to_vector` needs it contiguous.
                 value.data = value.data.contiguous()
         super().__setattr__("weight", value)
         self._lies_as_saved = False
@@ -180,7 +183,11 @@ class Projection(Owner):
         the module's own. So the weight itself is laid out anew, unless something holds it."""
         weight = self._buffers.get("weight")
         with laying_out:
-            if weight is not None and not weight.is_contiguous() and is_sole_view(weight):
+            if (
+                weight is not None
+                and not weight.is_contiguous()
+                and torch_internals.is_sole_view(weight)
+            ):
                 with torch.inference_mode(weight.is_inference()):
                     weight.data = weight.contiguous()
                 self._lies_as_saved = True

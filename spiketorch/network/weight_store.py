@@ -7,6 +7,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.cpu import pages
 from torch import Tensor
 
@@ -26,11 +27,6 @@ def by_source(weight: Tensor) -> Tensor:
 def by_target(weight: Tensor) -> Tensor:
     """The inverse of `by_source`."""
     return weight.movedim(-1, 0)
-
-
-def is_sole_view(tensor: Tensor) -> bool:
-    # The other user is the Python object of the storage.
-    return torch._C._storage_Use_Count(tensor.untyped_storage()._cdata) <= 2
 
 
 def laid_out(link: Projection, values: Tensor) -> Tensor:
@@ -64,7 +60,7 @@ def pinned_weight(link: Projection) -> Tensor:
     if (weight := stored_weight(link)).ndim < 2:
         return weight
     with laying_out:
-        if link._lies_as_saved and is_sole_view(weight):
+        if link._lies_as_saved and torch_internals.is_sole_view(weight):
             with torch.inference_mode(weight.is_inference()):
                 weight.data = by_target(by_source(weight).contiguous())
             link._lies_as_saved = False

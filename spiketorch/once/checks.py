@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from spiketorch._core.options import Check
 from spiketorch.encode.checks import finite, whole
@@ -75,7 +75,7 @@ def learning(module: nn.Module) -> AbstractContextManager[Any]:
             f"{name} cannot learn a weight that is parametrized or pruned, since it is computed "
             "anew in each call; remove the parametrization, or call eval()"
         )
-    if DistributedDataParallel._active_ddp_module is not None:
+    if torch_internals.data_parallel() is not None:
         raise RuntimeError(
             f"{name} cannot learn under DistributedDataParallel, since each rank would learn "
             "other weights; train it in one process, and call eval() on it here"

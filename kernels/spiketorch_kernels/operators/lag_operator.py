@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.cpu.products import lags as kernels
 from spiketorch_kernels.operators import products
-from spiketorch_kernels.operators.scan_operator import are_plain, define, is_batched
+from spiketorch_kernels.operators.scan_operator import are_plain, define
 
 
 def dense(x: Tensor, taps: Tensor, lags: Tensor, held: int, reach: int) -> Tensor:
@@ -81,7 +82,9 @@ def _remember(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
 
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     x, taps, lags = ctx.saved_tensors
-    if torch.is_grad_enabled() or is_batched(grad):  # The kernels have no second derivative.
+    if torch.is_grad_enabled() or torch_internals.may_be_batched(
+        grad
+    ):  # The kernels have no second derivative.
         convolve = partial(dense, lags=lags, held=ctx.held, reach=ctx.reach)
         pull_back = torch.func.vjp(convolve, x, taps)[1]
         return *pull_back(grad), None, None, None

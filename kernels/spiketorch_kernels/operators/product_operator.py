@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.cpu.products.listing import Events, Marks
 from spiketorch_kernels.operators import products
 from spiketorch_kernels.operators.products import Listed, Window
-from spiketorch_kernels.operators.scan_operator import are_plain, define, is_batched, slope_marks
+from spiketorch_kernels.operators.scan_operator import are_plain, define, slope_marks
 
 
 def _forward(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window) -> Tensor:
@@ -46,7 +47,7 @@ def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     # The dispatcher leaves out arguments that have their default.
     needed, (x, weight) = (*ctx.needs_input_grad, False)[:3], ctx.saved_tensors
     operands = grad, x, weight, ctx.window
-    if torch.is_grad_enabled() or not needed[1] or is_batched(grad):
+    if torch.is_grad_enabled() or not needed[1] or torch_internals.may_be_batched(grad):
         return *products.dense_gradients(*operands, needed), None
     by_x = products.dense_gradients(*operands, (True, False, False))[0] if needed[0] else None
     by_weight, by_bias = torch.ops.spiketorch.product_backward(*operands)

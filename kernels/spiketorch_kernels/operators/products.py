@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.cpu import host, pages
 from spiketorch_kernels.cpu.products import events, listing, transposed
 from spiketorch_kernels.cpu.products.events import Shape
@@ -185,13 +186,13 @@ def dense_input_gradient(
         return result
     is_float32 = weight.dtype == torch.float32
     if not window and is_float32 and min(weight.shape) >= 64 and _prefers_onednn():
-        return torch.ops.mkldnn._linear_pointwise(grad, weight.T.contiguous(), None, "none", [], "")
+        return torch_internals.onednn_linear(grad, weight.T.contiguous(), None, "none", [], "")
     return dense_gradients(grad, like, weight, window, (True, False, False))[0]  # type: ignore[return-value]
 
 
 def _prefers_onednn() -> bool:
     """MKL leaves AMD's AVX-512 unused, and takes twice as long there."""
-    is_usable = torch.backends.mkldnn.is_available() and torch._C._get_mkldnn_enabled()
+    is_usable = torch_internals.onednn_linear is not None and torch.backends.mkldnn.enabled
     return is_usable and host.processor()[0].startswith("znver") and host.has("avx512f")
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.cpu.products import listing
 from spiketorch_kernels.operators import execute
 from spiketorch_kernels.scan.recurrence import from_text
@@ -124,17 +125,11 @@ _PLAIN = frozenset({Tensor, torch.nn.Parameter})
 
 def are_plain(tensors: Sequence[Tensor]) -> bool:
     """Whether these have memory of their own, and no tracer or transform is watching."""
-    if torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active():
+    if torch_internals.count_dispatch_modes() or torch_internals.are_transforms_active():
         return False
-    if torch._C._get_tracing_state() is not None or not _PLAIN.issuperset(map(type, tensors)):
+    if torch.jit.is_tracing() or not _PLAIN.issuperset(map(type, tensors)):
         return False
-    return all(map(torch._C._has_storage, tensors))
-
-
-def is_batched(grad: Tensor) -> bool:
-    """Whether `vmap` made it, as for a vectorised Jacobian. It cannot loop over our operators."""
-    functorch = torch._C._functorch
-    return functorch.is_legacy_batchedtensor(grad) or functorch.is_batchedtensor(grad)
+    return all(map(torch_internals.has_storage, tensors))
 
 
 def scan(
@@ -147,7 +142,7 @@ def scan(
     """
     if torch.compiler.is_compiling() or not are_plain(tensors):
         return torch.ops.spiketorch.scan(text, backend, tensors, numbers)
-    if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
+    if torch.is_grad_enabled() and torch_internals.any_requires_grad(*tensors):
         return _apply_directly(
             (text, backend, numbers, marks_slopes and backend == "cpu"), *tensors
         )

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.network.description import MOST_SPIKES
 from torch import Tensor, nn
 
@@ -14,7 +15,6 @@ from spiketorch._core.constants import as_float_tensor, broadcasts
 from spiketorch._core.options import Check
 from spiketorch._core.tensors import is_hooked
 from spiketorch.layers import synaptic
-from spiketorch.layers.plastic.updates import data_parallel
 from spiketorch.plasticity.base import Rule
 from spiketorch.surrogate import is_transformed
 
@@ -92,12 +92,12 @@ def circumstances(layer: Any, learns: bool) -> None:
             "st.Plastic cannot run under a torch.func transform or forward-mode differentiation; "
             "once it has learned, use its .connection and .neuron as layers"
         )
-    if learns and torch._C._current_graph_task_id() != -1:
+    if learns and torch_internals.is_in_backward_pass():
         raise RuntimeError(
             "st.Plastic cannot be checkpointed while it learns, since it would learn twice; "
             "leave it out of the checkpoint, or freeze it with eval()"
         )
-    if learns and layer.update == "step" and data_parallel() is not None:
+    if learns and layer.update == "step" and torch_internals.data_parallel() is not None:
         raise RuntimeError(
             "st.Plastic cannot learn at every step under DistributedDataParallel, since each rank "
             "would learn other weights; build it with update='call' or update='grad'"

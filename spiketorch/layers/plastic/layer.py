@@ -8,6 +8,7 @@ import warnings
 from typing import Any, ClassVar, Literal
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.network.ticks import repeat_at
 from torch import Tensor, nn
 
@@ -117,7 +118,7 @@ class Plastic(HasConstants, Stateful):
             reward: for a rule with a third factor, such as `ThreeFactorSTDP`, what reaches it in
                 each step. It broadcasts to [T, B].
         """
-        if torch.compiler.is_exporting():
+        if torch_internals.is_exporting():
             raise RuntimeError(
                 "st.Plastic cannot pass torch.export, since its run is not a graph of tensor "
                 "operators; once it has learned, export its .connection and .neuron as layers"
@@ -186,7 +187,7 @@ class Plastic(HasConstants, Stateful):
             replayed = replay.run(x, present(connection, "bias"), self.inhibition, output)
         elif graph is not None and len(x):
             graph.content = None
-        if not deposits and updates.data_parallel() is not None:
+        if not deposits and torch_internals.data_parallel() is not None:
             # The wrapper waits for the backward pass to reach every Parameter.
             parameters = updates.trained_parameters(connection)
             deposits = [updates.Deposit(each, None) for each in parameters]

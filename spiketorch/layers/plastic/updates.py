@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor, distributed, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from spiketorch._core.dynamics import Reduction
 from spiketorch._core.tensors import present
@@ -15,16 +15,11 @@ from spiketorch.network.weight_store import by_source
 from spiketorch.plasticity.base import Rule
 
 
-def data_parallel() -> Any:
-    """The wrapper whose `forward` is running, if any."""
-    return DistributedDataParallel._active_ddp_module
-
-
 def reduced(
     sums: dict[str, Tensor], batch: int, reductions: dict[str, Reduction]
 ) -> dict[str, Tensor]:
     """Each sum over the batch as its reduction asks. Under data parallelism, all ranks' batches."""
-    if sums and (wrapper := data_parallel()) is not None:
+    if sums and (wrapper := torch_internals.data_parallel()) is not None:
         parts = [each.flatten() for each in sums.values()]
         joined = torch.cat([*parts, parts[0].new_full((1,), batch)])
         distributed.all_reduce(joined, group=wrapper.process_group)

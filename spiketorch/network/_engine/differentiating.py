@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.cpu.network import taping
 from spiketorch_kernels.network.description import Binned, Sampled
 from torch import Tensor
@@ -186,16 +187,12 @@ class _Run(torch.autograd.Function):
         grads = {k: x for k, x in zip(call.results, incoming, strict=True) if x is not None}
         needs = zip(call.arguments, ctx.needs_input_grad[1:], strict=True)
         wanted = {key for key, is_needed in needs if is_needed}
-        is_batched = any(map(_is_batched, grads.values()))
+        is_batched = any(map(torch_internals.may_be_batched, grads.values()))
         if torch.is_grad_enabled() or is_batched:
             shares = call.backward_by_reference(given, grads, wanted, torch.is_grad_enabled())
         else:
             shares = call.backward(given, grads, wanted)
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not torch_internals.keeps_graph():
             call.release()  # A loss that is kept must not keep the tape.
             del ctx.call
         return None, *map(shares.get, call.arguments)
-
-
-def _is_batched(x: Tensor) -> bool:
-    return torch._C._functorch.is_legacy_batchedtensor(x) or torch._C._functorch.is_batchedtensor(x)

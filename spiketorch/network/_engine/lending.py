@@ -7,6 +7,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor
 
 from spiketorch.network.weight_store import (
@@ -31,7 +32,7 @@ def sharing(plan: Plan) -> list[object]:
     if not plan.weights_learn or len(plan.links) < 2:
         return []
     held = [x for link in plan.links.values() for x in weight_holders(link.projection)]
-    storages = [x.untyped_storage()._cdata for x in held]
+    storages = [torch_internals.storage_key(x) for x in held]
     if len(set(storages)) == len(storages):
         return []
     return [
@@ -57,7 +58,7 @@ def tie(links: list[Link]) -> None:
 
 
 def _overlap(a: Tensor, b: Tensor) -> bool:
-    if a.untyped_storage()._cdata != b.untyped_storage()._cdata:
+    if torch_internals.storage_key(a) != torch_internals.storage_key(b):
         return False
     entries = torch.arange(a.untyped_storage().nbytes() // a.element_size(), device="cpu")
     first, second = (entries.as_strided(x.shape, x.stride(), x.storage_offset()) for x in (a, b))

@@ -9,9 +9,9 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.expr.trace import UntraceableError
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 from spiketorch._core import backend
 from spiketorch._core.constants import Constant
@@ -70,7 +70,7 @@ def run(
     if generator is not None and generator.device.type != plan.like.device.type:
         raise ValueError(f"the generator must be on the network's device, {plan.like.device}")
 
-    if plan.learns and DistributedDataParallel._active_ddp_module is not None:
+    if plan.learns and torch_internals.data_parallel() is not None:
         raise RuntimeError(
             "a network cannot learn by local rules under DistributedDataParallel, since each rank "
             "would learn other weights; train it first, then freeze it with net.eval()"

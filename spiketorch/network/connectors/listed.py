@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from torch import Tensor
 
 from spiketorch._core.constants import as_float_tensor, as_tensor
@@ -93,7 +94,9 @@ def matrix_entries(what: str, matrix: Any, ends: Ends, *, adds: bool) -> tuple[T
         listed = matrix.cpu().to_sparse_coo()
         if listed.sparse_dim() != 2:
             raise ValueError(f"{what} must be sparse in both of its dimensions")
-        (post, pre), values = listed._indices(), listed._values()
+        # Unlike the public accessors, these do not need the entries sorted first.
+        post, pre = torch_internals.member(listed, "_indices")()
+        values = torch_internals.member(listed, "_values")()
     require_in_range(f"the columns of {what}", pre, ends.sources)
     require_in_range(f"the rows of {what}", post, ends.targets)
     values = as_float_tensor(what, values)

@@ -7,6 +7,7 @@ from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.expr.trace import UntraceableError
 
 from spiketorch._core import backend as _backend
@@ -84,6 +85,7 @@ def _current(neuron: Neuron, call: _Call) -> tuple[Lowered | str, bool]:
     return trace.lowered, trace.needs_float64
 
 
+@torch_internals.constant_when_compiled
 def choose(
     neuron: Neuron,
     requested: str | None,
@@ -97,9 +99,8 @@ def choose(
     name = requested or _backend.for_device(device)
     call = carried, feedback_size > 0, recorded, replayed
     lowered, needs_float64 = outcome = _current(neuron, call)
-    if torch.compiler.is_compiling() or torch._C._is_tracing():
-        if torch._guards.TracingContext.try_get() is not None:
-            _recompile_on_change(neuron, call, outcome)
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        _recompile_on_change(neuron, call, outcome)
         if torch.onnx.is_in_onnx_export():
             name = "reference"  # ONNX has no operator for a kernel, and takes steps one by one.
     if name != "reference":
@@ -112,25 +113,14 @@ def choose(
     return (name, needs_float64) if name == "reference" else (name, needs_float64, *lowered)
 
 
-# As `torch.compiler.assume_constant_result` does, but without seconds spent importing Dynamo.
-choose._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
 def _recompile_on_change(neuron: Neuron, call: _Call, outcome: object) -> None:
     """`torch.compile` does not look inside `choose`, so it needs a guard on the result."""
-    from torch._dynamo.guards import install_guard
-    from torch._dynamo.source import GlobalStateSource
-
     reference = weakref.ref(neuron)
 
-    def is_unchanged(_: object) -> bool:
+    def is_unchanged() -> bool:
         return (neuron := reference()) is not None and _current(neuron, call) == outcome
 
-    def add(builder: Any, _: object) -> None:
-        reason = [f"{type(reference()).__name__} computes what it did"]
-        builder.guard_manager.root.add_epilogue_lambda_guard(is_unchanged, reason, None)
-
-    install_guard(GlobalStateSource().make_guard(add))
+    torch_internals.recompile_unless(is_unchanged, f"{type(neuron).__name__} computes what it did")
 
 
 def _check(neuron: Neuron, recorded: tuple[str, ...], replayed: int) -> None:

@@ -29,7 +29,8 @@ def _check_cell(name: str, cell: object) -> object:
 class Recurrent(HasOptions):
     """Adds `weight` @ (the last step's output) to the first input of `cell`.
 
-    The time loop, products included, is one kernel forward and one backward.
+    The time loop, products included, is one kernel forward and one backward. On a GPU, a layer of
+    more than 256 neurons takes a kernel and one of torch's matrix products for each step instead.
 
     Args:
         cell: any neuron, with any synapses.

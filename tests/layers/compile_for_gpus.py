@@ -9,7 +9,6 @@ import torch
 import triton
 from cells import make
 from spiketorch_kernels.gpu import scan as gpu
-from spiketorch_kernels.gpu import scan_source
 from spiketorch_kernels.operators.execute import arithmetic_type
 from spiketorch_kernels.scan import passes
 from spiketorch_kernels.scan.recurrence import from_text
@@ -32,17 +31,23 @@ TYPES = {
 
 
 def compile_case(neuron, synapse, stored="fp32", variant="plain"):
-    recurrent = variant == "recurrent"
+    """A "recurrent" layer is one kernel. Of a "wide" one, this takes the step of the last loop."""
+    recurrent = variant != "plain"
     lowered = lower(make(neuron, synapse)[0], carried=recurrent, feedback=recurrent, recorded=())
+    wide = "fp64" if stored == "fp64" else "fp32"
     for direction in (passes.forward, passes.backward):
-        program = direction(from_text(lowered.text))
-        pointers, integers = scan_source.parameters(program)
-        wide = "fp64" if stored == "fp64" else "fp32"
-        signature = {k: f"*{stored if k.startswith('sequence') else wide}" for k in pointers}
-        signature |= dict.fromkeys(integers, "i32") | {"BLOCK": "constexpr"}
-        kernel = gpu.kernel(program, arithmetic_type(TYPES[stored]))
+        scan = direction(from_text(lowered.text))
+        loops = [each for each in scan.passes if each.direction != "once"]
+        kernel = gpu.Kernel(scan, TYPES[stored], loops[-1] if variant == "wide" else None)
+        types = {
+            name: kind.replace("int", "i")
+            if kind
+            else f"*{stored if 'sequence_' in name else wide}"
+            for name, kind in kernel.signature.types(arithmetic_type(TYPES[stored])).items()
+        }
+        source = ASTSource(kernel.function(kernel.block, variant != "recurrent"), types)
         for name, (target, binary) in TARGETS.items():
-            compiled = triton.compile(ASTSource(kernel, signature, {"BLOCK": gpu.BLOCK}), target)
+            compiled = triton.compile(source, target, {"num_warps": kernel.warps})
             print(direction.__name__, name, len(compiled.asm[binary]))
 
 

@@ -59,6 +59,37 @@ def test_a_recurrent_layer_wide_enough_for_two_threads(name):
     assert_agree(layer, [torch.rand(15, 9, 130, dtype=F64)], name)
 
 
+@pytest.fixture
+def products_by_torch(monkeypatch):
+    """Sends narrow recurrent layers the way of wide ones, and lists the products' shapes."""
+    monkeypatch.setattr(
+        pytest.importorskip("spiketorch_kernels.gpu.scan"), "WIDEST_FUSED_FEEDBACK", 0
+    )
+    shapes, mm = [], torch.mm
+    monkeypatch.setattr(torch, "mm", lambda x, y, out: shapes.append(x.shape) or mm(x, y, out=out))
+    return shapes
+
+
+@pytest.mark.parametrize(
+    ("neuron", "synapse", "chunks"),
+    [("LIF", "current", [3, 0, 5]), ("LI", "jump", None)]
+    + [pytest.param(name, "conductances", 5, marks=pytest.mark.slow) for name in NEURONS],
+)
+def test_feedback_by_one_matrix_product_a_step(neuron, synapse, chunks, products_by_torch):
+    steps = 24 if synapse == "conductances" else 8
+    cell, inputs = make(neuron, synapse, steps)
+    assert_agree(st.Recurrent(cell, SIZE).double(), inputs, "triton", chunks)
+    assert products_by_torch == [(3, SIZE)] * 3 * steps  # forward, replay and backward
+
+
+def test_autocast_does_not_narrow_those_products(products_by_torch):
+    layer, x = st.Recurrent(st.LI(), 9), torch.rand(4, 2, 3, 9)
+    expected = outputs_and_gradients(layer, [x], "reference")
+    with torch.autocast(device_for("triton"), torch.bfloat16):
+        assert_close(outputs_and_gradients(layer, [x], "triton"), expected)
+    assert products_by_torch
+
+
 @pytest.mark.parametrize("shape", [(5,), (5, 1), (5, 17), (3, 2, 4, 5, 5), (3, 2, 3001)])
 def test_float32_on_awkward_shapes(shape, fused):
     assert_agree(st.LIF(), [torch.rand(shape)], fused, tolerance=1e-5)

@@ -11,10 +11,12 @@ from cells import NEURONS, SYNAPSES
 pytest.importorskip("triton")
 
 # Between them these use every storage type, feedback, carried state and every synapse.
-SAMPLE = ["LIF:jump:bf16:recurrent", "AdEx:conductances:fp64", "IF:current:fp16"]
+SAMPLE = ["LIF:jump:bf16:recurrent", "AdEx:conductances:fp64", "IF:current:fp16:wide"]
 EVERY_PAIR = [f"{neuron}:{synapse}" for neuron in NEURONS for synapse in SYNAPSES]
 EVERY_VARIANT = [
-    f"{neuron}:conductances:{stored}:recurrent" for neuron in NEURONS for stored in ("fp64", "bf16")
+    f"{neuron}:conductances:{stored}:{variant}"
+    for neuron in NEURONS
+    for stored, variant in [("fp64", "recurrent"), ("bf16", "recurrent"), ("fp32", "wide")]
 ]
 
 

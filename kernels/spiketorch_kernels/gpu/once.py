@@ -13,15 +13,21 @@ from torch import Tensor
 from torch.nn import functional
 
 from spiketorch_kernels.gpu.expressions import launching_on
+from spiketorch_kernels.gpu.scalars import as_bits
 
 POSITIONS, MAPS, INPUTS = 32, 64, 128
 _SORTED_AT_ONCE = 1 << 24
 _NEVER = tl.constexpr(float("inf"))
 
 
-def _numbers(like: Tensor, *values: float) -> Tensor:
-    """In memory, since Triton would round a scalar argument to float32."""
-    return like.new_tensor(values)
+def _bits(*values: float) -> list[int]:
+    return as_bits(values, torch.float64)
+
+
+@triton.jit
+def _real(bits: tl.tensor, like: tl.tensor) -> tl.tensor:
+    """One of `_bits`, in the type that `like` points to."""
+    return tl.cast(bits, tl.int64).to(tl.float64, bitcast=True).to(like.dtype.element_ty)
 
 
 @triton.jit
@@ -60,12 +66,12 @@ def _integrate(
     return time, potential
 
 
-@triton.jit(do_not_specialize=["positions", "inputs", "maps"])
+@triton.jit(do_not_specialize=["threshold", "positions", "inputs", "maps"])
 def fire_kernel(
     arrivals: tl.tensor,
     sources: tl.tensor,
     weights: tl.tensor,
-    numbers: tl.tensor,
+    threshold: tl.int64,
     spikes: tl.tensor,
     potentials: tl.tensor,
     positions: tl.tensor,
@@ -77,7 +83,7 @@ def fire_kernel(
     position = (tl.program_id(0).to(tl.int64) * POSITIONS + tl.arange(0, POSITIONS))[:, None]
     own = (tl.program_id(1) * MAPS + tl.arange(0, MAPS))[None, :]
     has_list, first = position < positions, position * inputs
-    exists, limit = has_list & (own < maps), tl.load(numbers)
+    exists, limit = has_list & (own < maps), _real(threshold, weights)
     time, potential = _integrate(
         arrivals + first, sources + first, has_list, weights + own, exists, limit, (inputs, maps)
     )
@@ -93,14 +99,14 @@ def fire(
     framed = functional.pad(times, (0, 0, beside, beside, above, above), value=torch.inf)
     windows = framed.unfold(1, tall, stride[0]).unfold(2, wide, stride[1]).movedim(3, 5)
     spikes, potentials = (times.new_empty(*windows.shape[:3], maps) for _ in range(2))
-    by_input, numbers = weight.flatten(1).T.contiguous(), _numbers(times, threshold)
+    by_input = weight.flatten(1).T.contiguous()
     images = max(_SORTED_AT_ONCE // windows[0].numel(), 1)
     for part, *out in zip(*(x.split(images) for x in (windows, spikes, potentials)), strict=True):
         lists = part.reshape(-1, len(by_input)).contiguous().sort(dim=1, stable=True)
         sizes = *lists.values.shape, maps
         with launching_on(times.device):
             fire_kernel[triton.cdiv(sizes[0], POSITIONS), triton.cdiv(maps, MAPS)](
-                *lists, by_input, numbers, *out, *sizes, POSITIONS, MAPS
+                *lists, by_input, *_bits(threshold), *out, *sizes, POSITIONS, MAPS
             )
     return spikes, potentials
 
@@ -149,14 +155,15 @@ def winners(spikes: Tensor, potentials: Tensor, count: int, radius: int) -> Tens
     return chosen
 
 
-@triton.jit(do_not_specialize=["inputs"])
+@triton.jit(do_not_specialize=["a_plus", "a_minus", "inputs"])
 def learn_kernel(
     weights: tl.tensor,
     windows: tl.tensor,
     spikes: tl.tensor,
     order: tl.tensor,
     starts: tl.tensor,
-    numbers: tl.tensor,
+    a_plus: tl.int64,
+    a_minus: tl.int64,
     inputs: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -166,7 +173,7 @@ def learn_kernel(
     for place in range(tl.load(starts + own), tl.load(starts + own + 1)):
         winner = tl.load(order + place)
         is_early = tl.load(windows + winner * inputs + i, i < inputs) <= tl.load(spikes + winner)
-        rate = tl.where(is_early, tl.load(numbers), tl.load(numbers + 1))
+        rate = tl.where(is_early, _real(a_plus, weights), _real(a_minus, weights))
         w = tl.minimum(tl.maximum(w + rate * w * (1.0 - w), 0.0), 1.0)
     tl.store(weights + own * inputs + i, w, i < inputs)
 
@@ -179,18 +186,14 @@ def learn(
     starts = torch.searchsorted(ordered, torch.arange(count + 1, device=maps.device))
     with launching_on(weight.device):
         learn_kernel[count, triton.cdiv(inputs, INPUTS)](
-            weight,
-            windows,
-            spikes,
-            order,
-            starts,
-            _numbers(weight, a_plus, a_minus),
-            inputs,
-            INPUTS,
+            weight, windows, spikes, order, starts, *_bits(a_plus, a_minus), inputs, INPUTS
         )
 
 
-@triton.jit(do_not_specialize=["samples", "inputs", "classes", "group", "own"])
+_TEACHING = ["threshold", "duration", "gap", "a_plus", "a_minus", "regulation", "total"]
+
+
+@triton.jit(do_not_specialize=[*_TEACHING, "samples", "inputs", "classes", "group", "own"])
 def teach_kernel(
     times: tl.tensor,
     arrivals: tl.tensor,
@@ -198,7 +201,13 @@ def teach_kernel(
     labels: tl.tensor,
     weights: tl.tensor,
     raised: tl.tensor,
-    numbers: tl.tensor,
+    threshold: tl.int64,
+    duration: tl.int64,
+    gap: tl.int64,
+    a_plus: tl.int64,
+    a_minus: tl.int64,
+    regulation: tl.int64,
+    total: tl.int64,
     samples: tl.tensor,
     inputs: tl.tensor,
     classes: tl.tensor,
@@ -209,9 +218,9 @@ def teach_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     """One program holds all neurons, since each sample needs the weights that the last one left."""
-    threshold, duration, gap = tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2)
-    a_plus, a_minus = tl.load(numbers + 3), tl.load(numbers + 4)
-    regulation, total = tl.load(numbers + 5), tl.load(numbers + 6)
+    threshold, duration, gap = _real(threshold, times), _real(duration, times), _real(gap, times)
+    a_plus, a_minus = _real(a_plus, times), _real(a_minus, times)
+    regulation, total = _real(regulation, times), _real(total, times)
     kind, member = tl.arange(0, CLASSES)[:, None], tl.arange(0, GROUP)[None, :]
     is_class, neurons = kind < classes, classes * group
     exists, has_lift = is_class & (member < group), is_class & (member < own)
@@ -269,7 +278,7 @@ def teach(
     """The readout's `weight` and `raised` after S2-STDP on one sample after another."""
     (classes, group, inputs), raised = weight.shape, raised.clone()
     by_input = weight.movedim(2, 0).clone(memory_format=torch.contiguous_format)
-    state = by_input, raised, _numbers(times, *numbers)
+    state = by_input, raised, *_bits(*numbers)
     blocks = triton.next_power_of_2(classes), triton.next_power_of_2(group), INPUTS
     samples = max(_SORTED_AT_ONCE // inputs, 1)
     for part, their_labels in zip(times.split(samples), labels.split(samples), strict=True):

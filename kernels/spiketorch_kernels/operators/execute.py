@@ -34,6 +34,20 @@ def without_autocast(device: str) -> AbstractContextManager[Any]:
     return nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
 
 
+def as_step(value: Tensor | float, like: Tensor) -> Tensor:
+    """`value` in the shape, device and arithmetic type of a step of `like`, differentiably.
+
+    A single number goes to a GPU as a kernel's argument, since a copy would wait for the device.
+    """
+    dtype = arithmetic_type(like.dtype)
+    if not like.is_cpu:
+        if isinstance(value, (int, float)):
+            value = like.new_full((), value, dtype=dtype)
+        elif isinstance(value, Tensor) and value.is_cpu and not value.ndim:
+            value = like.new_ones((), dtype=dtype) * value.to(dtype)
+    return torch.as_tensor(value, dtype=dtype, device=like.device).expand(like.shape[1:])
+
+
 class _Names:
     """What the kernels call a recurrence's tensors, in the order of a call."""
 
@@ -77,9 +91,10 @@ def _sequence(tensor: Tensor, layout: Layout) -> Tensor:
 
 def _column(tensor: Tensor, layout: Layout) -> Tensor:
     like = layout.like
-    is_ready = tensor.dtype == like.dtype == torch.float32 and tensor.is_cpu and like.is_cpu
+    is_there = (tensor.is_cpu and like.is_cpu) or tensor.device == like.device
+    is_ready = is_there and tensor.dtype == like.dtype == torch.float32
     if not (is_ready and tensor.shape == like.shape[1:]):  # Carried state is; small calls show it.
-        tensor = tensor.to(like.device, arithmetic_type(like.dtype)).expand(like.shape[1:])
+        tensor = as_step(tensor, like)
     return layout.column(tensor)
 
 

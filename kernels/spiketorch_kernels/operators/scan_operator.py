@@ -22,9 +22,19 @@ def define(
     run: Callable[..., Any],
     shapes: Callable[..., Any],
     autograd: tuple[Callable[..., None], Callable[..., Any]] | None = None,
+    reads_values: bool = True,
 ) -> None:
-    """`autograd` is a function that remembers a call, and one that gives its gradients."""
-    name = _library.define(schema, tags=torch.Tag.pt2_compliant_tag)
+    """Register an operator.
+
+    Args:
+        autograd: a function that remembers a call, and one that gives its gradients.
+        reads_values: whether the host looks into a tensor, if only to check it. A CUDA graph cannot
+            hold that, so `torch.compile` is told to leave the operator out of its graphs.
+    """
+    tags = [torch.Tag.pt2_compliant_tag]
+    if reads_values and hasattr(torch.Tag, "cudagraph_unsafe"):
+        tags.append(torch.Tag.cudagraph_unsafe)
+    name = _library.define(schema, tags=tags)
     _library.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"spiketorch::{name}", shapes, lib=_library)
     if autograd is not None:
@@ -75,12 +85,17 @@ def _operator_gradients(ctx: Any, grads: Sequence[Tensor]) -> tuple[Any, ...]:
 
 _ARGUMENTS = "str recurrence, str backend, Tensor[] tensors, float[] numbers"
 define(
-    f"scan({_ARGUMENTS}) -> Tensor[]", _forward, _forward_shapes, (_remember, _operator_gradients)
+    f"scan({_ARGUMENTS}) -> Tensor[]",
+    _forward,
+    _forward_shapes,
+    (_remember, _operator_gradients),
+    reads_values=False,
 )
 define(
     f"scan_backward({_ARGUMENTS}, Tensor[] grads, Tensor? sent) -> Tensor[]",
     _backward,
     _backward_shapes,
+    reads_values=False,
 )
 
 

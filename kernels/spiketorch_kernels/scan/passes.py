@@ -48,6 +48,7 @@ class Scan:
         for each in self.passes:
             each.assignments = {k: values_only(node) for k, node in each.assignments.items()}
         self._drop_unused()
+        self.has_product = any(each.product for each in self.passes)
         for each in self.passes:
             for node in graph.walk(each.assignments.values(), stop=lambda node: node.is_fixed):
                 if node.is_fixed and node.op != "literal":
@@ -56,7 +57,8 @@ class Scan:
 
     def _drop_unused(self) -> None:
         """Keep only what leads to an argument. A linear neuron, for one, needs no tape."""
-        needed = {name for name in self._assigned() if storage(name) in ("sequence", "column")}
+        assigned = [name for each in self.passes for name in each.assignments]
+        needed = {name for name in assigned if storage(name) in ("sequence", "column")}
         known = -1
         while known < (known := len(needed)):
             for each in self.passes:
@@ -69,12 +71,11 @@ class Scan:
             each.product = each.product if each.product and each.product[1] in needed else None
         self.passes = [each for each in self.passes if each.assignments]
 
-    def _assigned(self) -> list[str]:
-        return [name for each in self.passes for name in each.assignments]
-
-    def variables(self, kind: Storage) -> list[str]:
-        nodes = [node for each in self.passes for node in each.assignments.values()]
-        names = dict.fromkeys([*graph.names(nodes, "variable"), *self._assigned()])
+    def variables(self, kind: Storage, only: Pass | None = None) -> list[str]:
+        """Those that the passes read or assign, or that `only` does."""
+        assigned = [each.assignments for each in (self.passes if only is None else [only])]
+        read = graph.names([node for each in assigned for node in each.values()], "variable")
+        names = dict.fromkeys([*read, *(name for each in assigned for name in each)])
         return [name for name in names if storage(name) == kind]
 
     def _hoisted_values(self, numbers: tuple[float, ...]) -> dict[str, float]:

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
-from spiketorch_kernels.operators.execute import arithmetic_type, without_autocast
+from spiketorch_kernels.operators.execute import arithmetic_type, as_step, without_autocast
 from torch import Tensor
 from torch.nn.functional import linear
 
@@ -21,11 +21,6 @@ if TYPE_CHECKING:
 def _cell(neuron: Neuron, like: Tensor) -> Cell:
     dtype = arithmetic_type(like.dtype)
     return Cell(neuron, lambda _, part: part._evaluated(neuron.dt, dtype, part._constant_values()))
-
-
-def _as_step(value: Any, like: Tensor) -> Tensor:
-    dtype = arithmetic_type(like.dtype)
-    return torch.as_tensor(value, dtype=dtype, device=like.device).expand(like.shape[1:])
 
 
 def _rests_at_numbers(part: Any) -> bool:
@@ -43,7 +38,7 @@ def resting_state(neuron: Neuron, like: Tensor) -> dict[str, Tensor]:
     initial = (
         Cell(neuron, lambda _, part: part) if is_plain else _cell(neuron, like)
     ).initial_state()
-    return {name: _as_step(value, like) for name, value in initial.items()}
+    return {name: as_step(value, like) for name, value in initial.items()}
 
 
 def run(
@@ -64,8 +59,8 @@ def run(
         for first, *others in zip(*(x.unbind() for x in inputs), strict=True):
             first = first if feedback is None else first + feedback
             new, output = cell.step(state, [first, *others], zero)
-            state = {name: _as_step(value, like) for name, value in new.items()}
-            frames.append([_as_step(output, like), *(state[name] for name in recorded)])
+            state = {name: as_step(value, like) for name, value in new.items()}
+            frames.append([as_step(output, like), *(state[name] for name in recorded)])
             if matrix is not None:
                 feedback = linear(frames[-1][0], matrix.to(like.dtype))
     return [torch.stack(series) for series in zip(*frames, strict=True)], state

@@ -20,12 +20,13 @@ from spiketorch_kernels.gpu.network.targets import TARGETS, compile_for
 from spiketorch.models import Brunel, DiehlCook, VogelsAbbott
 from spiketorch.network._engine.fused import Compiled
 
-# Sizes are run-time arguments, so small networks have the kernels of large ones.
+# Sizes are run-time arguments, so tiny networks serve. The flag picks the persistent kernel.
 NETWORKS = {
-    "Vogels-Abbott": lambda: VogelsAbbott(0.1),
-    "Brunel with STDP": lambda: Brunel(1000, stdp=True),
-    "Diehl-Cook, training": lambda: DiehlCook(10),
-    "Diehl-Cook, `eval()`": lambda: DiehlCook(10).eval(),
+    ("Vogels-Abbott", False): lambda: VogelsAbbott(0.1),
+    ("Brunel with STDP", False): lambda: Brunel(1000, stdp=True),
+    ("Diehl-Cook, training", False): lambda: DiehlCook(10),
+    ("Diehl-Cook, training", True): lambda: DiehlCook(10),
+    ("Diehl-Cook, `eval()`", True): lambda: DiehlCook(10).eval(),
 }
 
 
@@ -60,11 +61,13 @@ def cell(kernel: Any, target: str) -> str:
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     rows = []
-    for title, build in NETWORKS.items():
+    for (title, is_small), build in NETWORKS.items():
         net = build()
         compiled = Compiled(net._plans.current(net), "triton")
         compiled.refresh_constants()
-        kernels = {target: compile_for(compiled.program, target) for target in TARGETS}
+        program = compiled.program
+        schedule = program.persistent if is_small else program.grids
+        kernels = {target: compile_for(program, schedule, target) for target in TARGETS}
         for name in kernels["sm_80"]:
             rows.append([title, f"`{name}`", *(cell(kernels[k][name], k) for k in TARGETS)])
     print(f"Triton {triton.__version__}, float32.")

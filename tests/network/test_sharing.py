@@ -6,7 +6,7 @@ import pytest
 import torch
 from spiketorch_kernels.cpu import native
 from spiketorch_kernels.cpu.network import kernel
-from spiketorch_kernels.gpu.network import launches
+from spiketorch_kernels.gpu.network import stages
 from spiketorch_kernels.network import phases
 from torch.distributions import Uniform
 from torch.testing import assert_close
@@ -65,7 +65,7 @@ def test_both_back_ends_print_every_phase():
     kinds = {kind for kind in kinds if issubclass(kind, phases.Phase) and not kind.__subclasses__()}
     assert len(kinds) > 10
     assert kinds <= set(kernel.PRINTERS)
-    assert kinds - set(launches.PRINTERS) == {phases.Track}  # Only the CPU pools synapses.
+    assert kinds - set(stages.PRINTERS) == {phases.Track}  # Only the CPU pools synapses.
 
 
 def test_the_kernel_is_the_same_for_any_number_of_like_parts(monkeypatch):

@@ -1,7 +1,9 @@
 """The triton engine against the reference: on a GPU if there is one, else under the interpreter."""
 
+import itertools
 import math
 import signal
+from functools import partial
 
 import pytest
 import torch
@@ -10,35 +12,66 @@ pytest.importorskip("triton")
 
 import triton_races
 from circuits import CIRCUIT_RECORD, F64, assert_same, forgetful, pair, pulses, random_spikes
-from spiketorch_kernels.gpu.network import kernel, projections
+from spiketorch_kernels.gpu.network import graphs, grids, kernel, persistent, projections
 from test_user_modules import Softmax
-from triton_cases import DEVICE, NETWORKS, PROJECTIONS, Jittery, agree, outcome
+from triton.runtime import interpreter
+from triton_cases import DEVICE, NETWORKS, PROJECTIONS, SCHEDULES, Jittery, agree, force, outcome
 
 import spiketorch as st
 
 interpreted = pytest.mark.skipif(DEVICE != "cpu", reason="watches the interpreter")
 
 
-@pytest.fixture
-def watched(monkeypatch):
-    """Under the interpreter, tiny networks span several blocks, and any race fails the test."""
+def set_block(monkeypatch, block):
     if DEVICE == "cpu":
-        monkeypatch.setattr(kernel, "BLOCK", 16)
-        return triton_races.Watcher(monkeypatch)
+        monkeypatch.setattr(grids, "BLOCK", block)
+        monkeypatch.setattr(persistent, "BLOCK", block)
+
+
+def in_turn(cases, quick):
+    """Every case with each schedule. The quick cases take the schedules in turn by default."""
+    chosen = {(case, SCHEDULES[k % 2]) for k, case in enumerate(quick)}
+    every = itertools.product(cases, SCHEDULES)
+    return [pytest.param(*each, marks=() if each in chosen else pytest.mark.slow) for each in every]
+
+
+@pytest.fixture(params=SCHEDULES)
+def schedule(request, monkeypatch):
+    force(request.param, monkeypatch.setattr)
+    return request.param
+
+
+@pytest.fixture
+def watched(monkeypatch, schedule):
+    """Under the interpreter, tiny networks span several blocks, and any race fails the test."""
+    set_block(monkeypatch, 16)
+    return triton_races.Watcher(monkeypatch) if DEVICE == "cpu" else None
 
 
 @pytest.fixture
 def launches(monkeypatch):
-    """The kernel and the number of steps of every launch."""
-    seen, launch = [], kernel.Call.launch
+    """The kernel of every launch, with its programs, and the steps of its group if it has one."""
+    seen, bind = [], kernel.Kernel.bind
 
-    def noting(call, begin, steps, only=None):
-        if call._kernel.parts:
-            seen.append((call._kernel.name, steps))
-        launch(call, begin, steps, only)
+    def noting(self, arguments, programs, device):
+        launch = bind(self, arguments, programs, device)
 
-    monkeypatch.setattr(kernel.Call, "launch", noting)
+        def noted(*varying, stream):
+            place = arguments["places"][varying] if "places" in arguments else None
+            seen.append((self.name, programs, None if place is None else int(place[1])))
+            launch(*varying, stream=stream)
+
+        return noted
+
+    monkeypatch.setattr(kernel.Kernel, "bind", noting)
     return seen
+
+
+def assert_groups(launches, schedule, lengths):
+    if schedule == "grids":
+        assert [steps for name, _, steps in launches if name == "arrive"] == lengths
+    else:
+        assert [name for name, *_ in launches] == ["persistent"]
 
 
 def run(net, steps, inputs=None, **options):
@@ -67,9 +100,7 @@ QUICK = [
 
 
 @pytest.mark.usefixtures("watched")
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=() if k in QUICK else pytest.mark.slow) for k in PROJECTIONS]
-)
+@pytest.mark.parametrize(("name", "schedule"), in_turn(PROJECTIONS, QUICK), indirect=["schedule"])
 def test_every_connection_delay_and_rule_agrees(name):
     net, spikes = NETWORKS[name](), random_spikes(7, 2, 32, chance=0.05)
     spikes[:5, :, 7] = 1  # The samples meet at the same synapses.
@@ -82,13 +113,40 @@ def test_every_connection_delay_and_rule_agrees(name):
 
 @pytest.mark.usefixtures("watched")
 @pytest.mark.parametrize(("group", "lengths"), [(None, [3, 3, 3, 2]), (2, [2] * 5 + [1])])
-def test_steps_go_in_groups_with_a_partial_one_at_the_end(launches, group, lengths):
+def test_steps_go_in_groups_with_a_partial_one_at_the_end(launches, schedule, group, lengths):
     spikes = random_spikes(11, 1, 32, chance=0.15) * (1 + torch.rand(32, dtype=F64))
     record = ["in.events", "a.events", "a.count", "b.binned"]
     result = agree(NETWORKS["recurrent"](), 11, {"in": spikes}, record=record, group=group)
     assert result["b.spikes"][:6].any()
-    # Two launches come first, to schedule the spikes in flight of the two sets of delays.
-    assert [steps for name, steps in launches if name == "arrive"][2:] == lengths
+    assert_groups(launches, schedule, lengths)
+
+
+@pytest.mark.usefixtures("watched")
+def test_frozen_rules_keep_their_traces_through_a_group(launches, schedule):
+    spikes = random_spikes(8, 2, 32, chance=0.1) * torch.randint(1, 3, (32,))
+    result = agree(NETWORKS["frozen_groups"](), 8, {"in": spikes})
+    assert result["a.spikes"][:4].any()
+    assert_groups(launches, schedule, [3, 3, 2])
+
+
+@pytest.mark.parametrize(
+    ("size", "batch", "training", "expected"),
+    [
+        (19, 3, True, {("persistent", 1)}),
+        (19, 3, False, {("persistent", 3)}),
+        (19, 54, True, None),
+        (1025, 1, False, None),
+    ],
+)
+def test_a_small_network_has_one_kernel_and_a_program_a_sample_unless_it_learns(
+    launches, size, batch, training, expected
+):
+    net = pair(st.LIF(), sources=size, targets=size, rule=st.PairSTDP()).train(training)
+    run(net, 1, batch=batch)  # In all it has 2·size neurons.
+    if expected:
+        assert {each[:2] for each in launches} == expected
+    else:
+        assert "advance" in {name for name, *_ in launches}
 
 
 @pytest.mark.usefixtures("watched")
@@ -98,10 +156,10 @@ def test_release_models_graded_synapses_and_filters_have_no_race():
 
 
 @pytest.mark.usefixtures("watched")
-def test_a_group_ends_where_weights_are_normalised(launches):
+def test_a_group_ends_where_weights_are_normalised(launches, schedule):
     result = agree(NETWORKS["adapting"](), 10, {"in": random_spikes(10, 2, 4, chance=0.5)})
     assert result["a.spikes"][:5].any()
-    assert [steps for name, steps in launches if name == "arrive"] == [3, 2, 3, 2]
+    assert_groups(launches, schedule, [3, 2, 3, 2])
 
 
 @pytest.mark.usefixtures("watched")
@@ -150,6 +208,7 @@ def test_spike_times_and_fed_currents_agree():
     assert_same(out, expected)
 
 
+@pytest.mark.usefixtures("schedule")
 @pytest.mark.parametrize(
     "name", ["recurrent", pytest.param("convolution-Eligible-delays", marks=pytest.mark.slow)]
 )
@@ -173,6 +232,7 @@ def test_nothing_is_dropped_when_every_neuron_fires_on_every_step():
     assert out["b.v"].eq(3).all()
 
 
+@pytest.mark.usefixtures("schedule")
 def test_events_are_collected_over_several_chunks(monkeypatch):
     monkeypatch.setattr("spiketorch_kernels.gpu.network.recorder._EVENT_ROOM", 12)
     spikes = random_spikes(7, 2, 3, chance=0.8)
@@ -180,10 +240,13 @@ def test_events_are_collected_over_several_chunks(monkeypatch):
     assert torch.equal(out["in.events"], spikes.nonzero())
 
 
+@pytest.mark.usefixtures("schedule")
 def test_no_samples_and_no_steps_are_harmless():
     net = NETWORKS["circuit"]()
     for steps, batch in [(0, 2), (2, 0)]:
-        agree(net, steps, {"in": random_spikes(steps, batch, 12)}, record=["exc.events"])
+        agree(
+            net, steps, {"in": random_spikes(steps, batch, 12)}, record=["exc.events", "exc.theta"]
+        )
 
 
 def test_a_slow_decay_survives_float32():
@@ -196,8 +259,7 @@ def test_a_slow_decay_survives_float32():
 @pytest.fixture
 def wide(monkeypatch):
     """Many draws cost the interpreter no more than few."""
-    if DEVICE == "cpu":
-        monkeypatch.setattr(kernel, "BLOCK", 4096)
+    set_block(monkeypatch, 4096)
 
 
 def correlation(a, b):
@@ -284,19 +346,19 @@ def hears_ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.usefixtures("hears_ctrl_c")
+@pytest.mark.usefixtures("hears_ctrl_c", "schedule")
 def test_ctrl_c_between_two_launches_leaves_whole_steps_and_keeps_what_was_learned(monkeypatch):
-    launch = kernel.Call.launch
+    bind = kernel.Kernel.bind
 
-    def interrupted(call, begin, steps, only=None):
-        launch(call, begin, steps, only)
-        if (call._kernel.name, begin) == ("arrive", 2):
-            signal.raise_signal(signal.SIGINT)
+    def interrupted(*arguments):
+        launch = bind(*arguments)
+        return lambda *x, stream: (launch(*x, stream=stream), signal.raise_signal(signal.SIGINT))
 
     net = pair(st.HomeostaticLIF(threshold=0.1, tau_theta=9.0), weight=0.5, rule=st.PairSTDP())
     spikes = torch.ones(1000, 1, 1, dtype=F64)
     untouched = outcome(net, [("reference", 8, {"in": spikes[:8]})])
-    monkeypatch.setattr(kernel.Call, "launch", interrupted)
+    monkeypatch.setattr(kernel.Kernel, "bind", interrupted)
+    monkeypatch.setattr(persistent.Persistent, "first_chunk_groups", 8)
     with st.carry(net) as state:
         with pytest.raises(KeyboardInterrupt):
             run(net, 1000, {"in": spikes})
@@ -306,6 +368,7 @@ def test_ctrl_c_between_two_launches_leaves_whole_steps_and_keeps_what_was_learn
 
 
 @interpreted
+@pytest.mark.parametrize("schedule", ["grids"], indirect=True)
 @pytest.mark.usefixtures("watched")
 def test_the_watcher_notices_a_race(monkeypatch):
     def racy(spike, _released):
@@ -316,5 +379,109 @@ def test_the_watcher_notices_a_race(monkeypatch):
 
     monkeypatch.setattr(projections._Spike, "_deliver", racy)
     monkeypatch.setattr("spiketorch_kernels.network.analysis._LONGEST_GROUP", 1)
-    with pytest.raises(AssertionError, match="arrive reads another thread's store"):
+    with pytest.raises(AssertionError, match="reads another thread's store"):
         run(pair(st.LIF(), sources=2), 2, {"in": pulses(2, 0, size=2)})
+
+
+@interpreted
+@pytest.mark.parametrize("schedule", ["persistent"], indirect=True)
+@pytest.mark.usefixtures("watched")
+def test_the_watcher_notices_a_missing_barrier(monkeypatch):
+    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_barrier", lambda _: None)
+    with pytest.raises(AssertionError, match="persistent mixes atomics"):
+        run(pair(st.LIF()), 3, {"in": pulses(3, 0)})
+
+
+@interpreted
+@pytest.mark.parametrize("schedule", ["grids"], indirect=True)
+@pytest.mark.parametrize("name", ["respond", "normalize"])
+def test_neighbouring_threads_read_neighbouring_weights(monkeypatch, schedule, name):
+    """A warp's load fetches sectors of 32 bytes. Along a column it would use an eighth of each."""
+    parts = {"rule": st.PairSTDP(), "normalize": st.Normalize(1.0, every=5.0)}
+    net = pair(st.LIF(threshold=-1.0), sources=24, targets=16, **parts).float()
+    weight, sectors = net.projections["in->out"].weight, []
+    load, launch = interpreter.InterpreterBuilder.create_masked_load, interpreter.GridExecutor
+
+    def loading(builder, pointers, mask, *rest):
+        at = pointers.data.astype("int64") - weight.data_ptr()
+        is_weight = mask.data.astype(bool) & (at >= 0) & (at < weight.nbytes)
+        if running[-1] == name and is_weight.any():
+            warps = zip(at.reshape(-1, 32), is_weight.reshape(-1, 32), strict=True)
+            sectors.extend(len(set(each[kept] // 32)) for each, kept in warps)
+        return load(builder, pointers, mask, *rest)
+
+    running, call = [], launch.__call__
+    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_masked_load", loading)
+    monkeypatch.setattr(
+        launch, "__call__", lambda self, *x: (running.append(self.fn.__name__), call(self, *x))
+    )
+    run(net, 1)
+    assert sum(sectors) == {"respond": 1, "normalize": 2}[name] * weight.nbytes // 32
+
+
+class Taped:
+    """Stands in for a CUDA graph: it has the launches' arguments as they were at the capture."""
+
+    def __init__(self, monkeypatch, fault=None):
+        self.captures, self.replays, self._fault, self._is_capturing = 0, 0, fault, False
+        bind = kernel.Kernel.bind
+
+        def binding(*arguments):
+            launch = bind(*arguments)
+
+            def queue(*varying, stream):
+                bound = partial(launch, *varying, stream=stream)
+                return self._tape.append(bound) if self._is_capturing else bound()
+
+            return queue
+
+        monkeypatch.setattr(kernel.Kernel, "bind", binding)
+        monkeypatch.setattr(grids, "GRAPH_GROUPS", 2)
+        monkeypatch.setattr(graphs, "_exist_on", lambda _: True)
+        monkeypatch.setattr(graphs, "_has_failed", False)
+        monkeypatch.setattr(graphs, "capture", self._capture)
+
+    def _capture(self, launch):
+        self._tape, self._is_capturing = [], True
+        self.captures += 1
+        launch()
+        self._is_capturing = False
+        if self._fault == "raises":
+            raise RuntimeError("operation not permitted when stream is capturing")
+        return self
+
+    def replay(self):
+        self.replays += 1
+        for launch in self._tape * {"is empty": 0, "runs twice": 2}.get(self._fault, 1):
+            launch()
+
+
+def replayable():
+    """Its stretches between normalisations are odd, and it is fed and recorded in every way."""
+    parts = {"rule": st.PairSTDP(), "normalize": st.Normalize(1.5, every=7.0)}
+    net = pair(st.LIF(threshold=0.5), weight=torch.rand(2, 3), sources=3, targets=2, **parts)
+    times = st.SpikeTimes(20 * torch.rand(25), torch.randint(3, (25,)))
+    return net, 20, {"in": times}
+
+
+@interpreted
+@pytest.mark.parametrize("schedule", ["grids"], indirect=True)
+def test_one_graph_serves_all_chunks_of_a_run(monkeypatch, schedule):
+    taped = Taped(monkeypatch)
+    monkeypatch.setattr("spiketorch_kernels.gpu.network.simulation._CHUNK_SECONDS", 1e6)
+    assert agree(*replayable(), record=["out.v", "out.events"])["out.spikes"][10:].any()
+    assert (taped.captures, taped.replays) == (1, 9)
+
+
+@interpreted
+@pytest.mark.parametrize("schedule", ["grids"], indirect=True)
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("raises", "not permitted"), ("is empty", "did not take"), ("runs twice", "did not take")],
+)
+def test_a_graph_that_fails_gives_way_to_plain_launches(monkeypatch, schedule, fault, cause):
+    taped = Taped(monkeypatch, fault)
+    net, _, inputs = replayable()
+    with pytest.warns(RuntimeWarning, match=f"CUDA graph.*{cause}") as warned:
+        agree(net, 20, inputs)
+    assert len(warned) == taped.captures == 1

@@ -12,11 +12,11 @@ pytest.importorskip("triton")
 
 from circuits import pair
 from spiketorch_kernels.gpu import scan
-from spiketorch_kernels.gpu.network import kernel, keys
+from spiketorch_kernels.gpu.network import kernel, keys, persistent
 from spiketorch_kernels.gpu.network.simulation import Memory, Program, Simulation
 from spiketorch_kernels.network.description import Feed
 from spiketorch_kernels.network.ticks import TICKS
-from triton_cases import DEVICE, NETWORKS
+from triton_cases import DEVICE, NETWORKS, SCHEDULES, force
 
 import spiketorch as st
 from spiketorch import cli
@@ -92,16 +92,19 @@ def test_a_gpus_generator_gives_each_step_a_key_of_its_own():
     assert all(abs(other - first) > 2**40 and other < 2**62 for other in others)
 
 
+@pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("training", [True, False])
-def test_a_run_keeps_to_the_device_and_reads_nothing_back(monkeypatch, training):
+def test_a_run_keeps_to_the_device_and_reads_nothing_back(monkeypatch, training, schedule):
     """Meta tensors have no values, so any wait for a result would raise."""
     devices = []
 
-    class Unlaunched:
-        def __getitem__(self, grid):
-            return lambda *args, **_: devices.extend(x.device for x in args if torch.is_tensor(x))
+    def bind(self, arguments, *_):
+        given = (arguments[name] for name in self.arguments)
+        devices.extend(x.device for x in given if torch.is_tensor(x))
+        return lambda *_, stream: None
 
-    monkeypatch.setattr(kernel.Kernel, "function", lambda *_: Unlaunched())
+    monkeypatch.setattr(kernel.Kernel, "bind", bind)
+    force(schedule, monkeypatch.setattr)
     monkeypatch.setattr(FusedState, "_check_for_nan", lambda *_: None)  # Once, as the run ends.
     net = DiehlCook(10).train(training).to("meta")
     plan = net._plans.current(net)
@@ -113,7 +116,7 @@ def test_a_run_keeps_to_the_device_and_reads_nothing_back(monkeypatch, training)
         draws = CountingGenerator(0)
         out = state.run(Request(30, 2, feeds, probes, every, draws, None, lambda _: None, lent))
     carried = [value for value in state.export().values() if value.ndim]
-    assert len(devices) > 1000
+    assert len(devices) > 40
     assert {*devices, *(x.device for x in (*out.values(), *carried))} == {torch.device("meta")}
 
 
@@ -148,7 +151,7 @@ def test_the_diehl_cook_recipe_runs_on_triton(monkeypatch, tmp_path):
         for name, value in {"DiehlCook.SHOW": 15.0, "REST": 2.0, "MAX_REPEATS": 1}.items():
             monkeypatch.setattr(f"spiketorch.models.diehl_cook.{name}", value)
         monkeypatch.setattr("spiketorch.models.diehl_cook.TOP_RATE", 400.0)
-        monkeypatch.setattr(kernel, "BLOCK", 1024)
+        monkeypatch.setattr(persistent, "BLOCK", 1024)
     flags = f"--neurons 4 --train-samples 2 --test-samples 2 --backend triton --device {DEVICE}"
     assert cli.main(["diehl-cook", *flags.split(), "--out", str(tmp_path)]) == 0
     result = json.loads((tmp_path / "result.json").read_text())

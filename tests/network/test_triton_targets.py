@@ -11,7 +11,7 @@ from triton_cases import CONNECTIONS, NETWORKS, PROJECTIONS
 pytest.importorskip("triton")
 
 EVERY_KERNEL = {"normalize", "decay", "arrive", "reduce", "advance", "respond"}
-EVERY_KERNEL |= {"commit_pre", "commit_post"}
+EVERY_KERNEL |= {"commit_pre", "commit_post", "record", "persistent"}
 DRIFT_KERNELS = {"drift", "commit_drift"}
 SAMPLE = ["convolution-Eligible-delays:float64", "noisy:float32"]
 OTHERS = [name for name in NETWORKS if name not in PROJECTIONS]
@@ -39,7 +39,12 @@ def test_the_kernels_of_spikes_and_neurons_compile_for_sm80_sm90_and_gfx942(tmp_
 
 @pytest.mark.slow
 def test_new_sizes_constants_and_recordings_compile_nothing(tmp_path):
-    assert without_the_interpreter("triton_dry_run.py", [], tmp_path) == [["3"], ["3"]]
+    assert without_the_interpreter("triton_dry_run.py", [], tmp_path) == [
+        ["1"],
+        ["1"],
+        ["5"],
+        ["5"],
+    ]
 
 
 @pytest.mark.slow
@@ -53,4 +58,4 @@ def test_every_connection_delay_and_rule_compiles(kind, tmp_path):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_other_tested_networks_compile(dtype, tmp_path):
     compiled = kernels_compiled([f"{name}:{dtype}" for name in OTHERS], tmp_path)
-    assert compiled == EVERY_KERNEL | DRIFT_KERNELS | {"send"}
+    assert compiled == EVERY_KERNEL | DRIFT_KERNELS | {"send", "emit"}

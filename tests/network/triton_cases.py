@@ -106,6 +106,13 @@ def dynamic():
     return net
 
 
+def frozen_groups():
+    """The rules keep their traces, and steps still go in groups."""
+    net, _ = joined(st.LIF(threshold=0.8), weight=Uniform(0.2, 0.6), rule=st.TripletSTDP())
+    net.connect("a", "a", weight=Uniform(0.0, 0.1), delay=Uniform(3.0, 5.0), rule=st.PairSTDP())
+    return net.eval()
+
+
 def growing():
     net = plastic_circuit()
     net.allow_growth()
@@ -119,6 +126,7 @@ NETWORKS = {
     "adapting": adapting,
     "circuit": plastic_circuit,
     "frozen_circuit": lambda: plastic_circuit().eval(),
+    "frozen_groups": frozen_groups,
     "users_modules": users_modules,
     "competing": competing,
     "noisy": noisy,
@@ -142,6 +150,16 @@ PROJECTIONS = [name for name in NETWORKS if "-" in name]
 
 def on(device, value):
     return value.to(device) if isinstance(value, torch.Tensor) else value
+
+
+SCHEDULES = ["persistent", "grids"]
+
+
+def force(schedule, assign=setattr):
+    """Run every network in one way, whatever its size."""
+    from spiketorch_kernels.gpu.network.persistent import Persistent
+
+    assign(Persistent, "suits", lambda *_: schedule == "persistent")
 
 
 def outcome(net, pieces, record=(), **options):

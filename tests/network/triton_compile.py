@@ -19,7 +19,10 @@ if __name__ == "__main__":
         compiled = Compiled(net._plans.current(net), "triton")
         compiled.refresh_constants()
         for target in TARGETS:
-            for kernel, binary in compile_for(compiled.program, target).items():
+            program = compiled.program
+            binaries = compile_for(program, program.grids, target)
+            binaries |= compile_for(program, program.persistent, target)
+            for kernel, binary in binaries.items():
                 # The kernels are free of races only if element k is always thread k's.
                 layouts = re.findall(r"sizePerThread = \[(.*?)\]", binary.asm["ttgir"])
                 assert layouts == ["1"], (case, target, kernel, layouts)

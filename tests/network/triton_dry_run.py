@@ -1,38 +1,29 @@
-"""Takes runs down Triton's path for a GPU, as far as the compiled kernel, without launching.
+"""Takes runs down Triton's path for a GPU, with launches that do nothing.
 
 That needs a process with no interpreter. After each run it prints how many kernels were compiled.
 """
 
+import itertools
+import sys
+from pathlib import Path
+
 import torch
-import triton
 from circuits import random_spikes
-from spiketorch_kernels.gpu import scan
-from spiketorch_kernels.gpu.network.targets import TARGETS
-from triton_cases import joined
+from triton_cases import SCHEDULES, force, joined
 
 import spiketorch as st
 
-
-class AbsentGPU:
-    def get_current_device(self):
-        return 0
-
-    def get_current_stream(self, device):
-        return 0
-
-    def get_current_target(self):
-        return TARGETS["sm_80"]
-
+RUNS = [(1, 1, 1, ["a.v"]), (48, 16, 20, ["a.events", "a.count", "a.v", "in->a.weight"])]
 
 if __name__ == "__main__":
-    compiled, run = [], triton.JITFunction.run
-    triton.runtime.driver.set_active(AbsentGPU())
-    triton.JITFunction.run = lambda *args, **options: run(*args, **options | {"warmup": True})
-    triton.knobs.runtime.jit_post_compile_hook = lambda **details: compiled.append(details)
-    scan.is_interpreted = lambda: True  # Lets CPU tensors through.
-    for size, batch, steps, record in [(1, 1, 1, []), (48, 16, 20, ["a.events", "a.count"])]:
+    sys.path.append(str(Path(__file__).parents[1] / "gpu"))
+    import stand_in
+
+    device = stand_in.install(execute=False)
+    for schedule, (size, batch, steps, record) in itertools.product(SCHEDULES, RUNS):
+        force(schedule)
         options = {"weight": torch.rand(size, size), "delay": float(steps), "rule": st.PairSTDP()}
         net, _ = joined(st.LIF(tau=5.0 * steps), size, size, **options)
         with st.backend("triton"):
             net.run(steps, {"in": random_spikes(steps + 1, batch, size)[1:]}, record=record)
-        print(len(compiled))
+        print(len({launch.kernel.hash for launch in device.launches}))

@@ -36,7 +36,7 @@ def draw(code: PhaseWriter, op: str, number: str, counter: Counter, real: str) -
         f"tl.cast({counter.sample}, tl.uint32)",
         f"tl.full((BLOCK,), {int(number) * len(Stream) + counter.stream}, tl.uint32)",
     ]
-    key = f"tl.load({code.argument('keys')} + (t - {code.argument('first_step')}))"
+    key = f"tl.load({code.argument('keys')} + (t - first_step))"
     bits = code.let(f"tl.philox({key}, {', '.join(words)})", "bits")
     # More bits than the type holds would round up to 1.
     kept = 32 if real == "tl.float64" else 24

@@ -10,7 +10,7 @@ from spiketorch_kernels.network.writer import Arguments
 
 
 def send(code: Writer, phase: phases.Send) -> Tasks:
-    """Each source has one thread. Its neuron's variables are as the last launch left them."""
+    """Each source has one thread. Its neuron's variables are as the last stage left them."""
     population, (origin, _) = phase.population, phase.spikes
 
     def read(name: str) -> str:

@@ -1,58 +1,72 @@
-"""Joins parts into one Triton kernel, and launches it."""
+"""Turns printed source into a Triton kernel, and binds it to a run's arguments."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
+import triton
 from torch import Tensor
 
 from spiketorch_kernels.expr.source import Source
 from spiketorch_kernels.gpu.expressions import jit
-from spiketorch_kernels.gpu.network.writer import Part, Shape
-from spiketorch_kernels.network.phases import Phase
 
 Argument = Tensor | int
+Launch = Callable[..., Any]
+"""Queues a kernel without waiting. It takes the `varying` arguments, and a `stream` by keyword."""
 
-BLOCK = 128
-"""Not tuned: no GPU was at hand to measure it."""
-
-
-def warps(warp_size: int) -> int:
-    """One element a thread. With fewer, Triton would give several threads the same element."""
-    return max(1, BLOCK // warp_size)
+_INT64 = 1 << 32
 
 
 class Kernel:
-    """Parts that touch no data of each other's, and so run side by side in one launch."""
+    """A body in which `offsets` counts the `BLOCK` threads of a program.
 
-    def __init__(self, name: str, parts: Sequence[Part]) -> None:
-        self.name, self.parts = name, parts
-        self._body = Source(depth=1)
-        self._body.add("""
-            offsets = tl.arange(0, BLOCK)
-            start = tl.cast(begin, tl.int64)
-            task = tl.program_id(0)
-        """)
-        for index, part in enumerate(parts):
-            self._body.add(f"# {type(part.code.phase).__name__}")
-            with self._body.block(f"if (0 <= task) & (task < tasks{index})"):
-                self._body.add(f"tasks = tasks{index}")
-                self._body.extend(part.code)
-            self._body.add(f"task -= tasks{index}")
-        self.arguments = tuple(sorted({"batch"}.union(*(part.code.arguments for part in parts))))
-        self._function: Any = None
+    `arguments` are bound for a whole run, and the `varying` integers are given at each launch.
+    """
 
+    def __init__(
+        self, name: str, body: Source, arguments: Iterable[str], varying: Sequence[str], block: int
+    ) -> None:
+        self.name, self.arguments, self.block = name, sorted(set(arguments)), block
+        self.parameters = (*self.arguments, *varying)
+        self._binaries: dict[tuple[object, ...], Any] = {}
+        source = Source()
+        with source.block(f"def {name}({', '.join(self.parameters)})"):
+            source.add(f"BLOCK: tl.constexpr = {block}\noffsets = tl.arange(0, BLOCK)")
+            source.extend(body)
+        self._source = str(source)
+
+    @cached_property
     def function(self) -> Any:
-        """It takes the first step, the number of steps, each part's tasks, then `arguments`."""
-        if self._function is None:
-            tasks = (f"tasks{k}" for k in range(len(self.parts)))
-            names = ("begin", "steps", *tasks, *self.arguments)
-            header = f"def {self.name}({', '.join(names)}, BLOCK: tl.constexpr):\n"
-            self._function = _function(header + str(self._body), self.name, names)
-        return self._function
+        return _function(self._source, self.name, self.parameters)
+
+    def warps(self, warp_size: int) -> int:
+        """One element a thread. With fewer, Triton would give several threads the same element."""
+        return max(1, self.block // warp_size)
+
+    def example(self, arguments: Mapping[str, Argument]) -> list[Argument]:
+        """A value for each of its `parameters`, of the type that it is compiled for."""
+        varying = [_INT64] * (len(self.parameters) - len(self.arguments))
+        return [*(arguments[name] for name in self.arguments), *varying]
+
+    def bind(
+        self, arguments: Mapping[str, Argument], programs: int, device: torch.device
+    ) -> Launch:
+        """Compile and load it now, so that a launch has nothing left to look up, or to fail at.
+
+        The caller keeps the tensors alive, since the launch holds only their addresses.
+        """
+        values, grid = [arguments[name] for name in self.arguments], (programs, 1, 1)
+        if not isinstance(self.function, triton.JITFunction):  # The interpreter has no streams.
+            return lambda *varying, stream: self.function[grid](*values, *varying)
+        types = device, *[x >> 31 == 0 if isinstance(x, int) else x.dtype for x in values]
+        if types not in self._binaries:
+            warps, example = self.warps(64 if torch.version.hip else 32), self.example(arguments)
+            self._binaries[types] = self.function.warmup(*example, grid=grid, num_warps=warps)
+        plain = [x if isinstance(x, int) else x.data_ptr() for x in values]
+        return partial(self._binaries[types][grid], *plain)
 
 
 @cache
@@ -61,26 +75,5 @@ def _function(source: str, name: str, parameters: tuple[str, ...]) -> Any:
     return jit(source, name, parameters)
 
 
-class Call:
-    """A kernel with its arguments."""
-
-    def __init__(self, kernel: Kernel, arguments: Mapping[str, Argument], shape: Shape) -> None:
-        self._kernel, self._shape = kernel, shape
-        self.function = kernel.function()
-        self.values = [arguments[name] for name in kernel.arguments]
-        self._warps = warps(64 if torch.version.hip else 32)
-        self._grids: dict[tuple[int, tuple[Phase, ...] | None], list[int]] = {}
-
-    def launch(self, begin: int, steps: int, only: tuple[Phase, ...] | None = None) -> None:
-        """Queue these steps of all parts, or of `only` some. Nothing waits for the device."""
-        tasks = self._grids.get((steps, only))
-        if tasks is None:
-            shape = self._shape._replace(steps=steps)
-            tasks = self._grids[steps, only] = [
-                part.tasks(shape) if only is None or part.code.phase in only else 0
-                for part in self._kernel.parts
-            ]
-        if total := sum(tasks):
-            self.function[(total,)](
-                begin, steps, *tasks, *self.values, BLOCK=self._shape.block, num_warps=self._warps
-            )
+def current_stream(device: torch.device) -> int:
+    return torch.cuda.current_stream(device).cuda_stream if device.type == "cuda" else 0

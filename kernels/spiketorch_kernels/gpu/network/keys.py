@@ -10,12 +10,13 @@ _OFFSET_A_STEP = 4
 """The least by which a CUDA generator can advance."""
 
 
-def take(generator: torch.Generator | None, steps: int, device: torch.device) -> Tensor:
-    """One key a step. How the steps are divided among calls changes no key."""
-    if device.type == "cpu":
-        return torch.empty(steps, dtype=torch.int64, device=device).random_(generator=generator)
-    first = reserve(generator or torch.cuda.default_generators[device.index], steps)
-    return torch.arange(first, first + steps, device=device)
+def fill(keys: Tensor, generator: torch.Generator | None) -> None:
+    """One key a step, in int64. How the steps are divided among calls changes no key."""
+    if keys.is_cpu:
+        keys.random_(generator=generator)
+        return
+    first = reserve(generator or torch.cuda.default_generators[keys.device.index], len(keys))
+    torch.arange(first, first + len(keys), out=keys, device=keys.device)
 
 
 def reserve(generator: torch.Generator, steps: int) -> int:

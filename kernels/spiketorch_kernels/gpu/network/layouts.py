@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from spiketorch_kernels.gpu.network.wiring import is_numbered
-from spiketorch_kernels.gpu.network.writer import Writer, spread
+from spiketorch_kernels.gpu.network.writer import Writer, list_count, list_entries, spread
 from spiketorch_kernels.network.convolution import Direction
 from spiketorch_kernels.network.lists import lists_places
 
@@ -33,7 +33,7 @@ def row(code: Writer, direction: Direction) -> Iterator[None]:
     with code.block(f"for first in range({low} + piece * BLOCK, {high}, pieces * BLOCK)"):
         code.add(f"""
             n = tl.cast(first, tl.int64) + offsets
-            present = (n < {high}){" & (n != own)" if layout == "all_but_self" else ""}
+            present = (n < {high}){_other_than_self(code, "n", "own")}
             {near} = {spread("own")}
         """)
         if layout == "convolution":
@@ -53,6 +53,51 @@ def row(code: Writer, direction: Direction) -> Iterator[None]:
             synapse = {listed("synapse") if is_numbered(projection) else "place"}
         """)
         yield
+
+
+@contextmanager
+def fired_columns(code: Writer) -> Iterator[None]:
+    """Loop over this `worker`'s share of a matrix's synapses onto the spikes listed at `there`.
+
+    A target's weights are a column. So neighbouring threads take the same source's synapses onto
+    different spikes, whose weights lie in one row. Each has the `spiker` and `neuron` of its spike.
+    """
+    pre, post = code.pre, code.post
+    code.add(f"count = tl.load({list_count(post, 'there')}).to(tl.int64)")
+    with code.block(f"for first in range(worker * BLOCK, count * {pre.size}, workers * BLOCK)"):
+        code.add(f"""
+            n = tl.cast(first, tl.int64) + offsets
+            entry = tl.load({list_entries(post, "there")} + n % count)
+            spiker = (entry // {post.size}).to(tl.int64)
+            neuron = (entry % {post.size}).to(tl.int64)
+            axon = n // count
+            i = neuron
+            present = (axon < {pre.size}){_other_than_self(code, "axon", "i")}
+            place = axon * {post.size} + i
+            synapse = place
+        """)
+        yield
+
+
+@contextmanager
+def columns(code: Writer, first: str, width: str) -> Iterator[None]:
+    """Loop over `width` columns of weights that lie as a matrix, several rows at a time.
+
+    Neighbouring threads take neighbouring weights. Thread k keeps to column `first + k % width`.
+    """
+    count = code.own.filters if code.projection.filters else code.post.size
+    code.add(f"column = {first} + offsets % {width}\nrows = {code.own.weights} // {count}")
+    with code.block(f"for first in range(0, rows, BLOCK // {width})"):
+        code.add(f"""
+            row = tl.cast(first, tl.int64) + offsets // {width}
+            present = (row < rows) & (column < {count}){_other_than_self(code, "row", "column")}
+            place = row * {count} + column
+        """)
+        yield
+
+
+def _other_than_self(code: Writer, source: str, target: str) -> str:
+    return f" & ({source} != {target})" if code.projection.layout == "all_but_self" else ""
 
 
 def _under_window(code: Writer, direction: Direction, far: str) -> None:

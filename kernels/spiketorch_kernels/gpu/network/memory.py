@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -15,27 +16,52 @@ _WORK_A_GROUP = 1 << 24
 
 
 class Memory:
-    """A `network.backend.Memory`, for groups of at most `group` steps."""
+    """A `network.backend.Memory`, for groups of at most `group` steps.
+
+    The batch has one list of a population's spikes a step, or as many `lists` as samples.
+    """
 
     def __init__(
-        self, network: Network, batch: int, group: int, dtype: torch.dtype, device: torch.device
+        self,
+        network: Network,
+        batch: int,
+        lists: int,
+        group: int,
+        dtype: torch.dtype,
+        device: torch.device,
     ) -> None:
         self.network, self.batch, self.dtype, self.device = network, batch, dtype, device
-        self.clock = 0
+        self.clock, self._lists = 0, lists
         work = batch * sum(population.size for population in self.network.populations)
         self.longest_group = max(1, min(group, _WORK_A_GROUP // max(work, 1)))
-        self.arrays: dict[str, Tensor] = {}
-        self.learned: dict[str, Tensor] = {}
-        """Working copies of the learned variables, in float64."""
-        self._variables: list[str] = []
+        self._shapes: dict[tuple[torch.dtype, bool], dict[str, tuple[int, ...]]] = {}
         for population in self.network.populations:
             self._lay_out_population(population)
         for projection in self.network.projections:
             self._lay_out_projection(projection)
+        self.arrays: dict[str, Tensor] = {}
+        self._variables: list[Tensor] = []
+        self._unread: dict[torch.dtype, Tensor] = {}
+        # Each operation on a GPU is a launch, so like arrays are zeroed and searched as one.
+        for (kind, are_variables), shapes in self._shapes.items():
+            sizes = [math.prod(shape) for shape in shapes.values()]
+            whole = torch.zeros(sum(sizes), dtype=kind, device=device)
+            for (name, shape), flat in zip(shapes.items(), whole.split(sizes), strict=True):
+                self.arrays[name] = flat.view(shape)
+            self._variables += [whole] * are_variables
+        self.learned = {k: self.arrays[k][0] for p in network.populations for k in p.learned}
+        """Working copies of the learned variables, in float64."""
 
-    def _add(self, name: str, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
-        self.arrays[name] = torch.zeros(shape, dtype=dtype or self.dtype, device=self.device)
-        return self.arrays[name]
+    def _add(
+        self, name: str, *shape: int, dtype: torch.dtype | None = None, is_variable: bool = False
+    ) -> None:
+        self._shapes.setdefault((dtype or self.dtype, is_variable), {})[name] = shape
+
+    def unread(self, dtype: torch.dtype) -> Tensor:
+        """Stands in for an array that a run never reads."""
+        if dtype not in self._unread:
+            self._unread[dtype] = torch.empty(1, dtype=dtype, device=self.device)
+        return self._unread[dtype]
 
     def _ring(self, population: Population) -> int:
         """Steps of spikes kept: those in flight, a group's own, and the next's emptied lists."""
@@ -54,7 +80,7 @@ class Memory:
             self._add(f"spikes_{p}", ring, *each, dtype=dtype)
         if is_listed:
             self._add(f"fired_{p}", ring, self.batch * population.size, dtype=torch.int32)
-            self._add(f"count_{p}", ring, dtype=torch.int32)
+            self._add(f"count_{p}", ring, self._lists, dtype=torch.int32)
         if totals := population.reductions:
             self._add(f"reduced_{p}", self.batch, len(totals))
         for name in traces.seen_by_rule(
@@ -62,10 +88,9 @@ class Memory:
         ):
             self._add(f"seen_{name}", *each)
         for name in population.state:
-            self._add(name, *each)
+            self._add(name, *each, is_variable=True)
         for name in population.learned:
-            self.learned[name] = self._add(name, 1, population.size, dtype=torch.float64)[0]
-        self._variables += [*population.state, *population.learned]
+            self._add(name, 1, population.size, dtype=torch.float64, is_variable=True)
 
     def _lay_out_projection(self, projection: Projection) -> None:
         targets = projection.post.size
@@ -75,8 +100,7 @@ class Memory:
             self._add(f"pending_{projection.weight}", projection.weights)
             self._add(f"touched_{projection.weight}", projection.weights, dtype=torch.int8)
         for name, trace in projection.traces.items():
-            self._add(name, self.batch, projection.trace_size(trace.side))
-        self._variables += projection.traces
+            self._add(name, self.batch, projection.trace_size(trace.side), is_variable=True)
         if projection.grows:
             self._add(projection.born, projection.weights, dtype=torch.int64)
 
@@ -100,26 +124,41 @@ class Memory:
     def read(self, name: str, size: int | None = None) -> Tensor:
         return self.arrays[name][:, :size].to(self.dtype, copy=True)
 
-    def _slots_in_flight(self, population: Population) -> Tensor:
-        ages = torch.arange(1, population.history + 1, device=self.device)
-        return (self.clock - ages) % self._ring(population)
+    def _in_flight(self, population: Population) -> list[tuple[slice, slice]]:
+        """The ring's slots for them, in one or two runs, each with its steps from the oldest."""
+        ring, history = self._ring(population), population.history
+        oldest = (self.clock - history) % ring
+        cut = min(history, ring - oldest)
+        wrapped = [(slice(0, history - cut), slice(cut, history))] if cut < history else []
+        return [(slice(oldest, oldest + cut), slice(0, cut)), *wrapped]
 
     def write_history(self, population: Population, spikes: Tensor) -> None:
         if not population.history:
             return
-        p, slots = population.name, self._slots_in_flight(population)
+        p, spikes = population.name, spikes.flip(0)
         has_fired = spikes != 0
-        stored = spikes if population.has_amplitude else has_fired.to(torch.int8)
-        self.arrays[f"spikes_{p}"][slots] = stored
-        self.arrays[f"count_{p}"][slots] = has_fired.flatten(1).sum(1, dtype=torch.int32)
-        is_silent = (~has_fired).flatten(1).to(torch.int8)
-        self.arrays[f"fired_{p}"][slots] = is_silent.argsort(dim=1, stable=True).int()
+        by_list = has_fired.reshape(len(spikes), self._lists, -1)
+        entries = by_list.argsort(dim=2, descending=True, stable=True)
+        if self._lists > 1:
+            entries += population.size * torch.arange(self._lists, device=self.device)[:, None]
+        written = {
+            f"spikes_{p}": spikes if population.has_amplitude else has_fired,
+            f"count_{p}": by_list.sum(2),
+            f"fired_{p}": entries.flatten(1),
+        }
+        for slots, steps in self._in_flight(population):
+            for name, values in written.items():
+                self.arrays[name][slots] = values[steps]
 
     def read_history(self, population: Population) -> Tensor:
         raster = self.arrays[f"spikes_{population.name}"]
-        return raster[self._slots_in_flight(population)].to(self.dtype)
+        runs = [raster[slots] for slots, _ in self._in_flight(population)]
+        return torch.cat(runs).flip(0).to(self.dtype)
 
     def may_hold_nan(self) -> bool:
-        """Waits for the device, once."""
-        flags = [self.arrays[name].isnan().any() for name in self._variables]
-        return bool(flags) and bool(torch.stack(flags).any())
+        return any(map(holds_nan, self._variables))
+
+
+def holds_nan(values: Tensor) -> bool:
+    """One launch and one wait: a maximum is NaN if any value is."""
+    return values.numel() > 0 and math.isnan(values.amax())

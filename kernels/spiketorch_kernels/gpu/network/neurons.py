@@ -1,7 +1,7 @@
 """Prints the steps of a neuron population.
 
-A variable `x` is held in the register `r_x`. Each element of state has one program that reads
-and writes it, and within it one thread. Only an earlier launch adds to the inboxes.
+A variable `x` is held in the register `r_x`. Each element of state has one task that reads
+and writes it, and within it one thread. Only an earlier stage adds to the inboxes.
 """
 
 from __future__ import annotations
@@ -97,7 +97,7 @@ class _Cells:
             spikes.publish(code)
 
     def respond_and_reset(self) -> None:
-        """The rules' synapses follow in a later launch, so keep what they must see."""
+        """The rules' synapses follow in a later stage, so keep what they must see."""
         if self._population.margin is None:
             return
         for name in seen_by_rule(self._incoming):
@@ -160,7 +160,7 @@ def advance(code: Writer, phase: phases.Integrate) -> Tasks:
 
 
 def _advance_together(code: Writer, cells: _Cells, population: Population) -> None:
-    """The batch shares learned variables, so one program takes all samples of its neurons."""
+    """The batch shares learned variables, so one task takes all samples of its neurons."""
     code.add(f"""
         i = task.to(tl.int64) * BLOCK + offsets
         inside = i < {code.post.size}
@@ -187,9 +187,9 @@ def _advance_together(code: Writer, cells: _Cells, population: Population) -> No
 
 
 def reduce(code: Writer, phase: phases.Reduce) -> Tasks:
-    """One program a sample works out the sums and maxima. It writes nothing else."""
+    """One task a sample works out the sums and maxima. It writes nothing else."""
     population, p, cells, totals = phase.population, code.post, _Cells(code), phase.nodes
-    code.add("b = task.to(tl.int64)\nt = start")
+    code.add("b = first_sample + task.to(tl.int64)\nt = start")
     known: dict[Node, str] = {}
     for k, node in enumerate(totals):
         neutral = "0" if node.op == "sum" else "float('-inf')"

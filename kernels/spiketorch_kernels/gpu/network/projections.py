@@ -1,6 +1,6 @@
 """Prints a projection's work on active synapses: delivery, and the two parts of its rule.
 
-The grid is fixed. Its programs read on the device how many spikes there are, and deal them out.
+The number of tasks is fixed. They read on the device how many spikes there are, and deal them out.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ from spiketorch_kernels.gpu.network.writer import (
     Writer,
     further_spikes,
     inbox,
+    list_count,
+    list_entries,
     raster,
     slot,
     spread,
@@ -107,7 +109,7 @@ class _Spike:
 
         A synapse has one axon and one target. So it has one thread, which needs no atomics.
         """
-        code, projection = self._code, self._projection
+        code = self._code
         code.add(f"""
             earlier = 0
             for other in range(spiker):
@@ -121,9 +123,30 @@ class _Spike:
                 with code.block(f"if {self._spike('b')} != 0"):
                     self._load_amplitude()
                     self._visit()
-            moved = f"w + {code.over_batch('change', projection.sums_batch)}"
-            (bounded,) = code.values([self._bound], lambda _: moved, Counter("place", "0"))
-            code.add(f"tl.store({code.own.weight} + place, {bounded}, mask=present)")
+            self._store_weight("present")
+
+    def write_across(self) -> None:
+        """As `write`, but each thread has a spike of its own, and one `present` synapse of it."""
+        code = self._code
+        if not self._stores_weight:
+            code.add("b = spiker")
+            self._load_weight()
+            self._visit()
+            return
+        with code.block("for other in range(batch)"):
+            code.add(f"present &= (other >= spiker) | ({self._spike('other')} == 0)")
+        self._load_weight()
+        code.add(f"acts = present\nchange = {code.zeros}")
+        with code.block("for sample in range(batch)"):
+            code.add(f"b = tl.cast(sample, tl.int64)\npresent = acts & ({self._spike('b')} != 0)")
+            self._visit()
+        self._store_weight("acts")
+
+    def _store_weight(self, mask: str) -> None:
+        code = self._code
+        moved = f"w + {code.over_batch('change', self._projection.sums_batch)}"
+        (bounded,) = code.values([self._bound], lambda _: moved, Counter("place", "0"))
+        code.add(f"tl.store({code.own.weight} + place, {bounded}, mask={mask})")
 
     def _spike(self, sample: str) -> str:
         return f"tl.load({raster(self.spikers, 'there', sample, 'neuron')})"
@@ -140,7 +163,7 @@ class _Spike:
             self._code.add(f"w = tl.load({weight} + place, mask=present, other=0)")
 
     def _visit(self) -> None:
-        """A per-synapse trace is one sample's. All else that is read holds still in this launch."""
+        """A per-synapse trace is one sample's. All else that is read holds still in this stage."""
         code, projection = self._code, self._projection
         values = code.values(list(self._updates.values()), self._read, Counter("synapse"))
         if self._repeats:
@@ -153,9 +176,9 @@ class _Spike:
                 at = f"b * {code.own.slots} + synapse"
                 code.add(f"tl.store({code.variable(name)} + {at}, {value}, mask=present)")
             elif self._stores_weight:
-                code.add(f"change += {value} - w")
+                code.add(f"change += tl.where(present, {value} - w, 0)")
             else:
-                # The weight is shared or held, so it does not change in this launch.
+                # The weight is shared or held, so it does not change in this stage.
                 pending, touched = code.own.pending_weight, code.own.touched_weight
                 code.add(f"""
                     tl.atomic_add({pending} + place, {value} - w, mask=present, sem="relaxed")
@@ -181,7 +204,6 @@ class _Spike:
         c, due, mask = code.own, "head", "present"
         lags = code.variable(projection.inbox, "steps_")
         if projection.schedules_ahead:
-            # A run starts by scheduling the spikes in flight anew, from steps before its first.
             code.add(f"""
                 lag = tl.load({c.out_lag} + n, mask=present, other=0)
                 due = tl.where(head + lag < {lags}, head + lag, head + lag - {lags})
@@ -197,15 +219,15 @@ class _Spike:
 
 @contextmanager
 def _each_spike(code: Writer, p: Arguments, row_length: str) -> Iterator[None]:
-    """This program is `worker` of the `workers` that share the list at `there`."""
+    """This task is `worker` of the `workers` that share the list at `there`."""
     code.add(f"""
         pieces = ({row_length} + (BLOCK - 1)) // BLOCK
-        items = tl.load({p.count} + there).to(tl.int64) * pieces
+        items = tl.load({list_count(p, "there")}).to(tl.int64) * pieces
     """)
     with code.block("for item in range(worker, items, workers)"):
         code.add(f"""
             piece = item % pieces
-            entry = tl.load({p.fired} + there * batch * {p.size} + item // pieces)
+            entry = tl.load({list_entries(p, "there")} + item // pieces)
             spiker = (entry // {p.size}).to(tl.int64)
             neuron = (entry % {p.size}).to(tl.int64)
         """)
@@ -215,7 +237,7 @@ def _each_spike(code: Writer, p: Arguments, row_length: str) -> Iterator[None]:
 def _workers(spike: _Spike, projection: Projection, shape: Shape, lists: int) -> int:
     pieces = shape.blocks(wiring.row_length(projection, spike.direction))
     most = shape.batch * spike.population.size * pieces
-    return lists * min(most, max(1, shape.workers // lists))
+    return min(lists * most, shape.workers)
 
 
 def arrive(code: Writer, phase: phases.Arrive) -> Tasks:
@@ -223,17 +245,27 @@ def arrive(code: Writer, phase: phases.Arrive) -> Tasks:
     projection, c, spike = phase.projection, code.own, _Spike(code, "pre")
     by_delay, lags = projection.is_sorted_by_delay, code.variable(phase.inbox, "steps_")
     spike.load_constants()
+    code.add("behind = 0")
+    if projection.schedules_ahead:
+        # A run starts by scheduling the spikes in flight anew. So the rings of inboxes are no part
+        # of the state, and follow any change to the weights.
+        code.add(f"behind = tl.where(start == 0, {lags} - {code.argument('longest_group')}, 0)")
     code.add(f"""
-        workers = tasks // (steps{f" * {c.delay_count}" if by_delay else ""})
-        worker = task % workers
-        t = start + task // workers % steps
-        d = (task // workers // steps).to(tl.int64)
-        there = {slot(code.pre, f"t - tl.load({c.delays} + d)")}
-        head = (t + {lags}) % {lags}
+        span = behind + steps
+        step_lists = span{f" * {c.delay_count}" if by_delay else ""}
+        workers = tl.maximum(tasks // step_lists, 1)
     """)
-    with _each_spike(code, code.pre, c.out_length):
-        code.add(f"own = d * {code.pre.size} + neuron")
-        spike.write()
+    with code.block("for job in range(task, workers * step_lists, tasks)"):
+        code.add(f"""
+            worker = job % workers
+            t = start - behind + job // workers % span
+            d = (job // workers // span).to(tl.int64)
+            there = {slot(code.pre, f"t - tl.load({c.delays} + d)")}
+            head = (t + {lags}) % {lags}
+        """)
+        with _each_spike(code, code.pre, c.out_length):
+            code.add(f"own = d * {code.pre.size} + neuron")
+            spike.write()
     lists = len(projection.delays) if by_delay else 1
     return lambda shape: _workers(spike, projection, shape, shape.steps * lists)
 
@@ -250,7 +282,11 @@ def respond(code: Writer, phase: phases.Respond) -> Tasks | None:
         t = start
         there = {slot(code.post)}
     """)
-    with _each_spike(code, code.post, code.own.in_length):
-        code.add("own = neuron")
-        spike.write()
+    if phase.projection.layout in ("dense", "all_but_self"):
+        with layouts.fired_columns(code):
+            spike.write_across()
+    else:
+        with _each_spike(code, code.post, code.own.in_length):
+            code.add("own = neuron")
+            spike.write()
     return lambda shape: _workers(spike, phase.projection, shape, 1)

@@ -10,7 +10,7 @@ from spiketorch_kernels.network.writer import Arguments
 
 
 def emit(code: Writer, phase: phases.Emit) -> Tasks:
-    """A program has one block of one sample to itself, and reads only the run's input."""
+    """A task has one block of one sample to itself, and reads only the run's input."""
     population, p = phase.population, code.post
     code.block_of(p.size)
     with code.block("for step in range(steps)"):
@@ -20,7 +20,9 @@ def emit(code: Writer, phase: phases.Emit) -> Tasks:
             number = str(code.network.populations.index(population))
             counter = draws.Counter("i", stream=draws.Stream.SOURCE)
             uniform = draws.draw(code, "uniform", number, counter, code.real)
-            code.add(f"fired = {uniform} < given * tl.load({code.argument('chance_per_hz')})")
+            bits = f"tl.load({code.argument('chance_per_hz')})"
+            chance = f"{bits}.to(tl.float64, bitcast=True).to({code.real})"
+            code.add(f"fired = {uniform} < given * {chance}")
         else:
             _find_events(code, p)
             code.add("fired = given != 0")
@@ -43,7 +45,7 @@ def _find_events(code: Writer, p: Arguments) -> None:
     """Each neuron looks for itself among the events of this step and sample, by bisection."""
     code.add(f"""
         if {p.event_samples} > 0:
-            bounds = {p.event_starts} + (t - {code.argument("first_step")}) * {p.event_samples}
+            bounds = {p.event_starts} + (t - first_step) * {p.event_samples}
             bounds += b % {p.event_samples}
             found = tl.broadcast_to(tl.load(bounds), (BLOCK,))
             span = tl.load(bounds + 1) - tl.load(bounds)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spiketorch_kernels.gpu.network.writer import Writer, raster, slot
+from spiketorch_kernels.gpu.network.writer import Writer, list_count, list_entries, raster, slot
 from spiketorch_kernels.network.description import Network, Population
 from spiketorch_kernels.network.ticks import middle_code
 
@@ -18,7 +18,7 @@ def publish(code: Writer, amplitude: str = "") -> None:
     """Neurons `i` of sample `b` have `fired` in step `t`.
 
     An atomic counter hands out the places in a list, which has room for every neuron of every
-    sample. Lists are read only by later launches.
+    sample. Lists are read only by later stages.
     """
     network, population, p = code.network, code.population, code.post
     stored = amplitude or "fired.to(tl.int8)"
@@ -30,8 +30,9 @@ def publish(code: Writer, amplitude: str = "") -> None:
     code.add(f"entry = b * {p.size} + i")
     if is_listed(network, population):
         code.add(f"""
-            rank = tl.atomic_add({p.count} + here + 0 * offsets, 1, mask=fired, sem="relaxed")
-            tl.store({p.fired} + here * batch * {p.size} + rank, entry.to(tl.int32), mask=fired)
+            counter = {list_count(p, "here")} + 0 * offsets
+            rank = tl.atomic_add(counter, 1, mask=fired, sem="relaxed")
+            tl.store({list_entries(p, "here")} + rank, entry.to(tl.int32), mask=fired)
         """)
     binned = "i"
     if population.channels > 1:
@@ -47,7 +48,7 @@ def publish(code: Writer, amplitude: str = "") -> None:
             tl.atomic_add(bins + binned, {amplitude or f"fired.to({code.real})"}, mask=is_binned, sem="relaxed")
         if {p.listens} != 0:
             row = tl.atomic_add({p.events} + 0 * offsets, 1, mask=fired, sem="relaxed")
-            tl.store({p.events} + 1 + row, (t - {code.argument("first_step")}) * batch * {p.size} + entry, mask=fired)
+            tl.store({p.events} + 1 + row, (t - first_step) * batch * {p.size} + entry, mask=fired)
     """)  # noqa: E501
 
 
@@ -60,5 +61,5 @@ def clear_next_lists(code: Writer) -> None:
                 for skipped in range(0, {group}, BLOCK):
                     ahead = skipped + offsets
                     emptied = {slot(code.post, "start + steps + ahead")}
-                    tl.store({code.post.count} + emptied, 0, mask=ahead < {group})
+                    tl.store({list_count(code.post, "emptied")}, 0, mask=ahead < {group})
         """)

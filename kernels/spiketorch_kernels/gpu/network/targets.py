@@ -13,8 +13,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
-from spiketorch_kernels.gpu.network import kernel
-from spiketorch_kernels.gpu.network.simulation import Program, Simulation
+from spiketorch_kernels.gpu.network.simulation import Program, Schedule, Simulation
 from spiketorch_kernels.network.description import Run
 
 TARGETS = {
@@ -24,17 +23,20 @@ TARGETS = {
 }
 
 
-def compile_for(program: Program, target: str) -> dict[str, Any]:
-    """Each kernel that a run would launch, by name. The program's constants must be set."""
+def compile_for(program: Program, schedule: Schedule, target: str) -> dict[str, Any]:
+    """Each kernel of one of the program's schedules, by name. Its constants must be set."""
+    projections = program.network.projections
     weight = torch.empty(1, dtype=program.dtype, device=program.device)
-    weights = {name: weight for c in program.network.projections for name in (c.weight, *c.tables)}
-    run = Run(steps=1, dt=1.0, generator=torch.Generator(), every=1, group=None, weights=weights)
-    options = {"num_warps": kernel.warps(TARGETS[target].warp_size)}
+    run = Run(steps=1, dt=1.0, generator=torch.Generator(), every=1, group=None)
+    run.weights = {name: weight for c in projections for name in (c.weight, *c.tables)}
+    run.normalize_every = {c.name: 1 for c in projections}
+    arguments = Simulation(program, schedule, batch=1).binding(run).arguments
     compiled = {}
-    for name, call in Simulation(program, batch=1).calls(run).items():
-        counts = ["i32"] * (2 + len(program.kernels[name].parts))
-        types = [*counts, *map(mangle_type, call.values), "constexpr"]
-        signature = dict(zip(call.function.arg_names, types, strict=True))
-        source = ASTSource(call.function, signature, {"BLOCK": kernel.BLOCK})
+    for name, kernel in schedule.kernels.items():
+        signature = dict(
+            zip(kernel.parameters, map(mangle_type, kernel.example(arguments)), strict=True)
+        )
+        options = {"num_warps": kernel.warps(TARGETS[target].warp_size)}
+        source = ASTSource(kernel.function, signature)
         compiled[name] = triton.compile(source, TARGETS[target], options)
     return compiled

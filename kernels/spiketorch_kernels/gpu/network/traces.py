@@ -33,7 +33,7 @@ def seen_by_rule(projections: Iterable[Projection]) -> list[str]:
 def advance_axons(code: Writer, phase: phases.TraceArrivals) -> Tasks:
     """Decay the presynaptic traces, and update those at which a spike has arrived.
 
-    Each has one thread. The spikes are those of earlier steps, which this launch leaves alone.
+    Each has one thread. The spikes are those of earlier stages, which this one leaves alone.
     """
     projection, c, pre = phase.projection, code.own, code.pre
     decays, updates = decayed(projection, "pre"), phase.updates
@@ -41,23 +41,28 @@ def advance_axons(code: Writer, phase: phases.TraceArrivals) -> Tasks:
     code.block_of(c.axons)
     code.load_constants([*decays.values(), *updates.values()])
     code.add(f"""
-        t = start
         at = b * {c.axons} + i
-        delay = tl.load({c.delays} + i // {code.pre.size}, mask=inside, other=0)
-        spike = {raster(pre, slot(pre, "t - delay"), "b", f"i % {code.pre.size}")}
-        given = tl.load(spike, mask=inside, other=0)
+        delay = tl.load({c.delays} + i // {pre.size}, mask=inside, other=0)
     """)
-    read = partial(_read, code)
-    old = dict(zip(decays, code.values(list(decays.values()), read, counter), strict=True))
-    values = code.values(list(updates.values()), old.__getitem__, counter)
-    new = dict(zip(updates, values, strict=True))
-    now = old | {k: code.let(f"tl.where(given != 0, {v}, {old[k]})") for k, v in new.items()}
-    if projection.repeats_rule and updates:
-        code.add(f"further = {further_spikes('given')}")
-        with code.block("for repeat in range(tl.max(further, 0))"):
-            values = code.values(list(updates.values()), now.__getitem__, counter)
-            for name, value in zip(updates, values, strict=True):
-                code.add(f"{now[name]} = tl.where(repeat < further, {value}, {now[name]})")
+    now = {name: code.let(_read(code, name)) for name in decays}
+
+    def update(nodes: Updates, where: str) -> None:
+        values = code.values(list(nodes.values()), now.__getitem__, counter)
+        for name, value in zip(nodes, values, strict=True):
+            code.add(f"{now[name]} = tl.where({where}, {value}, {now[name]})")
+
+    with code.block("for step in range(steps)"):
+        code.add(f"""
+            t = start + step
+            spike = {raster(pre, slot(pre, "t - delay"), "b", f"i % {pre.size}")}
+            given = tl.load(spike, mask=inside, other=0)
+        """)
+        update(decays, "inside")
+        update(updates, "given != 0")
+        if projection.repeats_rule and updates:
+            code.add(f"further = {further_spikes('given')}")
+            with code.block("for repeat in range(tl.max(further, 0))"):
+                update(updates, "repeat < further")
     for name, value in now.items():
         code.add(f"tl.store({code.variable(name)} + at, {value}, mask=inside)")
     return lambda shape: shape.batch * shape.blocks(projection.axons)
@@ -77,7 +82,7 @@ def decay_synapses(code: Writer, phase: phases.DecayTraces) -> Tasks | None:
         return None
     code.block_of(slots)
     code.load_constants(decays.values())
-    code.add(f"at = b * {slots} + i")
+    code.add(f"t = start\nat = b * {slots} + i")
     values = code.values(list(decays.values()), partial(_read, code), Counter("i"))
     for name, value in zip(decays, values, strict=True):
         code.add(f"tl.store({code.variable(name)} + at, {value}, mask=inside)")

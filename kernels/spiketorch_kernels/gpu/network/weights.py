@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
-from spiketorch_kernels.gpu.network import layouts
+from spiketorch_kernels.gpu.network import layouts, wiring
 from spiketorch_kernels.gpu.network.draws import Counter
-from spiketorch_kernels.gpu.network.writer import Tasks, Writer, spread
+from spiketorch_kernels.gpu.network.writer import Tasks, Writer
 from spiketorch_kernels.network import phases
 from spiketorch_kernels.network.description import Projection
+from spiketorch_kernels.network.ticks import begins_code
+
+_ROWS = 8
+"""Of a matrix that a task normalises at a time. The rest of its threads lie along a row."""
 
 
 def commit(code: Writer, phase: phases.CommitWeights) -> Tasks | None:
@@ -49,7 +52,7 @@ def _moved(code: Writer, projection: Projection, counter: Counter, drifts: bool)
 
 
 def drift(code: Writer, phase: phases.Drift) -> Tasks:
-    """A program has the synapses of one axon, in all samples, to itself."""
+    """A task has the synapses of one axon, in all its samples, to itself."""
     projection, c, weight = phase.projection, code.own, phase.projection.weight
     assert projection.drift is not None
     assert projection.bound is not None
@@ -73,8 +76,8 @@ def drift(code: Writer, phase: phases.Drift) -> Tasks:
             w = tl.load({code.own.weight} + place, mask=present, other=0)
             change = {code.zeros}
         """)
-        with code.block("for sample in range(batch)"):
-            code.add("b = tl.cast(sample, tl.int64)")
+        with code.block("for sample in range(samples)"):
+            code.add("b = first_sample + tl.cast(sample, tl.int64)")
             code.add(f"change += {code.values([projection.drift], read, Counter('synapse'))[0]}")
         code.add("moves = present & (change != 0)")
         if not projection.defers:
@@ -89,39 +92,39 @@ def drift(code: Writer, phase: phases.Drift) -> Tasks:
 
 
 def normalize(code: Writer, phase: phases.Normalize) -> Tasks:
-    """A program has the weights of one target, or of one filter, to itself."""
-    projection, (term, factor) = phase.projection, phase.nodes
-    code.load_constants([term, factor])
-    code.add(f"""
-        t = start
-        own = task.to(tl.int64)
-        piece = 0
-        pieces = 1
-        terms = {code.zeros}
-    """)
-    with _each_weight(code, projection):
-        (value,) = code.values([term], lambda _: "w", Counter("place", "0"))
-        code.add(f"terms += tl.where(present, {value}, 0)")
-    total = spread("tl.sum(terms, 0)")
-    (value,) = code.values([factor], lambda _: total, Counter(spread("own"), "0"))
-    with _each_weight(code, projection):
-        code.add(f"tl.store({code.own.weight} + place, w * {value}, mask=present)")
-    return lambda _: projection.filters or projection.post.size
+    """A task has the weights of a few neighbouring targets or filters, or else of one target."""
+    projection, (term, factor), weight = phase.projection, phase.nodes, code.own.weight
+    by_columns = wiring.has_columns(projection)
+    width = f"(BLOCK // {_ROWS})" if by_columns else "1"
 
+    def each_weight() -> AbstractContextManager[None]:
+        return layouts.columns(code, "own", width) if by_columns else layouts.row(code, "in")
 
-@contextmanager
-def _each_weight(code: Writer, projection: Projection) -> Iterator[None]:
-    c = code.own
-    load = f"w = tl.load({code.own.weight} + place, mask=present, other=0)"
-    if projection.filters is None:
-        with layouts.row(code, "in"):
-            code.add(load)
-            yield
-        return
-    with code.block(f"for first in range(0, {c.weights} // {c.filters}, BLOCK)"):
+    is_due = begins_code(f"{code.argument('clock')} + start", f"tl.load({code.own.every})")
+    with code.block(f"if {is_due}"):
+        code.load_constants([term, factor])
         code.add(f"""
-            place = (tl.cast(first, tl.int64) + offsets) * {c.filters} + own
-            present = place < {c.weights}
-            {load}
+            t = start
+            own = task.to(tl.int64) * {width}
+            piece = 0
+            pieces = 1
+            terms = {code.zeros}
+            total = {code.zeros}
         """)
-        yield
+        load = f"w = tl.load({weight} + place, mask=present, other=0)"
+        with each_weight():
+            code.add(load)
+            (value,) = code.values([term], lambda _: "w", Counter("place", "0"))
+            code.add(f"terms += tl.where(present, {value}, 0)")
+        code.add(f"""
+            for summed in range({width}):
+                is_in = offsets % {width} == summed
+                total = tl.where(is_in, tl.sum(tl.where(is_in, terms, 0), 0), total)
+        """)
+        (value,) = code.values(
+            [factor], lambda _: "total", Counter(f"own + offsets % {width}", "0")
+        )
+        with each_weight():
+            code.add(f"{load}\ntl.store({weight} + place, w * {value}, mask=present)")
+    count = projection.filters or projection.post.size
+    return lambda shape: shape.blocks(count * _ROWS) if by_columns else count

@@ -16,6 +16,12 @@ def is_numbered(projection: Projection) -> bool:
     return projection.filters is not None and bool(has_rule)
 
 
+def has_columns(projection: Projection) -> bool:
+    """Whether the weights of a target, or of a filter, are a column of one matrix."""
+    is_matrix = projection.is_matrix or projection.layout in ("dense", "all_but_self")
+    return is_matrix or projection.filters is not None
+
+
 def row_length(projection: Projection, direction: Direction) -> int:
     """The mean number of synapses that one spike touches, and at least 1."""
     pre, post = projection.pre.size, projection.post.size
@@ -33,7 +39,7 @@ def arguments(network: Network, device: torch.device) -> dict[str, Tensor | int]
     values: dict[str, Tensor | int] = {f"size_{p.name}": p.size for p in network.populations}
     values |= {f"channels_{p.name}": p.channels for p in network.populations}
     for c in network.projections:
-        is_normalized = c.norm_term is not None and c.filters is None
+        is_normalized = c.norm_term is not None and not has_columns(c)
         by_target = is_normalized or bool(c.synapse_updates("post"))
         own = lists.arguments(c, device, by_target=by_target, numbered=is_numbered(c))
         own |= {"out_length": row_length(c, "out"), "in_length": row_length(c, "in")}

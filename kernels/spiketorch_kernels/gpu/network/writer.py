@@ -1,7 +1,8 @@
 """What the printers of the GPU's phases share.
 
-A launch takes `steps` steps from step `start` of the run. A part has `tasks` programs, of which
-this is number `task`. `t` is a step of the run, `b` a sample, `axon` a source and `i` a target.
+A part takes a group of `steps` steps from step `start` of the run, for `samples` samples from
+`first_sample` on. It has `tasks` tasks, of which this is number `task`. `t` is a step of the run,
+`first_step` the first of the chunk, `b` a sample, `axon` a source and `i` a target.
 Steps, samples and slots are int64, so that no address overflows. Arrays are named in `memory.py`
 and `wiring.py`.
 """
@@ -28,25 +29,32 @@ Reader = Callable[[str], str]
 """From a variable's name to the expression for its value."""
 
 
+Steps = Callable[[int, int], None]
+"""Queues a run's steps from one up to another. Nothing waits for the device."""
+
+
 class Shape(NamedTuple):
-    """All that the grid of a launch depends on. The host knows it without asking the device."""
+    """All that the number of tasks depends on. The host knows it without asking the device."""
 
     batch: int
-    steps: int
     block: int
     workers: int
-    """About how many programs share a projection's events."""
+    """About how many tasks share a projection's events."""
+    sampled: int
+    """The most values that are recorded of one variable at a time."""
+    steps: int = 1
+    """The most in a group whose events are worth spreading over tasks."""
 
     def blocks(self, length: int) -> int:
         return -(-length // self.block)
 
 
 Tasks = Callable[[Shape], int]
-"""What a printer returns: the number of programs that its phase needs."""
+"""What a printer returns: the number of tasks that its phase needs."""
 
 
 class Part(NamedTuple):
-    """One phase within a kernel."""
+    """One phase within a stage."""
 
     code: Writer
     tasks: Tasks
@@ -104,7 +112,7 @@ class Writer(PhaseWriter):
 
     def _value(self, node: Node, args: list[str], read: Reader, counter: draws.Counter) -> str:
         if node.op == "variable" and node.name == CHUNK_STEP:
-            return self.let(f"{self.zeros} + (t - {self.argument('first_step')}).to({self.real})")
+            return self.let(f"{self.zeros} + (t - first_step).to({self.real})")
         if node.op == "variable":
             return node.name[1:] if node.name[0] == "=" else self.let(read(node.name))
         if node.op in ("detach", "with_slope"):
@@ -126,10 +134,10 @@ class Writer(PhaseWriter):
         return summed if sums_batch else f"{summed} / tl.maximum(batch, 1).to({self.real})"
 
     def block_of(self, length: str) -> None:
-        """Give the program elements `i` of sample `b`, out of `length` a sample."""
+        """Give the task elements `i` of sample `b`, out of `length` a sample."""
         self.add(f"""
             blocks = ({length} + (BLOCK - 1)) // BLOCK
-            b = (task // blocks).to(tl.int64)
+            b = first_sample + (task // blocks).to(tl.int64)
             i = (task % blocks).to(tl.int64) * BLOCK + offsets
             inside = i < {length}
         """)
@@ -153,6 +161,16 @@ def slot(p: Arguments, step: str = "t") -> str:
 def raster(p: Arguments, at_slot: str, sample: str, neuron: str) -> str:
     """The address of one neuron's spike."""
     return f"{p.spikes} + ({at_slot} * batch + {sample}) * {p.size} + {neuron}"
+
+
+def list_count(p: Arguments, at_slot: str) -> str:
+    """The address of the length of a list of spikes. The batch has `lists` lists a step."""
+    return f"{p.count} + ({at_slot}) * lists + first_sample"
+
+
+def list_entries(p: Arguments, at_slot: str) -> str:
+    """The address of its entries, each of which is sample·size + neuron."""
+    return f"{p.fired} + ({at_slot} * batch + first_sample) * {p.size}"
 
 
 def inbox(code: Writer, name: str, at_slot: str) -> str:

@@ -116,7 +116,7 @@ def _load_matrices(op, c):
 
 
 def _space(op):
-    return _first(op, "shared", "global")
+    return _first(op, "shared", "local", "global")
 
 
 @_prints("ld", "st")
@@ -166,6 +166,9 @@ def _copy_asynchronously(op, c):
 def _move(op, c):
     if op.has("shared"):
         raise KeyError("generic addresses of shared memory")
+    if op.has("local"):
+        address = f"{c.read(op.operands[1], 'u64')} {'+-'[op.has('to')]} (uint64_t)thread->local"
+        return c.write(op.operands[0], "u64", address)
     targets, sources = map(elements, op.operands)
     if op.type == "pred":
         return c.write(targets[0], "pred", c.read(sources[0], "pred"))

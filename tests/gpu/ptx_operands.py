@@ -11,7 +11,7 @@ _SPECIAL = {
     "%warpid": "(thread->id / WARP)",
     **{f"%ctaid.{axis}": f"program[{k}]" for k, axis in enumerate("xyz")},
     **{f"%nctaid.{axis}": f"grid[{k}]" for k, axis in enumerate("xyz")},
-    "global_smem": "0",  # Shared memory has addresses of its own.
+    "global_smem": "0",  # Shared and local memory have addresses of their own.
 }
 _FLOAT_LITERAL = re.compile(r"0[fd]([0-9a-f]{8,16})", re.IGNORECASE)
 
@@ -54,7 +54,7 @@ class Operands:
         if operand in self._symbols:
             return f"BITS({self._symbols[operand]})"
         if operand.startswith("__local_depot"):
-            return "BITS((uint64_t)thread->local)"
+            return "BITS(0)"
         if operand[0] == "%" and not re.fullmatch(
             r"%(p|r|rs|rd|f|fd|h|hh)\d+|%SPL?|%temp", operand
         ):
@@ -82,6 +82,8 @@ class Operands:
     def pointer(self, operand, space, size):
         """To `size` bytes at `[base + offset]`, checked for alignment."""
         base, _, offset = (part.strip() for part in operand.strip("[]").partition("+"))
+        if space == "local":
+            return f"(void *)(thread->local + {self.read(base, 'u32')} + ({offset or 0}))"
         locate, kind = ("in_shared", "u32") if space == "shared" else ("in_global", "u64")
         return f"{locate}({self.read(base, kind)} + ({offset or 0}), {size})"
 

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from spiketorch_kernels import torch_internals
 
+from spiketorch._core import toolchain
+
+_T = TypeVar("_T")
 _NAMES = ("reference", "cpu", "triton")
 _BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
 _already_warned: set[str] = set()
+_failed: set[tuple[str, Hashable]] = set()
 
 
 class _Choice(threading.local):
@@ -89,11 +93,38 @@ def fall_back(name: str, reason: str) -> None:
     problem = f"The {name} backend cannot run {reason}"
     if requested() is not None:
         raise BackendError(f"{problem}. The reference backend can, more slowly.")
-    if problem not in _already_warned:
-        _already_warned.add(problem)
+    # Broken tools fail on every kernel, and only the first failure is sure to show the cause.
+    topic = name if reason.startswith(toolchain.FAILED) else problem
+    if topic not in _already_warned:
+        _already_warned.add(topic)
         warnings.warn(
             f"{problem}. Using the much slower reference backend; "
             "ask for it with st.backend('reference') to silence this.",
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def has_failed(name: str, subject: Hashable) -> bool:
+    """Whether `attempt` has given up on `subject`. A backend that is asked for tries again."""
+    return (name, subject) in _failed and requested() is None
+
+
+def attempt(name: str, subject: Hashable, call: Callable[..., _T], *arguments: Any) -> _T | None:
+    """What `call` returns, or None if its kernels cannot be made and the reference must step in.
+
+    Such a call must have changed nothing. `subject` names its kernels, which are then not tried
+    again. Any other error passes.
+    """
+    if torch.compiler.is_compiling():
+        return call(*arguments)
+    if _failed and has_failed(name, subject):
+        return None
+    try:
+        return call(*arguments)
+    except Exception as error:
+        if (reason := toolchain.failure(error)) is None:
+            raise
+        fall_back(name, reason)
+    _failed.add((name, subject))
+    return None

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from spiketorch_kernels import __version__, cache
 
-from spiketorch._core import backend
+from spiketorch._core import backend, toolchain
 
 _PACKAGES = ("torch", "numpy", "numba", "llvmlite", "triton", "optuna", "distributed", "nir")
 
@@ -35,16 +35,16 @@ def _version(package: str) -> str:
 
 
 def _cpu() -> str:
-    try:
-        import numba  # noqa: F401
-    except Exception as error:  # A broken installation can raise anything.
-        return f"cannot compile, since importing Numba raised {type(error).__name__}: {error}"
+    if problem := toolchain.failure_to_start("cpu"):
+        return f"cannot run {problem}"
     features = f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}"
     return f"available ({features}; threads: {torch.get_num_threads()})"
 
 
 def _triton() -> str:
-    if problem := backend.device_obstacle("triton", "cuda", ""):
+    if problem := backend.device_obstacle("triton", "cuda", "") or toolchain.failure_to_start(
+        "triton"
+    ):
         return f"cannot run {problem}"
     if backend.device_obstacle("triton", "cpu", "") is None:
         return "available in Triton's interpreter, for tests"

@@ -7,6 +7,7 @@ Maps are [batch, rows, columns, maps].
 from __future__ import annotations
 
 import importlib
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
@@ -25,6 +26,8 @@ from spiketorch.once import reference
 from spiketorch.once.checks import check_values
 
 _KERNELS = {"cpu": "spiketorch_kernels.cpu.once", "triton": "spiketorch_kernels.gpu.once"}
+_latest = threading.local()
+"""Its `caller` is the module whose operator comes next, which an operator cannot be given."""
 
 
 def chosen(module: torch.nn.Module, device: torch.device) -> str:
@@ -32,6 +35,7 @@ def chosen(module: torch.nn.Module, device: torch.device) -> str:
     name = backend.requested() or backend.for_device(device.type)
     if not torch.compiler.is_compiling():
         module.__dict__["last_backend"] = name = _usable(name, device)
+        _latest.caller = module
     return name
 
 
@@ -51,15 +55,23 @@ def _operator(schema: str, shapes: Callable[..., Any]) -> Callable[..., Callable
 
     def register(run: Callable[..., Any]) -> Callable[..., Any]:
         def dispatch(wanted: str, *operands: Any) -> Any:
-            device = operands[0].device
+            device, caller = operands[0].device, vars(_latest).pop("caller", None)
             if others := {x.device for x in operands if isinstance(x, Tensor)} - {device}:
                 raise ValueError(
                     f"the tensors are on {device} and on {others.pop()}; "
                     "move the layer and its input to one device"
                 )
-            path = _KERNELS.get(_usable(wanted, device))
+            usable, given = _usable(wanted, device), ready(operands)
             with without_autocast(device.type):
-                return run(importlib.import_module(path) if path else reference, *ready(operands))
+                if usable != "reference":
+                    if (result := backend.attempt(usable, name, fused, usable, given)) is not None:
+                        return result
+                    if caller is not None:
+                        caller.__dict__["last_backend"] = "reference"
+                return run(reference, *given)
+
+        def fused(usable: str, operands: Sequence[Any]) -> Any:
+            return run(importlib.import_module(_KERNELS[usable]), *operands)
 
         define(schema, dispatch, lambda _, *operands: shapes(*ready(operands)))
 

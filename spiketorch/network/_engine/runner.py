@@ -6,6 +6,7 @@ import operator
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from spiketorch_kernels import torch_internals
 from spiketorch_kernels.expr.trace import UntraceableError
 from torch import Tensor
 
-from spiketorch._core import backend
+from spiketorch._core import backend, toolchain
 from spiketorch._core.constants import Constant
 from spiketorch._core.slots import Slot, batch_mismatch
 from spiketorch._core.tracing import unsaved
@@ -23,6 +24,7 @@ from spiketorch.network._engine.lowering import PLAIN, Variant
 from spiketorch.network._engine.plan import BATCH, Plan
 from spiketorch.network._engine.probing import make_probes
 from spiketorch.network._engine.request import Request
+from spiketorch.network._engine.undoing import Undo
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.inputs import Receiver, batch_size, has_batch, make_feed, with_every_spike
 from spiketorch.network.recording import Recording
@@ -86,24 +88,17 @@ def run(
             steps, batch, feeds, probes, every, generator, group, report, lent, carried is not None
         )
         request.scheduled = scheduled
-        if compiled is None:
-            slot.content = state = _starting_state(at_first, slot, start, batch)
-            slot.dt = plan.dt
+        starting = partial(_starting_state, at_first, slot, start, batch)
+        recorded = None
+        if compiled is not None:
+            arguments = plan, compiled, request, slot, starting, bool(start)
+            recorded = backend.attempt(compiled.backend, compiled.identity, _run_fused, *arguments)
+        if recorded is None:
+            compiled, state = None, starting()
+            slot.content, slot.dt = state, plan.dt
             with torch.autocast(plan.like.device.type, enabled=False):
-                recording = Recording(reference.run(plan, request, state))
-        elif differentiable:
-            state = _starting_state(at_first, slot, start, batch)
-            recorded, state = differentiating.run(plan, compiled, request, state)
-            recording, slot.content, slot.dt = Recording(recorded), state, plan.dt
-        else:
-            live = slot.content
-            if start or not isinstance(live, FusedState) or live.compiled is not compiled:
-                state = _starting_state(at_first, slot, start, batch)
-                # It may be carried out of inference mode, and is updated in place.
-                with torch.inference_mode(False), torch.no_grad():
-                    live = FusedState(plan, compiled, state, slot.unrounded())
-                slot.content, slot.dt = live, plan.dt
-            recording = Recording(live.run(request))
+                recorded = reference.run(plan, request, state)
+        recording = Recording(recorded)
     for probe in probes:
         if probe.kind != "events" and plan.like.dtype != plan.public_like.dtype:
             recording[probe.key] = recording[probe.key].to(plan.public_like)
@@ -113,6 +108,30 @@ def run(
     recording.dt, recording._changes = plan.dt, request.changes
     recording._raster_shapes = {k: (steps, batch, p.size) for k, p in plan.populations.items()}
     return recording
+
+
+def _run_fused(
+    plan: Plan,
+    compiled: Compiled,
+    request: Request,
+    slot: Slot,
+    starting: Callable[[], dict[str, Tensor]],
+    is_restarted: bool,
+) -> dict[str, Tensor]:
+    """The recordings. If a kernel cannot be made, all is as it was before."""
+    with Undo(plan, compiled, request, slot) as undo:
+        if torch.is_grad_enabled():
+            recorded, state = differentiating.run(plan, compiled, request, starting())
+            slot.content, slot.dt = state, plan.dt
+            return recorded
+        live = slot.content
+        if is_restarted or not isinstance(live, FusedState) or live.compiled is not compiled:
+            state = starting()
+            # It may be carried out of inference mode, and is updated in place.
+            with torch.inference_mode(False), torch.no_grad():
+                live = FusedState(plan, compiled, state, slot.unrounded())
+            slot.content, slot.dt = live, plan.dt
+        return undo.run(live, request)
 
 
 def _scheduled(
@@ -205,6 +224,10 @@ def _kernel_if_chosen(plan: Plan, variant: Variant) -> Compiled | None:
             plan.compiled[key] = Compiled(plan, name, variant)
         except UntraceableError as error:
             plan.compiled[key] = str(error)
+        except Exception as error:
+            if (reason := toolchain.failure(error)) is None:
+                raise
+            plan.compiled[key] = reason
     outcome = problem or plan.compiled[key]
     if isinstance(outcome, str):
         backend.fall_back(name, outcome)

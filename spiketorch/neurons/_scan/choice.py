@@ -11,6 +11,7 @@ from spiketorch_kernels import torch_internals
 from spiketorch_kernels.expr.trace import UntraceableError
 
 from spiketorch._core import backend as _backend
+from spiketorch._core import toolchain
 from spiketorch._core.constants import holds_values
 from spiketorch._core.guard import Guard
 from spiketorch._core.tracing import plainly
@@ -104,9 +105,10 @@ def choose(
         if torch.onnx.is_in_onnx_export():
             name = "reference"  # ONNX has no operator for a kernel, and takes steps one by one.
     if name != "reference":
-        problem = lowered if isinstance(lowered, str) else _obstacle(name, device, feedback_size)
+        problem = lowered if isinstance(lowered, str) else _obstacle(name, device)
         if problem:
             _backend.fall_back(name, problem)
+        if problem or _backend.has_failed(name, lowered[0]):
             name = "reference"
     neuron.__dict__["last_backend"] = name
     needs_float64 = needs_float64 and device != "mps"
@@ -138,14 +140,10 @@ def _check(neuron: Neuron, recorded: tuple[str, ...], replayed: int) -> None:
             )
 
 
-def _obstacle(name: str, device: str, feedback_size: int) -> str | None:
+def _obstacle(name: str, device: str) -> str | None:
     if is_transformed():
         return "a layer under a torch.func transform or forward-mode differentiation"
     problem = _backend.device_obstacle(name, device, "a layer whose input is")
-    if problem or name == "cpu":
-        return problem
-    from spiketorch_kernels.gpu import scan
-
-    if feedback_size > scan.WIDEST_FEEDBACK:
-        return f"a recurrent layer of more than {scan.WIDEST_FEEDBACK} neurons"
-    return None
+    if not problem and torch.compiler.is_compiling():
+        problem = toolchain.failure_to_start(name)  # A compiled graph cannot change course later.
+    return problem

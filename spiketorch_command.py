@@ -4,6 +4,7 @@ It lies outside the package, whose import waits seconds for PyTorch, so that `--
 """
 
 import ast
+import io
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,11 +13,13 @@ _COMMANDS = {
     "RECIPE [flags]": "run a recipe; with --help, list its flags",
     "sweep RECIPE [flags]": "search over a recipe's flags",
     "predict RUN FILE...": "classify images, WAV files or table rows with a saved model",
+    "check-gpu": "check the GPU's kernels against the CPU's, and time both",
     "info": "print versions, backends and the kernel cache",
 }
 
 
 def main() -> int:
+    escape_unprintable()
     if sys.argv[1:2] in ([], ["-h"], ["--help"]):
         print(usage())
         return 0
@@ -35,6 +38,13 @@ def main() -> int:
         )
         return 1
     return cli.main()
+
+
+def escape_unprintable() -> None:
+    """A pipe on Windows has an encoding such as cp1252, in which printing a τ would raise."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _address_limit() -> int | None:

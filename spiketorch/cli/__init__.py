@@ -16,6 +16,7 @@ _PACKAGE = "spiketorch.recipes"
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run `spiketorch NAME [flags]` and return the exit status."""
+    spiketorch_command.escape_unprintable()
     first, *flags = (sys.argv[1:] if args is None else args) or ["--help"]
     recipes = spiketorch_command.recipes()
     if first in ("-h", "--help"):
@@ -30,6 +31,10 @@ def main(args: Sequence[str] | None = None) -> int:
 
             print(report())
             return 0
+        if first == "check-gpu":
+            from spiketorch.cli.check_gpu import main as check_gpu
+
+            return check_gpu(flags)
         if first == "sweep":
             return _sweep(flags, recipes)
         if first == "predict":
@@ -72,7 +77,7 @@ def _sweep(args: list[str], recipes: dict[str, Path]) -> int:
 
 
 def _unknown(name: str, recipes: dict[str, Path]) -> int:
-    known = [*recipes, "sweep", "predict", "info"]
+    known = [*recipes, "sweep", "predict", "check-gpu", "info"]
     close = difflib.get_close_matches(name.replace("_", "-"), known, n=1)
     hint = f"; did you mean {close[0]}?" if close else ""
     print(f"error: no recipe is called {name!r}{hint}\n\n{usage()}", file=sys.stderr)

@@ -94,7 +94,7 @@ class Surrogate(Dynamics):
 
     def forward(self, x: Tensor) -> Tensor:
         """1 where x ≥ 0, and 0 elsewhere."""
-        return self._evaluated(1.0, x.dtype, self._constant_values())._spike(x)
+        return self._evaluated(1.0, x.dtype, self._constant_values(), x.device)._spike(x)
 
 
 class ATan(Surrogate):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from spiketorch._core.constants import Constant, HasConstants
 from spiketorch._core.options import one_of
+from spiketorch._core.precision import widest_float
 from spiketorch._core.tensors import twin
 from spiketorch._core.time import whole_steps
 
@@ -129,19 +130,26 @@ class Dynamics(HasConstants):
                 )
         return updates
 
-    def _evaluated(self, dt: float, dtype: torch.dtype, constants: Mapping[str, Constant]) -> Self:
+    def _evaluated(
+        self,
+        dt: float,
+        dtype: torch.dtype,
+        constants: Mapping[str, Constant],
+        device: torch.device | None = None,
+    ) -> Self:
         """A twin that computes with tensors.
 
-        Scalars are float64, so exp(−dt/τ) is rounded once; they never widen the state.
+        Scalars are float64 if the state's `device` has that, so exp(−dt/τ) is rounded once; they
+        never widen the state.
         """
         values = {**self._children_tensors(), **constants, "dt": dt}
-        return twin(self, {k: self._lent(_as_operand(v, dtype)) for k, v in values.items()})
+        return twin(self, {k: self._lent(_as_operand(v, dtype, device)) for k, v in values.items()})
 
 
-def _as_operand(value: Any, dtype: torch.dtype) -> Any:
+def _as_operand(value: Any, dtype: torch.dtype, device: torch.device | None) -> Any:
     if isinstance(value, Tensor):
         return value.to(dtype) if value.is_floating_point() else value
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
+    return torch.tensor(value, dtype=widest_float(device), device="cpu")
 
 
 def recounted(steps: Tensor, old_dt: float, dt: float) -> Tensor:

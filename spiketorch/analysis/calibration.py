@@ -14,6 +14,7 @@ from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
 
 from spiketorch._core.observers import hooked
+from spiketorch._core.precision import widest_float
 from spiketorch.analysis.activity import Activity, firing_rates, observe
 from spiketorch.analysis.runs import Run, called_modules, spiking_layers, spiking_runs
 from spiketorch.analysis.undisturbed import undisturbed
@@ -127,7 +128,9 @@ class _Stage:
         def keep(module: nn.Module, _: object, y: Tensor) -> Tensor:
             axis = -1 if isinstance(module, _CHANNELS_LAST) else 1 + isinstance(module, EachStep)
             channels = y.movedim(-3 if isinstance(module, nn.Conv2d) else axis, 0)
-            outputs[module].append(channels.reshape(len(channels), -1).double().clone())
+            outputs[module].append(
+                channels.reshape(len(channels), -1).to(widest_float(y.device), copy=True)
+            )
             return y
 
         with ExitStack() as hooks:

@@ -8,6 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from spiketorch._core.precision import widest_float
 from spiketorch._core.time import whole_steps
 from spiketorch.encode.checks import positive
 from spiketorch.encode.frames import Camera
@@ -111,7 +112,8 @@ class EventCamera(Camera):
         level = levels[frame, sample, pixel]
         step = edges[frame]
         if self.timed:
-            early = whole_steps(-level.abs().double(), self.dt).clamp(-(2**62), -1).long()
+            lead = level.abs().to(widest_float(level.device))
+            early = whole_steps(-lead, self.dt).clamp(-(2**62), -1).long()
             step = torch.maximum(step, edges[frame + 1] + early)
         return step, sample, pixel + (level > 0) * levels.shape[2]
 

@@ -38,7 +38,7 @@ def status_of(command: Callable[[], object]) -> int:
     try:
         with warnings.catch_warnings(), allocating("this run", "ask for smaller sizes"):
             warnings.showwarning = _show_warning
-            command()
+            _on_any_device(command)
     except AlreadyFinishedError as finished:
         print(finished)
     except (
@@ -59,6 +59,17 @@ def status_of(command: Callable[[], object]) -> int:
         print(f"error: {str(error) or type(error).__name__}", *notes, sep="\n", file=sys.stderr)
         return 1
     return 0
+
+
+def _on_any_device(command: Callable[[], object]) -> None:
+    try:
+        command()
+    except TypeError as error:
+        if "MPS" not in str(error) or "float64" not in str(error):
+            raise
+        raise ValueError(
+            "this run computes in float64, which Apple's GPU lacks; use --device cpu"
+        ) from error
 
 
 def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:

@@ -29,6 +29,10 @@ class SpikeTrains:
     dt: float
     start: float = 0.0
 
+    def __post_init__(self) -> None:
+        if self.events.is_mps:  # Times and statistics are float64, which Apple's GPU lacks.
+            object.__setattr__(self, "events", self.events.cpu())
+
     @classmethod
     def from_raster(cls, spikes: Tensor, dt: float = 1.0) -> SpikeTrains:
         """From `spikes` [steps, batch, ...], such as a layer's output.
@@ -37,7 +41,7 @@ class SpikeTrains:
         """
         if spikes.ndim < 3:
             raise ValueError(f"spikes must be [steps, batch, ...], not {list(spikes.shape)}")
-        raster = spikes.detach().flatten(2)
+        raster = (spikes.cpu() if spikes.is_mps else spikes).detach().flatten(2)
         if raster.isnan().any():
             raise ValueError("the spikes contain NaN")
         steps, batch, size = raster.shape

@@ -6,7 +6,6 @@ import pytest
 import torch
 from spiketorch_kernels.cpu import native
 from spiketorch_kernels.cpu.network import kernel
-from spiketorch_kernels.gpu.network import stages
 from spiketorch_kernels.network import phases
 from torch.distributions import Uniform
 from torch.testing import assert_close
@@ -59,6 +58,8 @@ def assert_as_reference(net, *arguments):
 
 
 def test_both_back_ends_print_every_phase():
+    from spiketorch_kernels.gpu.network import stages  # which needs Triton
+
     kinds = {
         k for k in vars(phases).values() if isinstance(k, type) and k.__module__ == phases.__name__
     }

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from spiketorch._core.constants import as_float_tensor, broadcasts
 from spiketorch._core.options import Check
+from spiketorch._core.precision import widest_float
 from spiketorch._core.tensors import is_hooked
 from spiketorch.layers import synaptic
 from spiketorch.plasticity.base import Rule
@@ -129,7 +130,7 @@ def reward(given: object, rule: Rule, leading: tuple[int, ...], device: torch.de
             f"{type(rule).__name__} has no third factor, so a reward would change nothing; "
             "use st.ThreeFactorSTDP, or a rule whose follow method reads state.modulator"
         )
-    exact = torch.tensor(given, dtype=torch.float64) if isinstance(given, float) else given
+    exact = torch.tensor(given, dtype=widest_float(device)) if isinstance(given, float) else given
     values = as_float_tensor("reward", exact).detach().to(device)
     if not broadcasts(values.shape, leading):
         raise ValueError(

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from spiketorch._core.constants import HasConstants
 from spiketorch._core.observers import observers
 from spiketorch._core.options import one_of
+from spiketorch._core.precision import widest_float
 from spiketorch._core.reuse import note_use
 from spiketorch._core.slots import Slot, Stateful, refuse_recomputation
 from spiketorch._core.tensors import present
@@ -231,7 +232,7 @@ class Plastic(HasConstants, Stateful):
         return is_wanted or any(each is not None and each.requires_grad for each in others)
 
     def _evaluated(self, part: Any, like: Tensor) -> Any:
-        return part._evaluated(self.neuron.dt, like.dtype, part._constant_values())
+        return part._evaluated(self.neuron.dt, like.dtype, part._constant_values(), like.device)
 
     def _normalize_if_due(self, steps: int, slot: Slot | None) -> None:
         """Held weights are normalised as a call begins, if that is due in any of its steps."""
@@ -261,7 +262,8 @@ class Plastic(HasConstants, Stateful):
         changes = updates.reduced(dict(sorted(sums.items())), batch, reductions)
         for name, old in circuit.learned().items():
             if (change := changes.get(f"{NEURON}.{name}")) is not None:
-                decay = self._evaluated(neuron, old.double())._decay_factor(name) ** steps
+                precise = old.to(widest_float(old.device))
+                decay = self._evaluated(neuron, precise)._decay_factor(name) ** steps
                 getattr(neuron, name).copy_(old.copy_(old * decay + circuit.shaped(change)))
         if (change := changes.get(key)) is None:
             return []

@@ -26,7 +26,7 @@ def sender(plan: Plan, link: Link) -> Any:
     synapse, foreign = link.projection.synapse, plan.like.new_ones(1, 1, 1)
     constants = plan.constants(synapse, link.post.size, link.projection.name)
     single = {k: foreign if getattr(x, "ndim", 0) else x for k, x in constants.items()}
-    return synapse._evaluated(plan.dt, plan.like.dtype, single)
+    return synapse._evaluated(plan.dt, plan.like.dtype, single, plan.like.device)
 
 
 def send(

@@ -16,6 +16,7 @@ from torch import Tensor
 from spiketorch._core.constants import Constant, as_float_tensor, broadcasts, holds_values
 from spiketorch._core.dynamics import Dynamics, Updates, recounted
 from spiketorch._core.memory_guard import require_memory
+from spiketorch._core.precision import widest_float
 from spiketorch._core.tensors import is_hooked
 from spiketorch._core.tracing import plainly
 from spiketorch.network._engine import grading, lending
@@ -216,7 +217,8 @@ class Plan:
             return not torch.equal(before, torch.get_rng_state())
 
     def evaluated(self, module: Dynamics, size: int, owner: str) -> Any:
-        return module._evaluated(self.dt, self.like.dtype, self.constants(module, size, owner))
+        constants = self.constants(module, size, owner)
+        return module._evaluated(self.dt, self.like.dtype, constants, self.like.device)
 
     def constants(self, module: Dynamics, size: int, owner: str) -> dict[str, Constant]:
         return per_neuron_constants(module, size, owner) | self.replaced.get((module, owner), {})
@@ -309,7 +311,8 @@ class Plan:
         counts = [f"{owner}.{k}" for part, _, owner in self.parts() for k in part._step_counts]
         counts += [f"{name}.{WAITED}" for name in self.links]
         for key in moved.keys() & {CLOCK, *counts, *self._births()}:
-            moved[key] = recounted(moved[key].double(), dt, self.dt).to(moved[key].dtype)
+            precise = moved[key].to(widest_float(moved[key].device))
+            moved[key] = recounted(precise, dt, self.dt).to(moved[key].dtype)
         return moved
 
     def checked_state(

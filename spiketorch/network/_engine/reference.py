@@ -13,6 +13,7 @@ from spiketorch_kernels.network.ticks import begins, middle
 from torch import Tensor
 
 from spiketorch._core.dynamics import Updates
+from spiketorch._core.precision import widest_float
 from spiketorch.network._engine import grading
 from spiketorch.network._engine.plan import CLOCK, Plan, nan_error
 from spiketorch.network._engine.probing import EventList, Probe
@@ -42,7 +43,7 @@ class _Cells:
             )
         self.has_undefined_margin = plan.like.new_zeros((), dtype=torch.bool)
         # In float32, a slow decay would be lost to rounding.
-        precise = torch.float32 if plan.like.device.type == "mps" else torch.float64
+        precise = widest_float(plan.like.device)
         self.learned = {k: v.to(precise) for k, v in population._learned_values().items()}
         self._learns = self.neuron.training and not population._holds
         is_summing = self.neuron.training and population._holds

@@ -24,7 +24,7 @@ class ReferenceRelease:
             name: by_source(x).flatten()[place] if isinstance(x, Tensor) and x.ndim else x
             for name, x in release._constant_values().items()
         }
-        self._release = release._evaluated(plan.dt, plan.like.dtype, constants)
+        self._release = release._evaluated(plan.dt, plan.like.dtype, constants, plan.like.device)
         is_tied = link.projection._ties_weights
         self._own = torch.arange(len(place), device=place.device) if is_tied else place
 

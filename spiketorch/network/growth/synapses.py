@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from spiketorch._core.precision import widest_float
 from spiketorch.network.connectors.base import Connector, Rows
 from spiketorch.network.connectors.stored import StoredSynapses
 from spiketorch.network.growth.edit import Edit, gathered
@@ -176,7 +177,7 @@ def _move_values(
     if isinstance(link.delay, float) and (delay is None or bool((delay == link.delay).all())):
         return
     # In float64 a number stays exactly what it was.
-    precise = torch.float32 if device.type == "mps" else torch.float64
+    precise = widest_float(device)
     dtype = link.delay.dtype if isinstance(link.delay, Tensor) else precise
     delays = torch.as_tensor(link.delay, dtype=dtype, device=device)
     if not origin.numel():

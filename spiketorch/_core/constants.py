@@ -81,8 +81,10 @@ def holds_values(tensor: Tensor) -> bool:
 
 
 def broadcasts(shape: torch.Size, target: tuple[int, ...]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
+    if len(shape) > len(target):
+        return False
+    pairs = zip(shape, target[len(target) - len(shape) :], strict=True)
+    return all(have in (1, want) for have, want in pairs)
 
 
 class HasConstants(HasOptions):

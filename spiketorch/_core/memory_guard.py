@@ -10,6 +10,8 @@ from pathlib import Path
 
 import torch
 
+from spiketorch._core.tensors import default_device
+
 _ALWAYS_FITS = 1 << 26
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -49,7 +51,7 @@ def require_memory(
     # A compiler's sizes are symbols, and a comparison would tie its graph to them.
     if torch.compiler.is_compiling() or size <= _ALWAYS_FITS:
         return
-    device = device or torch.get_default_device()
+    device = device or default_device()
     if device.type != "meta" and size > (available := available_bytes(device)):
         raise MemoryError(
             f"{what} would take {_amount(size)}, but {_amount(available)} of memory "

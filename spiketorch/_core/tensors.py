@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import torch
 from spiketorch_kernels import torch_internals
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
@@ -15,6 +16,11 @@ M = TypeVar("M", bound=nn.Module)
 
 TORCH_ATTRIBUTES = frozenset(vars(nn.Module())) - {"training"}
 _RECOMPUTING = (BasePruningMethod, WeightNorm, SpectralNorm)
+
+
+def default_device() -> torch.device:
+    """In PyTorch 2.6, `get_default_device` overlooks a `with torch.device(...)` block."""
+    return torch.empty(0).device
 
 
 def computed(module: nn.Module) -> dict[str, Callable[[], Tensor]]:

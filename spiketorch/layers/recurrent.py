@@ -63,7 +63,7 @@ class Recurrent(HasOptions):
         weight, cell = self._checked_weight(x), self.cell
         if (
             type(cell).forward is Neuron.forward
-            and "forward" not in vars(cell)
+            and "forward" not in cell.__dict__
             and not is_hooked(cell)
         ):
             return sequence.run(cell, (x, *others), matrix=weight)[0]
@@ -82,7 +82,7 @@ class Recurrent(HasOptions):
     ) -> dict[str, Tensor]:
         """As `Neuron.record`, with the feedback."""
         cell, names = self.cell, (variables,) if isinstance(variables, str) else tuple(variables)
-        if type(cell).forward is not Neuron.forward or "forward" in vars(cell):
+        if type(cell).forward is not Neuron.forward or "forward" in cell.__dict__:
             raise TypeError(
                 f"this {type(cell).__name__} has a forward of its own, which recording would skip; "
                 "put what it computes into methods such as integrate or on_jump"

@@ -15,6 +15,7 @@ import torch
 from spiketorch._core.memory_guard import allocating, require_synapse_memory
 from spiketorch._core.options import HasOptions
 from spiketorch._core.slots import callers
+from spiketorch._core.tensors import default_device
 from spiketorch.network.network import Network
 
 _READ_BY_NETWORK = {"dt", "input", "output"}
@@ -56,7 +57,7 @@ def _refusing_what_does_not_fit(build: Callable[..., None]) -> Callable[..., Non
     @wraps(build)
     def __init__(self: Model, *args: Any, **kwargs: Any) -> None:
         # Wiring is worked out from values, which the meta device does not have.
-        is_meta = torch.get_default_device().type == "meta"
+        is_meta = default_device().type == "meta"
         with allocating(f"this {type(self).__name__}"):
             if not (is_meta and isinstance(self, Network)):
                 return build(self, *args, **kwargs)

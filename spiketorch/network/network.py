@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from spiketorch._core.constants import Constant, as_float_tensor
 from spiketorch._core.reuse import note_use
 from spiketorch._core.slots import Slot, refuse_recomputation
+from spiketorch._core.tensors import default_device
 from spiketorch._core.time import to_steps, to_ticks
 from spiketorch._core.tracing import unsaved
 from spiketorch.network import scheduling
@@ -258,7 +259,7 @@ class Network(Growing):
         if self._like.is_meta and args[0].get("assign_to_params_buffers"):
             # The one tensor that no `state_dict` holds follows the others off the meta device.
             own = [x for key, x in state_dict.items() if key.startswith(prefix) and x.ndim]
-            device = own[0].device if own else torch.get_default_device()
+            device = own[0].device if own else default_device()
             self._like = torch.empty_like(self._like, device=device)
         super()._load_from_state_dict(state_dict, prefix, *args)
 

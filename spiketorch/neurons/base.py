@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, ClassVar, Self, TypedDict
 
 import torch
+from spiketorch_kernels import torch_internals
 from spiketorch_kernels.expr.trace import Symbol, UntraceableError, tracing
 from torch import Tensor, nn
 
@@ -20,7 +21,7 @@ from spiketorch._core.slots import Slot, Stateful
 from spiketorch._core.time import whole_steps
 from spiketorch._core.tracing import blaming, plainly, symbolic, variables
 from spiketorch.neurons import integrators
-from spiketorch.neurons._scan import sequence
+from spiketorch.neurons._scan import choice, sequence
 from spiketorch.neurons._scan.cell import HELD
 from spiketorch.surrogate import ATan, Surrogate
 from spiketorch.synapses.base import Drive, Synapse
@@ -160,6 +161,14 @@ class Neuron(Dynamics, Stateful):
 
     def _has_derivatives(self) -> bool:
         return type(self).derivatives is not Neuron.derivatives
+
+    @torch_internals.constant_when_compiled
+    def _choose_backend(self, identity: int | None, *call: Any) -> tuple[Any, ...]:
+        """A method, since PyTorch 2.6 passes no module to a constant function.
+
+        A caller that is being compiled gives `id(self)`, which ties its graph to this neuron.
+        """
+        return choice.choose(self, identity is not None, *call)
 
     def forward(self, *inputs: Tensor) -> Tensor:
         """Run over `inputs`, one [steps, ...] tensor for each synapse.

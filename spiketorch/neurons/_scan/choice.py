@@ -86,9 +86,9 @@ def _current(neuron: Neuron, call: _Call) -> tuple[Lowered | str, bool]:
     return trace.lowered, trace.needs_float64
 
 
-@torch_internals.constant_when_compiled
 def choose(
     neuron: Neuron,
+    is_compiled: bool,
     requested: str | None,
     device: str,
     carried: bool,
@@ -100,7 +100,7 @@ def choose(
     name = requested or _backend.for_device(device)
     call = carried, feedback_size > 0, recorded, replayed
     lowered, needs_float64 = outcome = _current(neuron, call)
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if is_compiled or torch.jit.is_tracing():
         _recompile_on_change(neuron, call, outcome)
         if torch.onnx.is_in_onnx_export():
             name = "reference"  # ONNX has no operator for a kernel, and takes steps one by one.

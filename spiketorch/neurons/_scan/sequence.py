@@ -20,7 +20,7 @@ from spiketorch._core.observers import observers
 from spiketorch._core.reuse import note_use
 from spiketorch._core.slots import Slot, batch_mismatch, refuse_recomputation
 from spiketorch._core.tensors import may_compute
-from spiketorch.neurons._scan import choice, stepwise
+from spiketorch.neurons._scan import stepwise
 from spiketorch.neurons._scan.cell import HELD, parts, step_counts, variables
 
 if TYPE_CHECKING:
@@ -50,8 +50,8 @@ def run(
     like, slot, is_eager = inputs[0], replay or neuron._slot, not torch.compiler.is_compiling()
     _check_constants(modules, like)
     dtype, device = like.dtype, "cpu" if like.is_cpu else like.device.type
-    backend, needs_float64, *lowered = choice.choose(
-        neuron,
+    backend, needs_float64, *lowered = neuron._choose_backend(
+        None if is_eager else id(neuron),
         _backend.requested(),
         device,
         slot is not None,

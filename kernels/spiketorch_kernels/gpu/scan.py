@@ -6,6 +6,7 @@ Nothing here keeps a tensor, copies one from the host or waits, so a CUDA graph 
 from __future__ import annotations
 
 import math
+import os
 import sys
 from collections.abc import Sequence
 from functools import cache, lru_cache
@@ -34,6 +35,8 @@ _WARPS = THREADS // (64 if torch.version.hip else 32)
 
 
 def is_interpreted() -> bool:
+    if not hasattr(triton, "knobs"):  # before Triton 3.4
+        return os.environ.get("TRITON_INTERPRET") == "1"
     return bool(triton.knobs.runtime.interpret)
 
 

@@ -358,7 +358,7 @@ def test_ctrl_c_between_two_launches_leaves_whole_steps_and_keeps_what_was_learn
     spikes = torch.ones(1000, 1, 1, dtype=F64)
     untouched = outcome(net, [("reference", 8, {"in": spikes[:8]})])
     monkeypatch.setattr(kernel.Kernel, "bind", interrupted)
-    monkeypatch.setattr(persistent.Persistent, "first_chunk_groups", 8)
+    monkeypatch.setattr(persistent, "FIRST_CHUNK_STEPS", 8)
     with st.carry(net) as state:
         with pytest.raises(KeyboardInterrupt):
             run(net, 1000, {"in": spikes})

@@ -33,14 +33,15 @@ _KEEPS_TIME = "advance"
 class Grids:
     """A `simulation.Schedule`."""
 
-    first_chunk_groups = 8
-
     def __init__(self, stages: Stages) -> None:
         self._stages, self.block = stages, BLOCK
         self.kernels = {name: _kernel(name, parts) for name, parts in stages.parts.items()}
 
     def lists(self, batch: int) -> int:
         return 1
+
+    def first_chunk(self, batch: int) -> int:
+        return 8
 
     def arguments(self, batch: int, sampled: int, device: torch.device) -> dict[str, Argument]:
         workers = _WORKERS_WITH_NO_GPU

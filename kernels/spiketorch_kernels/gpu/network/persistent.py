@@ -20,20 +20,22 @@ from spiketorch_kernels.gpu.network.timetable import Timetable
 from spiketorch_kernels.gpu.network.writer import Shape, Steps
 from spiketorch_kernels.network.description import Network
 
-# None of these three is tuned: no GPU was at hand to measure them.
+# None of these is tuned: no GPU was at hand to measure them.
 BLOCK = 512
 """The most threads that leave each of them 128 registers."""
 MOST_NEURONS = 2048
 MOST_TASKS = 32
 """Of one program in a step. More are better spread over a grid."""
 
+FIRST_CHUNK_STEPS = 1024
+"""Later chunks follow the pace that the first one shows."""
+
+_PROGRAMS_AT_ONCE = 128
 _MOST_ARGUMENTS = 500  # A launch has room for 4 KiB.
 
 
 class Persistent:
     """A `simulation.Schedule`."""
-
-    first_chunk_groups = 1024
 
     def __init__(self, network: Network, stages: Stages) -> None:
         self._network, self._stages = network, stages
@@ -67,6 +69,10 @@ class Persistent:
 
     def lists(self, batch: int) -> int:
         return 1 if self._network.learning else max(batch, 1)
+
+    def first_chunk(self, batch: int) -> int:
+        waves = -(-self.lists(batch) // _PROGRAMS_AT_ONCE)
+        return max(1, FIRST_CHUNK_STEPS // (waves * self._stages.longest_group))
 
     def _shape(self, batch: int, sampled: int) -> Shape:
         return Shape(batch // self.lists(batch), self._kernel.block, 1, min(sampled, 1))

@@ -34,7 +34,9 @@ class Schedule(Protocol):
     """A way to put the tasks of the stages on a GPU."""
 
     kernels: dict[str, Kernel]
-    first_chunk_groups: int
+
+    def first_chunk(self, batch: int) -> int:
+        """How many groups to take before their pace is known."""
 
     def lists(self, batch: int) -> int:
         """How many lists of spikes a population needs in each step."""
@@ -86,7 +88,7 @@ class Simulation:
         self.program, self.schedule = program, schedule
         lists, group = schedule.lists(batch), program.stages.longest_group
         self.memory = Memory(program.network, batch, lists, group, program.dtype, program.device)
-        self._chunk_groups = schedule.first_chunk_groups
+        self._chunk_groups = schedule.first_chunk(batch)
         self._learned_weights: dict[int, Tensor] = {}
 
     def binding(self, run: Run) -> Binding:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import warnings
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
     from spiketorch.network.projection import Projection
 
 laying_out = threading.Lock()
+
+_SAMPLED = 64
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def by_source(weight: Tensor) -> Tensor:
@@ -40,6 +45,24 @@ def stored_weight(link: Projection) -> Tensor:
     """`link.weight`, up to date and by a quicker way."""
     weight = link._buffers.get("weight")
     return present(link, "weight") if weight is None else weight
+
+
+def typical_size(link: Projection) -> float:
+    """The mean of a fixed sample of the weights, rounded towards zero to four binary digits.
+
+    It is asked before every run that learns, so it must be quick and seldom change.
+    """
+    weight = stored_weight(link).detach()
+    sample = weight.take(_scattered(weight.numel(), weight.device)).tolist()
+    fraction, exponent = math.frexp(sum(sample) / len(sample))
+    return math.ldexp(int(16 * fraction) / 16, exponent) if math.isfinite(fraction) else 0.0
+
+
+@lru_cache(maxsize=256)
+def _scattered(count: int, device: torch.device) -> Tensor:
+    """Places that fall in step with no row or column."""
+    places = (int(k * _GOLDEN_RATIO % 1 * count) for k in range(_SAMPLED))
+    return torch.tensor(list(places if count > _SAMPLED else range(count)), device=device)
 
 
 def weight_holders(link: Projection) -> list[Tensor]:

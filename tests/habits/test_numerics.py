@@ -110,6 +110,18 @@ def test_tiny_changes_to_a_float32_weight_add_up(method, runs, backend):
     assert float(link.weight) == pytest.approx(0.6 + 4e-6, abs=1e-7)
 
 
+def test_weights_that_grow_after_a_run_decide_the_precision_too(backend):
+    net = st.Network()
+    net.add("in", st.Poisson(), 1)
+    net.add("out", st.LIF(), 1)
+    rule = type("Creeping", (st.Rule,), {"on_pre": lambda _, s: {"w": s.w + 1e-8}})()
+    link = net.connect("in", "out", weight=1e-6, rule=rule)
+    net.run(1.0, {"in": 1000.0})
+    link.weight.fill_(0.6)
+    net.run(401.0, {"in": 1000.0})
+    assert float(link.weight) == pytest.approx(0.6 + 4e-6, abs=1e-7)
+
+
 @every_backend
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_margin_that_is_nan_for_one_step_stops_the_run(name):

@@ -34,7 +34,7 @@ from spiketorch.network.connectors.convolution import Convolution
 from spiketorch.network.injection import step_stages
 from spiketorch.network.population import Population, per_neuron_constants, shape_of
 from spiketorch.network.scheduling import ScheduledConstant
-from spiketorch.network.weight_store import stored_weight
+from spiketorch.network.weight_store import stored_weight, typical_size
 from spiketorch.neurons.base import Neuron
 from spiketorch.neurons.sources import Input
 from spiketorch.plasticity.base import Rule, Side
@@ -119,32 +119,36 @@ class Lowering:
         return isinstance(other, Lowering) and self.network == other.network
 
     def is_too_slow_for_float32(self) -> bool:
-        probes, sizes = self._probes
-        constants = self._values() | sizes
-        return any(probe.needs_float64(constants) for probe in probes)
+        constants = self._values() | self.weight_sizes()
+        return any(probe.needs_float64(constants) for probe in self._probes)
+
+    def weight_sizes(self) -> dict[str, float]:
+        """Each learning weight's typical size as it is now, which the probes take as a constant."""
+        links = self._plan.links
+        return {c.weight: typical_size(links[k].projection) for k, c in self._learning.items()}
 
     @cached_property
-    def _probes(self) -> tuple[list[resolution.Probe], dict[str, float]]:
-        """And each learning weight's typical size, which they take as a constant."""
-        rest, sizes = tuple(self._rest.items()), {}
+    def _learning(self) -> dict[str, compiler.Projection]:
+        return {name: c for name, c in self.projections.items() if c.rule_learns and c.weights}
+
+    @cached_property
+    def _probes(self) -> list[resolution.Probe]:
+        rest = tuple(self._rest.items())
         probes = [
             resolution.flow(graph.variable(name), new, rest)
             for population in self.network.populations
             for name, new in population.advance.items()
             if name in population.state
         ]
-        for name, c in self.projections.items():
-            weight = stored_weight(self._plan.links[name].projection).detach()
-            if not (c.rule_learns and weight.numel()):
-                continue
-            old, sizes[c.weight] = graph.variable(c.weight), float(f"{weight.mean():.2g}")
+        for c in self._learning.values():
+            old = graph.variable(c.weight)
             point = ((old, graph.constant(c.weight)),)
             news = [updates[c.weight] for updates in (c.on_pre, c.on_post) if c.weight in updates]
             if c.drift is not None:
                 news.append(graph.apply("add", old, c.drift))
                 probes.append(resolution.flow(old, news[-1], point))
             probes.append(resolution.jumps(old, tuple(news), point))
-        return probes, sizes
+        return probes
 
     def kernel_name(self, key: str) -> str:
         owner, name, _, _ = self._plan.variables[key]

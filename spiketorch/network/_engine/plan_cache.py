@@ -81,7 +81,7 @@ class _Watched:
         self._addresses: list[int] = []
         self._sharing = lending.sharing(plan)
         self._snapshots = [(read, Snapshot(read(), most)) for read, most in _wiring(plan)]
-        self._edits = [module._edition() for module in self._dynamics]
+        self._edits = self._editions()
         if self._needs_float64():
             plan.like = plan.like.double()
 
@@ -104,7 +104,7 @@ class _Watched:
         for read, snapshot in self._snapshots:
             if not snapshot.matches(read()):
                 return False
-        plan, edits = self.plan, [module._edition() for module in self._dynamics]
+        plan, edits = self.plan, self._editions()
         if plan.weights_learn:
             addresses = [store[name].data_ptr() for store, name in plan.tensors]
             if addresses != self._addresses and lending.sharing(plan) != self._sharing:
@@ -117,6 +117,18 @@ class _Watched:
                 return False
             self._edits = edits
         return True
+
+    def _editions(self) -> list[object]:
+        """All on which the choice of float64 rests, so that a copy would choose the same."""
+        editions: list[object] = [module._edition() for module in self._dynamics]
+        plan, like = self.plan, self.plan.public_like
+        if (
+            isinstance(plan.lowering, Lowering)
+            and like.dtype != torch.float64
+            and holds_values(like)
+        ):
+            editions.append(plan.lowering.weight_sizes())
+        return editions
 
     def _needs_float64(self) -> bool:
         """Checks the constants' values on the way."""

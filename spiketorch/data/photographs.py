@@ -97,7 +97,7 @@ def _decode(path: Path) -> np.ndarray:
             if image.mode in ("I", "F") or image.mode.startswith("I;16"):
                 return np.asarray(image)
             # Pillow keeps only the high byte of 16-bit colour, and dim images live below it.
-            layout = str(image.tile[0][3]) if image.tile else ""
+            layout = str(image.tile[0].args) if image.tile else ""
             if image.format == "PNG" and layout in ("RGB;16B", "RGBA;16B"):
                 return np.asarray(image).astype(np.uint16) << 8 | _low_bytes(path, layout)
             return np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))

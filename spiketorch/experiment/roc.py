@@ -38,7 +38,8 @@ class Roc:
     @property
     def auc(self) -> float:
         """The area: the chance that a positive outscores a negative, with a tie counted half."""
-        return float(np.trapezoid(self.true_positive, self.false_positive))
+        heights = (self.true_positive[1:] + self.true_positive[:-1]) / 2
+        return float((np.diff(self.false_positive) * heights).sum())
 
     def at(self, false_positive_rate: float) -> float:
         """The highest true-positive rate at this false-positive rate."""

@@ -168,7 +168,10 @@ class Neuron(Dynamics, Stateful):
 
         A caller that is being compiled gives `id(self)`, which ties its graph to this neuron.
         """
-        return choice.choose(self, identity is not None, *call)
+        # After a graph break, the compiler may start anew in here.
+        is_traced = torch.compiler.is_dynamo_compiling()
+        choose = torch.compiler.disable(choice.choose) if is_traced else choice.choose
+        return choose(self, identity is not None, *call)
 
     def forward(self, *inputs: Tensor) -> Tensor:
         """Run over `inputs`, one [steps, ...] tensor for each synapse.

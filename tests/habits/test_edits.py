@@ -349,3 +349,11 @@ def test_a_layer_that_has_run_is_freed():
     del layer
     gc.collect()
     assert alive() is None
+
+
+def test_two_compiled_layers_of_one_class_keep_their_own_formulas():
+    torch.compiler.reset()
+    layers, x = [st.LIF(), st.LIF(reset_mode="subtract")], 2 * torch.rand(20, 2, 3)
+    assert not layers[0](x).equal(layers[1](x))
+    for layer in layers:
+        assert torch.compile(layer, backend="eager", fullgraph=True)(x).equal(layer(x))

@@ -12,6 +12,7 @@ import spiketorch as st
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("binary", [False, True])
 def test_the_totals_equal_neurobenchs(binary):
+    pytest.importorskip("neurobench")
     from neurobench.benchmarks import Benchmark
     from neurobench.metrics.workload import ActivationSparsity, SynapticOperations
     from neurobench.models import SNNTorchModel

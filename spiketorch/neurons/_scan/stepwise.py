@@ -27,7 +27,8 @@ def _rests_at_numbers(part: Any) -> bool:
     """If so, it needs no twin that computes with tensors, which is slow to make."""
     is_declared = type(part).initial_state is Dynamics.initial_state
     return is_declared and all(
-        not isinstance(k, str) or type(part.__dict__.get(k)) is float for k in part._initial.values()
+        not isinstance(k, str) or type(part.__dict__.get(k)) is float
+        for k in part._initial.values()
     )
 
 

@@ -65,6 +65,7 @@ nav:
       - growth.md
       - extending.md
       - gpu.md
+      - platforms.md
       - interchange.md
   - Data:
       - data.md

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from spiketorch import experiment as ex
-from spiketorch.data import atomic
+from spiketorch.data import atomic, folders
 from spiketorch.experiment.launching import status_of
 from spiketorch.experiment.plain_text import as_typed
 from spiketorch.sweep.process import kill_with_descendants
@@ -68,6 +68,16 @@ def test_a_file_that_another_program_has_open_is_waited_for(is_closed_soon, tmp_
     ]
 
 
+def test_a_folder_that_only_looks_writable_is_not(tmp_path, monkeypatch):
+    def refuse(_path):
+        raise refusal()
+
+    assert folders.writable(tmp_path / "new")
+    assert os.listdir(tmp_path) == []
+    monkeypatch.setattr(Path, "touch", refuse)
+    assert not folders.writable(tmp_path / "new")
+
+
 def test_a_recipe_may_print_what_a_pipe_cannot_encode(monkeypatch):
     pipe = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
     monkeypatch.setattr(sys, "stdout", pipe)
@@ -116,10 +126,10 @@ def test_no_shipped_code_leaves_a_text_files_encoding_to_the_system():
     """Ruff's rule for this sees only the paths whose type it can tell."""
     wrong = ["open(p)", "open(p, 'w')", "p.open()", "p.read_text()", "p.write_text(text)"]
     assert all(lacks_an_encoding(ast.parse(text, mode="eval").body) for text in wrong)
-    folders = ("spiketorch", "kernels/spiketorch_kernels", "recipes", "docs/hooks")
+    roots = ("spiketorch", "kernels/spiketorch_kernels", "recipes", "docs/hooks")
     files = [
         *ROOT.glob("*.py"),
-        *(file for each in folders for file in (ROOT / each).rglob("*.py")),
+        *(file for each in roots for file in (ROOT / each).rglob("*.py")),
     ]
     found = [
         f"{file}:{node.lineno}"

@@ -1,6 +1,8 @@
 """Where data sets are looked for, and where they can be saved."""
 
 import os
+import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -16,5 +18,15 @@ def data_folder(given: str | Path | None) -> Path:
 
 def writable(folder: Path) -> bool:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    # os.access lets root write anywhere; the mode says what the folder's owner intends.
-    return os.access(nearest, os.W_OK) and bool(nearest.stat().st_mode & 0o222)
+    # Root can write anywhere; the mode says what the folder's owner intends.
+    if not nearest.stat().st_mode & 0o222:
+        return False
+    # On Windows, os.access knows nothing of a folder's permissions.
+    trial = nearest / f".{uuid.uuid4().hex}.part"
+    try:
+        trial.touch()
+    except OSError:
+        return nearest.is_file()  # Then the attempt to save there names the mistake.
+    with suppress(OSError):
+        trial.unlink()
+    return True

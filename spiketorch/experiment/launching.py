@@ -1,7 +1,6 @@
 """From a command line to a recipe's `main`."""
 
 import inspect
-import io
 import os
 import sys
 import warnings
@@ -13,6 +12,7 @@ from spiketorch_kernels.cpu.native import CompilerError
 import spiketorch as st
 from spiketorch._core.memory_guard import allocating
 from spiketorch.experiment.folder import AlreadyFinishedError
+from spiketorch_command import escape_unprintable
 
 
 def launch(
@@ -33,8 +33,7 @@ def launch(
 
 def status_of(command: Callable[[], object]) -> int:
     """Call `command`, and turn a user's mistake or Ctrl-C into a message and an exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
-        sys.stdout.reconfigure(errors="backslashreplace")  # A pipe on Windows has no τ.
+    escape_unprintable()
     try:
         with warnings.catch_warnings(), allocating("this run", "ask for smaller sizes"):
             warnings.showwarning = _show_warning

@@ -3,6 +3,7 @@ import hashlib
 import http.server
 import socket
 import struct
+import sys
 import threading
 from dataclasses import replace
 
@@ -185,6 +186,7 @@ def test_a_download_with_a_wrong_checksum_is_not_kept(tmp_path, server):
     assert not (tmp_path / "data").exists()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="protects a folder by its POSIX mode")
 def test_a_read_only_root_sends_the_download_to_the_cache(tmp_path, server):
     put(tmp_path / "served", PUBLISHED["mnist"])
     set_mirrors(f"{server}/")

@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import http.server
 import socket
+import sys
 import threading
 
 import pytest
@@ -68,6 +69,7 @@ def test_a_bad_download_leaves_nothing(answers, tmp_path, status, body, cause):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="protects a folder by its POSIX mode")
 def test_a_read_only_folder_sends_it_to_the_cache(answers, tmp_path):
     answers.append((200, PUBLISHED))
     (tmp_path / "lab").mkdir(0o555)

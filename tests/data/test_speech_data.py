@@ -184,6 +184,7 @@ def digits(monkeypatch, tmp_path):
         server.shutdown()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="protects a folder by its POSIX mode")
 def test_the_digits_are_fetched_once_and_not_into_a_read_only_folder(tmp_path, digits):
     (shared := tmp_path / "shared").mkdir(mode=0o555)
     found = load_speech("fsdd", shared)

@@ -3,7 +3,9 @@
 import csv
 import io
 import json
+import os
 import shutil
+import sys
 from pathlib import Path
 
 import format_samples as made
@@ -49,12 +51,15 @@ def test_a_runs_three_files_agree(run):
 
 def test_the_image_run_predicts_and_accounts_for_every_file(capsys):
     Path("in/deep").mkdir(parents=True)
-    for label, name in enumerate(["=a.png", "b\x1b[2J\n.JPG", "deep/c.tif"]):
+    # Windows allows no character below a space in a name.
+    escaped = r"b\x9b2J.JPG" if sys.platform == "win32" else r"b\x1b[2J\n.JPG"
+    odd = escaped.encode().decode("unicode_escape")
+    for label, name in enumerate(["=a.png", odd, "deep/c.tif"]):
         ImageOps.invert(made.shape(label).resize((150, 150))).save(Path("in", name))
     Path("in/notes.txt").touch()
     status, rows, said = predict(capsys, IMAGES, "in", "--prepared", "seen.png")
     assert (status, [row["class"] for row in rows]) == (0, ["0", "1", "2"])
-    assert rows[1]["file"] == r"in/b\x1b[2J\n.JPG"
+    assert rows[1]["file"] == f"in{os.sep}{escaped}"
     assert "notes.txt" in said
     with Image.open("seen.png") as seen:
         assert seen.size == (92, 32)

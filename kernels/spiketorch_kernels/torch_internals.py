@@ -69,7 +69,7 @@ Convolution = _find(
     "torch.nn.modules.conv._ConvNd",
     (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d),
 )
-onednn_linear = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+onednn_linear: Any = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 
 # Memory. The stand-ins say that a tensor may be shared, or may have no memory of its own.
 

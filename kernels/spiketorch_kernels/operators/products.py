@@ -192,7 +192,7 @@ def dense_input_gradient(
 
 def _prefers_onednn() -> bool:
     """MKL leaves AMD's AVX-512 unused, and takes twice as long there."""
-    is_usable = torch_internals.onednn_linear is not None and torch.backends.mkldnn.enabled
+    is_usable = torch_internals.onednn_linear is not None and bool(torch.backends.mkldnn.enabled)
     return is_usable and host.processor()[0].startswith("znver") and host.has("avx512f")
 
 

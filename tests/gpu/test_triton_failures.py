@@ -62,21 +62,17 @@ def test_a_missing_c_compiler_is_named(emulate):
 
 
 @contextmanager
-def unloadable_once_changed(device, weight):
-    """A kernel fails to load, but only after others have run and changed `weight`."""
-    before, execute = weight.clone(), device._run
-
-    def execute_then_load(kernel, *arguments):
-        execute(kernel, *arguments)
-        if not weight.equal(before):
-            with mock.patch.object(device, "load_binary", side_effect=OSError("no kernel image")):
-                type(kernel)(kernel.src, kernel.metadata_group, kernel.hash)[1, 1, 1]
-
-    with mock.patch.object(device, "_run", execute_then_load):
+def last_kernel_unloadable(device):
+    """That of the latest launch. Any that come before it in a step still load."""
+    kernel = device.launches[-1].kernel
+    with (
+        mock.patch.multiple(kernel, module=None, _run=None),
+        mock.patch.object(device, "load_binary", side_effect=OSError("no kernel image")),
+    ):
         yield
 
 
-def failing_late(device, is_named):
+def failing_later(device, is_named, is_persistent):
     net, inputs = plastic_circuit(), {"in": random_spikes(20, 2, 12, chance=0.4)}
 
     def outcome(net, second_run):
@@ -88,8 +84,7 @@ def failing_late(device, is_named):
             return {**out, **net.state_dict(), **state.state_dict()["modules"][""]}
 
     def failing(run):
-        weight = net.projections["in->exc"].weight
-        with unloadable_once_changed(device, weight), automatically() as caught:
+        with last_kernel_unloadable(device), automatically() as caught:
             if is_named:
                 with st.backend("triton"), pytest.raises(st.BackendError, match="no kernel image"):
                     run()
@@ -97,10 +92,12 @@ def failing_late(device, is_named):
         assert ["no kernel image" in str(each.message) for each in caught] == [True]
         return out
 
-    expected = outcome(copy.deepcopy(net), lambda run: st.backend("reference")(run)())
-    assert_same(outcome(net, failing), expected)
+    suits = "spiketorch_kernels.gpu.network.persistent.Persistent.suits"
+    with mock.patch(suits, return_value=is_persistent):
+        expected = outcome(copy.deepcopy(net), lambda run: st.backend("reference")(run)())
+        assert_same(outcome(net, failing), expected)
 
 
-@pytest.mark.parametrize("is_named", [False, True])
-def test_a_run_that_fails_half_way_is_taken_back(emulate, is_named):
-    emulate(failing_late, is_named)
+@pytest.mark.parametrize(("is_named", "is_persistent"), [(False, True), (True, False)])
+def test_a_kernel_that_fails_to_load_leaves_the_state_whole(emulate, is_named, is_persistent):
+    emulate(failing_later, is_named, is_persistent)

@@ -38,8 +38,6 @@ class Compiled:
         self.backend = backend
         self.identity = object()
         """Stands for this where a reference would keep the network alive."""
-        self.kinds_run: set[tuple[object, ...]] = set()
-        """The kinds of run whose kernels are known to work; see `Undo`."""
         self._plan = plan
         self._pools = pools.find(plan) if backend == "cpu" and variant == PLAIN else []
         self.lowering: Lowering = plan.lowering

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from spiketorch_kernels import torch_internals
+from spiketorch_kernels.cpu.native import CompilerError
 from spiketorch_kernels.expr.trace import UntraceableError
 from torch import Tensor
 
@@ -24,7 +25,6 @@ from spiketorch.network._engine.lowering import PLAIN, Variant
 from spiketorch.network._engine.plan import BATCH, Plan
 from spiketorch.network._engine.probing import make_probes
 from spiketorch.network._engine.request import Request
-from spiketorch.network._engine.undoing import Undo
 from spiketorch.network.connectors.base import whole_number
 from spiketorch.network.inputs import Receiver, batch_size, has_batch, make_feed, with_every_spike
 from spiketorch.network.recording import Recording
@@ -118,20 +118,36 @@ def _run_fused(
     starting: Callable[[], dict[str, Tensor]],
     is_restarted: bool,
 ) -> dict[str, Tensor]:
-    """The recordings. If a kernel cannot be made, all is as it was before."""
-    with Undo(plan, compiled, request, slot) as undo:
-        if torch.is_grad_enabled():
+    """The recordings. Kernels are made before any step, so their failure changes nothing."""
+    if torch.is_grad_enabled():
+        draws = request.generator or torch.default_generator
+        undrawn = draws.get_state()
+        try:
             recorded, state = differentiating.run(plan, compiled, request, starting())
-            slot.content, slot.dt = state, plan.dt
-            return recorded
-        live = slot.content
-        if is_restarted or not isinstance(live, FusedState) or live.compiled is not compiled:
-            state = starting()
-            # It may be carried out of inference mode, and is updated in place.
-            with torch.inference_mode(False), torch.no_grad():
-                live = FusedState(plan, compiled, state, slot.unrounded())
-            slot.content, slot.dt = live, plan.dt
-        return undo.run(live, request)
+        except CompilerError:
+            draws.set_state(undrawn)  # A run with a tape draws first.
+            raise
+        slot.content, slot.dt = state, plan.dt
+        return recorded
+    before = live, _ = slot.content, slot.dt
+    if is_restarted or not isinstance(live, FusedState) or live.compiled is not compiled:
+        state = starting()
+        # It may be carried out of inference mode, and is updated in place.
+        with torch.inference_mode(False), torch.no_grad():
+            live = FusedState(plan, compiled, state, slot.unrounded())
+        slot.content, slot.dt = live, plan.dt
+    clock = live.clock
+    try:
+        return live.run(request)
+    except Exception as error:
+        if reason := toolchain.failure(error):
+            if live.clock != clock:  # An interrupted run may need a further kernel to tidy up.
+                raise backend.BackendError(
+                    f"The {compiled.backend} backend cannot run {reason}. The run stopped part of "
+                    "the way, so reset any carried state, and reload any weights that learn."
+                ) from error
+            slot.content, slot.dt = before
+        raise
 
 
 def _scheduled(

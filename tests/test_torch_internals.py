@@ -191,6 +191,7 @@ OBJECTS = (
     nn.parallel.DistributedDataParallel,
 )
 ALLOWED = {*torch_internals.MODULE_MEMBERS, *torch_internals.TENSOR_MEMBERS}
+ALLOWED |= {*torch_internals.CONVOLUTION_MEMBERS}
 ALSO_OURS = {"_values"}
 MEMBERS = {name for each in OBJECTS for name in dir(each)} - ALLOWED - ALSO_OURS
 

@@ -23,7 +23,8 @@ MODULE_MEMBERS = (
     *("_apply", "_save_to_state_dict", "_load_from_state_dict"),
 )
 TENSOR_MEMBERS = ("_version", "_base")
-"""Any file may use these two sets. Nothing works without them, so importing checks them."""
+CONVOLUTION_MEMBERS = ("_conv_forward",)
+"""Any file may use these three sets directly, even in TorchScript, since importing checks them."""
 
 
 class UnsupportedTorchError(RuntimeError):
@@ -56,6 +57,8 @@ for _name in MODULE_MEMBERS:
     member(nn.Module(), _name)
 for _name in TENSOR_MEMBERS:
     member(Tensor, _name)
+for _name in CONVOLUTION_MEMBERS:
+    member(nn.Conv2d, _name)
 
 BatchNorm = _find(
     "torch.nn.modules.batchnorm._BatchNorm",

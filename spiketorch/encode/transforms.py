@@ -157,12 +157,20 @@ class TuningCurves(Encoder):
     @property
     def width(self) -> float:
         """σ. Unless one was given, it follows the spacing of the centres."""
-        given = self.__dict__["width"]
+        given = self._width
         return (self.high - self.low) / (self.neurons - 1) if given is None else given
 
     @width.setter
     def width(self, value: float | None) -> None:
-        self.__dict__["width"] = value
+        self._width = value
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "width" in vars(self):  # as earlier releases saved it
+            self._width = vars(self).pop("width")
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, width={self.width}"
 
     def _encode(self, x: Tensor) -> Tensor:
         return functions.tuning_curves(x, self.neurons, self.low, self.high, width=self.width)

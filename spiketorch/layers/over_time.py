@@ -57,7 +57,8 @@ class OverTime(nn.Sequential):
         return as_sequence(self, x, "[T, B, ...]", 3, self._float_type())
 
     def _float_type(self) -> torch.dtype | None:
-        return next((p.dtype for p in self.parameters() if p.is_floating_point()), None)
+        types = [p.dtype for p in self.parameters() if p.is_floating_point()]
+        return types[0] if types else None
 
     def _refuse_sequence_modules(self) -> None:
         for module in self.modules():

@@ -90,11 +90,10 @@ class Conv2d(nn.Conv2d):
     def forward(self, input: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
             return self._on_any_shape(input)
-        convolve = torch_internals.member(self, "_conv_forward")
         if input.dim() == 5:
-            y = convolve(input.flatten(0, 1), self.weight, self.bias)
+            y = self._conv_forward(input.flatten(0, 1), self.weight, self.bias)
             return y.unflatten(0, input.shape[:2])
-        return convolve(input, self.weight, self.bias)
+        return self._conv_forward(input, self.weight, self.bias)
 
     def _on_any_shape(self, input: Tensor) -> Tensor:
         if isinstance(input, Tensor) and input.ndim in (3, 5):

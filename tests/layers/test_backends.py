@@ -73,7 +73,8 @@ def products_by_torch(monkeypatch):
 @pytest.mark.parametrize(
     ("neuron", "synapse", "chunks"),
     [("LIF", "current", [3, 0, 5]), ("LI", "jump", None)]
-    + [pytest.param(name, "conductances", 5, marks=pytest.mark.slow) for name in NEURONS],
+    # Voltages that feed back into a conductance grow without bound, so these are those that spike.
+    + [pytest.param(k, "conductances", 5, marks=pytest.mark.slow) for k in NEURONS if k != "LI"],
 )
 def test_feedback_by_one_matrix_product_a_step(neuron, synapse, chunks, products_by_torch):
     steps = 24 if synapse == "conductances" else 8

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import os
-import sys
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
@@ -28,8 +27,6 @@ THREADS = 64
 WIDEST_FUSED_FEEDBACK = 256
 """A fused kernel reads the whole matrix for each sample and step. Beyond this many neurons, one
 matrix product a step for all samples is expected to be worth its launches. Not tuned."""
-
-WIDEST_FEEDBACK = sys.maxsize
 
 _WARPS = THREADS // (64 if torch.version.hip else 32)
 

@@ -105,8 +105,10 @@ def measure(title: str, device: Any, turns: int) -> list[str]:
                 seen.append(microseconds(call))
             device.launches.clear()
     host, cpu = map(median, times.values())
+    # Of neighbouring turns, since a machine's pace drifts.
+    ratio = median(ours / theirs for ours, theirs in zip(*times.values(), strict=True))
     pairs = [f"{a} / {b}" for a, b in zip(*directions, strict=True)]
-    return [title, *pairs, str(launches), f"{host:.0f}", f"{cpu:.0f}", f"{host / cpu:.2f}"]
+    return [title, *pairs, str(launches), f"{host:.0f}", f"{cpu:.0f}", f"{ratio:.2f}"]
 
 
 def main() -> None:

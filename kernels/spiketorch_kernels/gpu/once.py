@@ -48,10 +48,10 @@ def _integrate(
     weights: tl.tensor,
     exists: tl.tensor,
     limit: tl.tensor,
-    sizes: tl.tuple,
+    inputs: tl.tensor,
+    neurons: tl.tensor,
 ) -> tl.tensor:
     """A tile's spike times and potentials. `arrivals` and `sources` point to its sorted lists."""
-    inputs, neurons = sizes
     total = tl.zeros(exists.shape, limit.dtype)
     potential, time = total, tl.where(exists, total + _NEVER, total)
     now, j = tl.load(arrivals, has_list, _NEVER), 0
@@ -85,7 +85,7 @@ def fire_kernel(
     has_list, first = position < positions, position * inputs
     exists, limit = has_list & (own < maps), _real(threshold, weights)
     time, potential = _integrate(
-        arrivals + first, sources + first, has_list, weights + own, exists, limit, (inputs, maps)
+        arrivals + first, sources + first, has_list, weights + own, exists, limit, inputs, maps
     )
     tl.store(spikes + position * maps + own, time, exists)
     tl.store(potentials + position * maps + own, potential, exists)
@@ -138,9 +138,9 @@ def winners_kernel(
         best, fired = tl.max(_earliest(time, potential, position, 0)), tl.min(time) < _NEVER
         winner = tl.max(tl.where(position == best, leader, 0))
         row, column, out = best // columns, best % columns, chosen + (image * count + turn) * 3
-        tl.store(out, winner, fired)
-        tl.store(out + 1, row, fired)
-        tl.store(out + 2, column, fired)
+        tl.store(out, tl.where(fired, winner, -1))
+        tl.store(out + 1, tl.where(fired, row, -1))
+        tl.store(out + 2, tl.where(fired, column, -1))
         away = tl.maximum(tl.abs(position // columns - row), tl.abs(position % columns - column))
         time = tl.where((away <= radius) | (leader == winner), _NEVER, time)
 
@@ -235,7 +235,8 @@ def teach_kernel(
             all_weights + member,
             exists,
             limit,
-            (inputs, neurons),
+            inputs,
+            neurons,
         )
         time, potential = tl.where(exists, time, _NEVER), tl.where(exists, potential, -_NEVER)
         best, actual = _earliest(time, potential, member, 1), tl.min(time, 1, keep_dims=True)

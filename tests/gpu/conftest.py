@@ -31,7 +31,7 @@ def emulate(pytestconfig):
 
     This process cannot, since it has imported Triton as an interpreter.
     """
-    pytest.importorskip("triton")
+    pytest.importorskip("triton", "3.8")
     if ptx_executor.c_compiler() is None:
         pytest.skip("executing PTX needs gcc or clang")
     environment = {"TRITON_INTERPRET": "0", "CUDA_VISIBLE_DEVICES": ""}

@@ -5,7 +5,7 @@ import torch
 from ptx_executor import KernelFault
 from torch.testing import assert_close
 
-triton = pytest.importorskip("triton")
+triton = pytest.importorskip("triton", "3.8")
 tl = triton.language
 pytestmark = pytest.mark.slow
 

@@ -246,6 +246,7 @@ def test_compiled_layers_match_eager_ones():
     assert_close(*(torch.autograd.grad(y.square().sum(), sources) for y in (got, want)))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="PyTorch 2.6 compiles again for each width")
 def test_annealing_and_carrying_stop_recompiling():
     layer, x = LAYERS["wide synapses"](), torch.rand(12, 2, 3)
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from cells import NEURONS, SYNAPSES
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", "3.8")
 
 # Between them these use every storage type, feedback, carried state and every synapse.
 SAMPLE = ["LIF:jump:bf16:recurrent", "AdEx:conductances:fp64", "IF:current:fp16:wide"]

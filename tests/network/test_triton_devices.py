@@ -8,7 +8,7 @@ from inspect import isfunction, isgenerator
 import pytest
 import torch
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", "3.8")
 
 from circuits import pair
 from spiketorch_kernels.gpu import scan

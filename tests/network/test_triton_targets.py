@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from triton_cases import CONNECTIONS, NETWORKS, PROJECTIONS
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", "3.8")
 
 EVERY_KERNEL = {"normalize", "decay", "arrive", "reduce", "advance", "respond"}
 EVERY_KERNEL |= {"commit_pre", "commit_post", "record", "persistent"}

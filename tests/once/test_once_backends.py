@@ -130,7 +130,7 @@ def test_a_backend_that_cannot_run_says_why(monkeypatch):
 
 @pytest.mark.parametrize("real", ["fp32", pytest.param("fp64", marks=pytest.mark.slow)])
 def test_the_triton_kernels_compile_for_sm90_and_gfx942(real, tmp_path):
-    pytest.importorskip("triton")
+    pytest.importorskip("triton", "3.8")
     environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, Path(__file__).with_name("once_compile.py"), real]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)

@@ -33,6 +33,15 @@ def trained(model, device, x=None):
     return [y, x.grad, *model.parameters()]
 
 
+def layers(device):
+    neurons = st.LIF(nn.Parameter(torch.tensor(5.0)), refractory=2.0), st.LI(1e7)
+    return trained(nn.Sequential(st.Linear(6, 5), *neurons), device)
+
+
+def recurrent(device):
+    return trained(st.Recurrent(st.LIF(5.0), 6), device)
+
+
 def delays(device):
     return trained(nn.Sequential(st.Delay(2.0), st.DelayedLinear(6, 4, max_delay=3.0)), device)
 
@@ -42,6 +51,12 @@ def plastic(device):
     layer = st.Plastic(nn.Linear(6, 4, bias=False), neuron, rule=st.PairSTDP())
     nn.init.uniform_(layer.connection.weight, 0.0, 1.0)
     return [layer.to(device)(spikes(12, 3, 6).to(device)), *layer.parameters(), *layer.buffers()]
+
+
+def calibrated(device):
+    model = nn.Sequential(nn.Linear(6, 5), st.LIF(5.0)).to(device)
+    st.calibrate(model, spikes(40, 3, 6).to(device))
+    return list(model.parameters())
 
 
 def network(device):
@@ -68,7 +83,9 @@ def encoded(device):
     return [camera(torch.rand(4, 1, 5, 5).to(device))]
 
 
-@pytest.mark.parametrize("work", [delays, plastic, network, single_spikes, encoded])
+@pytest.mark.parametrize(
+    "work", [delays, plastic, network, single_spikes, encoded, layers, recurrent, calibrated]
+)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_it_gives_the_results_of_the_cpu(work, mps):
     with st.backend("reference"):

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 
 def _cell(neuron: Neuron, like: Tensor) -> Cell:
-    dtype = arithmetic_type(like.dtype)
-    return Cell(neuron, lambda _, part: part._evaluated(neuron.dt, dtype, part._constant_values()))
+    dt, dtype, device = neuron.dt, arithmetic_type(like.dtype), like.device
+    return Cell(neuron, lambda _, part: part._evaluated(dt, dtype, part._constant_values(), device))
 
 
 def _rests_at_numbers(part: Any) -> bool:

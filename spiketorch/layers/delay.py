@@ -10,6 +10,7 @@ import torch
 from spiketorch_kernels.operators import lag_operator
 from torch import Tensor, nn
 
+from spiketorch._core import backend
 from spiketorch._core.constants import Constant, HasConstants, broadcasts
 from spiketorch._core.dynamics import recounted
 from spiketorch._core.memory_guard import require_memory
@@ -248,8 +249,9 @@ class DelayedLinear(_Delaying):
         whole = x if by_taps and self._slot is None else self._after_past(x, reach)
         lags, shares = self._taps(steps.expand(self.weight.shape), reach, count)
         taps, held = self.weight * shares.to(self.weight.dtype), whole.shape[0] - x.shape[0]
-        product = lag_operator.lagged if by_taps else lag_operator.dense
-        y = product(whole.flatten(1, -2), taps, lags, held, reach)
+        operands = whole.flatten(1, -2), taps, lags, held, reach
+        y = backend.attempt("cpu", "lags", lag_operator.lagged, *operands) if by_taps else None
+        y = lag_operator.dense(*operands) if y is None else y
         y = y.view(*x.shape[:-1], self.out_features)
         return y if self.bias is None else y + self.bias.to(y.dtype)
 

@@ -12,7 +12,7 @@ from spiketorch_kernels.operators.product_operator import product
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spiketorch._core import backend
+from spiketorch._core import backend, toolchain
 from spiketorch.surrogate import is_transformed
 
 
@@ -20,18 +20,23 @@ def may_use_cpu_kernels() -> bool:
     """Whether nothing around the call asks for torch's own operators."""
     if backend.requested() == "reference" or torch.is_autocast_enabled("cpu") or is_transformed():
         return False
-    return not (torch.compiler.is_compiling() and is_exporting_to_onnx())
+    return not (torch.compiler.is_compiling() and _must_compile_torchs_own())
 
 
 @torch_internals.constant_when_compiled
-def is_exporting_to_onnx() -> bool:
-    return torch.onnx.is_in_onnx_export()
+def _must_compile_torchs_own() -> bool:
+    if torch.onnx.is_in_onnx_export():
+        return True
+    if problem := toolchain.failure_to_start("cpu"):
+        backend.fall_back("cpu", problem)
+    return problem is not None
 
 
 def multiply(x: Tensor, weight: Tensor, bias: Any, window: Sequence[int]) -> tuple[Tensor, bool]:
+    operands, result = (x, weight, bias, window), None
     if may_use_cpu_kernels():
-        return product(x, weight, bias, window)
-    return products.dense(x, weight, bias, window), False
+        result = backend.attempt("cpu", "products", product, *operands)
+    return result or (products.dense(*operands), False)
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

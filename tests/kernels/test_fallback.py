@@ -39,6 +39,15 @@ def simulate_a_current(net):
 def cases():
     """Each model, and a call of it."""
     times = torch.rand(2, 1, 4, 4)
+    spikes = (torch.rand(20, 8, 256) < 0.01).float()
+    yield st.LIF(torch.nn.Parameter(torch.tensor(5.0))), lambda f: f(3 * spikes)
+    yield st.Recurrent(st.LIF(), 256), lambda f: f(30 * spikes)
+    yield st.Linear(256, 256), lambda f: f(spikes)
+    yield st.DelayedLinear(256, 4, max_delay=15.0), lambda f: f(spikes)
+    yield (
+        st.Plastic(torch.nn.Linear(256, 4), st.LIF(), rule=st.PairSTDP(w_min=-1.0)),
+        lambda f: f(spikes),
+    )
     yield network(is_plastic=True), simulate
     yield network(is_plastic=False), simulate_a_current
     yield once.Conv2d(1, 2, 2, threshold=0.7, winners=once.Winners(2, 1)), lambda f: f(times)
@@ -63,8 +72,7 @@ def falls_back():
                 call(model)
             assert_close(outcome(model, call), expected)
             assert getattr(model, "last_backend", "reference") == "reference"
-    (warning,) = caught
-    assert CAUSE in str(warning.message)
+    assert [CAUSE in str(each.message) for each in caught] == [True], list(map(str, caught))
 
 
 def run_with_broken(package, folder, *arguments):
@@ -74,8 +82,24 @@ def run_with_broken(package, folder, *arguments):
     subprocess.run([sys.executable, __file__, *arguments], env=environment, check=True)
 
 
-def test_every_kind_of_model_falls_back(tmp_path):
-    run_with_broken("numba", tmp_path)
+@pytest.mark.parametrize("package", ["numba", pytest.param("llvmlite", marks=pytest.mark.slow)])
+def test_every_kind_of_model_falls_back(package, tmp_path):
+    run_with_broken(package, tmp_path)
+
+
+def falls_back_when_compiled():
+    model = torch.nn.Sequential(st.Linear(256, 256), st.LIF(threshold=0.01))
+    spikes = (torch.rand(20, 8, 256) < 0.01).float()
+    with pytest.warns(RuntimeWarning, match=CAUSE):
+        found = torch.compile(model, fullgraph=True, backend="aot_eager")(spikes)
+    with st.backend("reference"):
+        assert_close(found, model(spikes))
+    assert found.any()
+
+
+@pytest.mark.slow
+def test_a_compiled_model_falls_back(tmp_path):
+    run_with_broken("numba", tmp_path, "compiled")
 
 
 def test_a_fault_in_the_input_still_raises_and_disables_nothing():
@@ -90,4 +114,4 @@ def test_a_fault_in_the_input_still_raises_and_disables_nothing():
 
 
 if __name__ == "__main__":
-    falls_back()
+    falls_back_when_compiled() if sys.argv[1:] else falls_back()

@@ -3,8 +3,23 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
-from llvmlite import binding
+
+class _Unloadable:
+    """Stands for LLVM if that fails to load. Its error then comes when a kernel is needed."""
+
+    def __init__(self, error: Exception) -> None:
+        self._error = error
+
+    def __getattr__(self, name: str) -> Any:
+        raise ImportError(f"LLVM did not load: {self._error}") from self._error
+
+
+try:
+    from llvmlite import binding
+except Exception as error:  # A broken installation can raise anything.
+    binding = _Unloadable(error)
 
 
 def triple() -> str:
@@ -15,6 +30,8 @@ def triple() -> str:
 @cache
 def processor() -> tuple[str, str]:
     """Its name and features, as LLVM spells them."""
+    if isinstance(binding, _Unloadable):
+        return "", ""
     try:
         features = binding.get_host_cpu_features().flatten()
     except (RuntimeError, AttributeError):  # LLVM cannot tell on some systems

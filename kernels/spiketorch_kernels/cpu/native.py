@@ -13,11 +13,9 @@ from functools import cache as once
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-from llvmlite import binding
-
 from spiketorch_kernels import __version__, cache
 from spiketorch_kernels.cpu import host
+from spiketorch_kernels.cpu.host import binding
 
 _SUPPORT_FILES = (
     "__init__",
@@ -88,6 +86,8 @@ def _version(package: str) -> str:
 @once
 def _environment() -> str:
     """All that shapes the machine code, apart from the kernel's source."""
+    import llvmlite
+
     support = [Path(__file__).with_stem(name).read_text("utf-8") for name in _SUPPORT_FILES]
     return cache.key(__version__, llvmlite.__version__, host.triple(), *host.processor(), *support)
 

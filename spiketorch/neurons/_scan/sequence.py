@@ -97,7 +97,9 @@ def run(
             arguments.append(matrix)
         values = [getattr(modules[index], name) for index, name in numbers]
         is_sparse = neuron.spiking and bool(modules[-1].sparse)
-        returned = scan_operator.scan(text, backend, arguments, values, is_sparse)
+        call = text, backend, arguments, values, is_sparse
+        if (returned := _backend.attempt(backend, text, scan_operator.scan, *call)) is None:
+            return run(neuron, given, recorded, matrix, replay)  # Now the reference is chosen.
         results = list(returned[: 1 + len(recorded)])
         last = dict(zip(states, returned[len(results) :], strict=False)) if state else {}
 

@@ -43,7 +43,7 @@ def nvidia(kernel: Any) -> tuple[int, int]:
     architecture = number(r"\.target sm_(\d+)", ptx)
     name = f"sm_{architecture}{'a' if architecture >= 90 else ''}"
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "kernel.ptx").write_text(ptx)
+        Path(folder, "kernel.ptx").write_text(ptx, "utf-8")
         command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={name}", "kernel.ptx"]
         report = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     text = report.stderr

@@ -9,7 +9,7 @@ from circuits import F64, assert_same, random_spikes
 from ptx_executor import KernelFault
 from test_once_backends import assert_agree, fire_and_learn, random_times
 from torch.testing import assert_close
-from triton_cases import NETWORKS, PROJECTIONS, outcome
+from triton_cases import NETWORKS, PROJECTIONS, SCHEDULES, force, outcome
 
 import spiketorch as st
 from spiketorch import once
@@ -82,7 +82,8 @@ def network_case(name, batch, dtype):
     return expected, lambda: outcome(net, [("triton", 12, inputs)])
 
 
-def network_agrees(device, name, batch, dtype):
+def network_agrees(device, name, batch, dtype, schedule="persistent"):
+    force(schedule)
     expected, run = network_case(name, batch, dtype)
     for _ in in_both_orders(device):
         assert_same(run(), expected, 1e-9 if dtype == F64 else 1e-3)
@@ -94,7 +95,9 @@ NETWORK_CASES = [
     slow("circuit", 2, F64),
     slow("circuit", 1, F32),
     slow("frozen_circuit", 3, F64),
+    slow("frozen_groups", 2, F64),
     slow("recurrent", 1, F64),
+    slow("recurrent", 3, F64),
     slow("adapting", 2, F64),
     slow("dynamic", 2, F64),
     slow("growing", 1, F64),
@@ -104,9 +107,10 @@ NETWORK_CASES = [
 ]
 
 
+@pytest.mark.parametrize("schedule", [SCHEDULES[0], slow(SCHEDULES[1])])
 @pytest.mark.parametrize(("name", "batch", "dtype"), NETWORK_CASES, ids=str)
-def test_a_network(emulate, name, batch, dtype):
-    emulate(network_agrees, name, batch, dtype)
+def test_a_network(emulate, name, batch, dtype, schedule):
+    emulate(network_agrees, name, batch, dtype, schedule)
 
 
 def once_agrees(device, dtype):

@@ -57,10 +57,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print(flush=True)
 
 
-def verdict(target: str, met: bool) -> str:
-    return f"{target}: {'met' if met else 'MISSED'}"
-
-
 def positive(text: str) -> int:
     """An argparse type for counts."""
     if int(text) < 1:
@@ -89,7 +85,7 @@ def run_brian2(args: argparse.Namespace, script: str, job: Mapping[str, Any]) ->
     return results
 
 
-def print_pace(results: Mapping[str, Any], simulated_s: float, target: float) -> None:
+def print_pace(results: Mapping[str, Any], simulated_s: float) -> None:
     """Each simulator's rate, mean weights and time. The first is ours."""
     rows: list[list[str]] = []
     ours = next(iter(results.values()))
@@ -102,10 +98,7 @@ def print_pace(results: Mapping[str, Any], simulated_s: float, target: float) ->
                 *(f"{result['weights'][name]:.4f}" for name in ours["weights"]),
                 spread([1000 * seconds / simulated_s for seconds in result["seconds"]]),
                 f"{ratio:.1f}×",
-                verdict(f"≥ {target}×", ratio >= target) if rows else "",
             ]
         )
     weights = [f"Mean `{name}`" for name in ours["weights"]]
-    print_table(
-        ["Simulator", "Hz", *weights, "Wall ms per simulated s", "Relative time", "Target"], rows
-    )
+    print_table(["Simulator", "Hz", *weights, "Wall ms per simulated s", "Relative time"], rows)

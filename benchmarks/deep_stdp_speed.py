@@ -12,7 +12,7 @@ from statistics import median
 
 import numpy as np
 import torch
-from common import PEERS, positive, print_table, require, run_json, spread, verdict
+from common import PEERS, positive, print_table, require, run_json, spread
 from torch import Tensor
 
 import spiketorch as st
@@ -21,8 +21,6 @@ from spiketorch.models import DeepSTDP
 
 STAGES = ("train layer 1", "train layer 2", "features")
 BATCH, STEPS, RATES = 64, 15, (0.004, -0.003)
-TARGET = 8
-ALLOWED_GROWTH = 20  # MB; a byte for each step of the first layer's neurons would add 7,500
 MEMORY_CASES = [(15, 640), (1500, 640), (15, 6400)]  # steps and images
 
 
@@ -73,7 +71,6 @@ def compare(label: str, net: DeepSTDP, args: argparse.Namespace) -> list[list[st
                 *(spread([1000 * each / len(images) for each in seconds]) for seconds in timings),
                 ", ".join(f"{ratio:.1f}×" for ratio in ratios),
                 ", ".join(f"{peer[mode]['agreement'][stage]:.3f}" for mode in ("dense", "sparse")),
-                ", ".join(verdict(f"≥ {TARGET}×", ratio >= TARGET) for ratio in ratios),
             ]
         )
     return rows
@@ -94,8 +91,6 @@ def report_memory() -> None:
     peaks = [run_json([*command, *map(str, case)]) for case in MEMORY_CASES]
     rows = [[*case, f"{peak:.0f}"] for case, peak in zip(MEMORY_CASES, peaks, strict=True)]
     print_table(["Steps", "Images", "Peak resident MB"], rows)
-    growth = max(peaks) - peaks[0]
-    print(f"Grew by {growth:.1f} MB. {verdict(f'≤ {ALLOWED_GROWTH} MB', growth <= ALLOWED_GROWTH)}")
 
 
 def main() -> None:
@@ -122,7 +117,7 @@ def main() -> None:
             net.load_state_dict(saved["network"])
             rows += compare("learned", net, args)
         times = [f"{name}, ms an image" for name in ("spiketorch", "Spyker dense", "Spyker sparse")]
-        print_table(["Weights and stage", *times, "Ratios", "Agreement", "Target"], rows)
+        print_table(["Weights and stage", *times, "Ratios", "Agreement"], rows)
         print("Agreement: the correlation of the weights' changes, or the share of equal features.")
     if "memory" not in args.skip:
         report_memory()

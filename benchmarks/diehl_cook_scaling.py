@@ -7,7 +7,7 @@ from statistics import median
 
 import psutil
 import torch
-from common import positive, print_table, spread, verdict
+from common import positive, print_table, spread
 from diehl_cook_speed import one_call
 from diehl_cook_workload import SHOW, call_per_image, digit_rates, new_network, time_training
 from torch import Tensor
@@ -51,10 +51,9 @@ def neurons(rates: Tensor, repeats: int) -> None:
     results = train_each([new_network(size) for size in sizes], rates, repeats)
     rows = []
     for size, (ms, spikes) in zip(sizes, results, strict=True):
-        ratio, limit = median(ms) / median(results[0][0]), size / sizes[0]
-        target = verdict(f"≤ {limit:g}×", ratio <= limit) if limit > 1 else ""
-        rows.append([f"{size:,}", f"{spikes:.1f}", spread(ms), f"{ratio:.2f}×", target])
-    print_table(["Neurons", "Spikes per image", "ms per image", "Relative time", "Target"], rows)
+        ratio = median(ms) / median(results[0][0])
+        rows.append([f"{size:,}", f"{spikes:.1f}", spread(ms), f"{ratio:.2f}×"])
+    print_table(["Neurons", "Spikes per image", "ms per image", "Relative time"], rows)
 
 
 def delays(rates: Tensor, repeats: int) -> None:

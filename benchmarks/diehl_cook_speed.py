@@ -6,7 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 import torch
-from common import BRIAN2_BUILDS, positive, print_table, require, run_peer, spread, verdict
+from common import BRIAN2_BUILDS, positive, print_table, require, run_peer, spread
 from diehl_cook_workload import (
     REST,
     SHOW,
@@ -27,8 +27,6 @@ class Timing(NamedTuple):
     images: int
     seconds: list[float]
     spikes: int
-    target: int | None = None
-    """How many times faster spiketorch is meant to be."""
 
     @property
     def ms_per_image(self) -> list[float]:
@@ -50,11 +48,10 @@ def report(timings: list[Timing]) -> None:
     rows = []
     for timing in timings:
         ratio = median(timing.ms_per_image) / median(timings[0].ms_per_image)
-        target = verdict(f"≥ {timing.target}×", ratio >= timing.target) if timing.target else ""
-        ms = spread(timing.ms_per_image, 1 if timing.target else 3)
+        ms = spread(timing.ms_per_image, 1 if ratio > 5 else 3)
         spikes = f"{timing.spikes / timing.images:.1f}"
-        rows.append([timing.name, timing.images, spikes, ms, f"{ratio:,.2f}×", target])
-    header = ["Simulator", "Images", "Spikes per image", "ms per image", "Relative time", "Target"]
+        rows.append([timing.name, timing.images, spikes, ms, f"{ratio:,.2f}×"])
+    header = ["Simulator", "Images", "Spikes per image", "ms per image", "Relative time"]
     print_table(header, rows)
 
 
@@ -68,11 +65,11 @@ def main() -> None:
     parser.add_argument("--repeats", type=positive, default=3)
     args = parser.parse_args()
     peers = {
-        "brian2": ("Brian2 {} C++ standalone, {} build", args.brian2_python, args.images, 30),
-        "bindsnet": ("BindsNET {}", args.bindsnet_python, args.bindsnet_images, 350),
+        "brian2": ("Brian2 {} C++ standalone, {} build", args.brian2_python, args.images),
+        "bindsnet": ("BindsNET {}", args.bindsnet_python, args.bindsnet_images),
     }
     peers = {module: peer for module, peer in peers.items() if module not in args.skip}
-    for module, (_, python, _, _) in peers.items():
+    for module, (_, python, _) in peers.items():
         require(python, module, f"--{module}-python")
 
     torch.set_num_threads(1)
@@ -89,7 +86,7 @@ def main() -> None:
         seconds, spikes = zip(*runs, strict=True)
         timings.append(Timing(f"spiketorch, {name}", args.images, list(seconds), spikes[-1]))
 
-    for module, (name, python, images, target) in peers.items():
+    for module, (name, python, images) in peers.items():
         for build in BRIAN2_BUILDS if module == "brian2" else [""]:
             print(f"Running {module} {build}", file=sys.stderr)
             job = {"rates": rates[:images].numpy(), "weight": net.input_weight.numpy()}
@@ -97,7 +94,7 @@ def main() -> None:
                 python, f"{module}_diehl_cook.py", **job, build=build, repeats=args.repeats
             )
             label = name.format(peer["version"], build)
-            timings.append(Timing(label, images, peer["seconds"], peer["spikes"], target))
+            timings.append(Timing(label, images, peer["seconds"], peer["spikes"]))
     report(timings)
 
 

@@ -5,7 +5,7 @@ import sys
 
 import psutil
 import torch
-from common import positive, print_table, verdict
+from common import positive, print_table
 
 import spiketorch as st
 from spiketorch.models import BalancedCircuitA
@@ -38,8 +38,8 @@ def main() -> None:
     rows = [[f"{n * runs_a_tenth * steps_a_run:,}", f"{mb:.1f}"] for n, mb in enumerate(peaks, 1)]
     print_table(["Steps", "Most resident MB since the last row"], rows)
     growth = max(peaks) - peaks[0]
-    print(f"Grew by {growth:.1f} MB. {verdict(f'≤ {ALLOWED_GROWTH} MB', growth <= ALLOWED_GROWTH)}")
-    sys.exit(growth > ALLOWED_GROWTH)
+    if growth > ALLOWED_GROWTH:
+        sys.exit(f"Memory grew by {growth:.1f} MB, so something leaks.")
 
 
 if __name__ == "__main__":

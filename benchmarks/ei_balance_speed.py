@@ -13,7 +13,6 @@ from spiketorch.models import BalancedCircuitA
 
 HOLD = 50.0  # ms
 LR_EXC = 5e-4
-TARGET = 10  # times as fast as Brian2
 
 
 def run_ours(untrained: BalancedCircuitA, stimuli: st.Schedule, repeats: int) -> dict[str, Any]:
@@ -45,7 +44,7 @@ def main() -> None:
     net = BalancedCircuitA(args.neurons, lr_exc=LR_EXC)
     results = {"spiketorch": run_ours(net, st.Schedule(rates, hold=HOLD), args.repeats)}
     job = {"rates": rates.numpy(), "weight": net.input_weight.numpy(), "lr_exc": LR_EXC}
-    print_pace(results | run_brian2(args, "brian2_ei_balance.py", job), args.seconds, TARGET)
+    print_pace(results | run_brian2(args, "brian2_ei_balance.py", job), args.seconds)
 
 
 if __name__ == "__main__":

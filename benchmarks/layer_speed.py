@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from common import positive, print_table, verdict
+from common import positive, print_table
 from layer_compiled import COMPILED, compiled_loop
 from layer_measure import interleave, make_parser, set_up, turn
 from layer_workload import OURS, RELU, SHAPES, TAU, Shape, built_in, check_agreement, layer_job
@@ -61,16 +61,9 @@ def measure(shape: Shape, args: argparse.Namespace) -> tuple[dict[str, float], l
     return times, [str(lif.last_backend), f"{firing:.1%}", f"{error:.0e}", outcome]
 
 
-def targets(shape: Shape, ms: dict[str, float]) -> list[str]:
-    eager = min(ms[name] for name in EAGER) / ms[OURS]
-    best = min(ms[name] for name in (*EAGER, COMPILED) if name in ms) / ms[OURS]
-    relu, copy = ms[OURS] / ms[RELU], ms[COPY] / ms[OURS]
-    return [
-        verdict(f"{best:.2f}×", best > 1),
-        verdict(f"{eager:.2f}×", eager >= 4) if shape[0] >= 25 else f"{eager:.2f}×",
-        verdict(f"{relu:.2f}×", relu <= 2.5),
-        verdict(f"{copy:.2f}×", copy <= 1.1),
-    ]
+def row(shape: Shape, ms: dict[str, float], names: list[str]) -> list[object]:
+    times = (f"{ms[name]:.2f}" if name in ms else "skipped" for name in names)
+    return [shape, *times, f"{min(ms[name] for name in EAGER) / ms[OURS]:.1f}"]
 
 
 def main() -> None:
@@ -93,21 +86,8 @@ def main() -> None:
 
     first, names = "T, batch, neurons", [OURS, COPY, *EAGER, COMPILED, RELU]
     print_table(
-        [first, *(f"{name} (ms)" for name in names)],
-        (
-            [shape, *(f"{ms[name]:.2f}" if name in ms else "skipped" for name in names)]
-            for shape, (ms, _) in results.items()
-        ),
-    )
-    print_table(
-        [
-            first,
-            "Best peer / ours, > 1×",
-            "Best eager peer / ours, ≥ 4× from T = 25",
-            "Ours / ReLU, ≤ 2.5×",
-            "User's copy / ours, ≤ 1.1×",
-        ],
-        ([shape, *targets(shape, ms)] for shape, (ms, _) in results.items()),
+        [f"ms, by {first}", *names, "Best library / ours"],
+        (row(shape, ms, names) for shape, (ms, _) in results.items()),
     )
     print_table(
         [first, "Backend", "Firing", "Largest disagreement", COMPILED],

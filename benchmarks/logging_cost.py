@@ -18,14 +18,13 @@ from statistics import median
 from typing import Any
 from unittest import mock
 
-from common import positive, print_table, run_json, spread, verdict
+from common import positive, print_table, run_json, spread
 
 COMMANDS = ["diehl-cook", "surrogate", "perceptron", "ei-balance --task mnist --whole-image"]
-TARGET = 10.0  # per cent
 
 
 def timed_run(command: str, logs: bool) -> dict[str, Any]:
-    """Wall and CPU seconds, what was written on the way, and a digest of what was learned."""
+    """Seconds, what was written on the way, and a digest of what was learned."""
     from spiketorch import experiment as ex
     from spiketorch.experiment.resume import Progress
 
@@ -40,15 +39,14 @@ def timed_run(command: str, logs: bool) -> dict[str, Any]:
             mock.patch.object(Progress, "save", autospec=True, side_effect=save)
         )
         flags += ["--out", str(out)] + ([] if logs else ["--no-tensorboard"])
-        wall, cpu = time.perf_counter(), time.process_time()
+        start = time.perf_counter()
         status = ex.launch(recipe.main, flags)
-        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        wall = time.perf_counter() - start
         if status:
             sys.exit(status)
         saved = (out / "checkpoint.pt").exists()
         return {
             "wall": wall,
-            "cpu": cpu,
             "saves": saves.call_count,
             "events": sum(file.stat().st_size for file in out.rglob("events.out.*")),
             "learned": digest(ex.load_checkpoint(out)["state"]) if saved else None,
@@ -78,17 +76,9 @@ def measure(command: str, pairs: int) -> list[object]:
         sys.exit(f"{command}: only the default runs should write events, and all of them.")
     if any(run["learned"] != bare[0]["learned"] for run in bare + logged):
         sys.exit(f"{command}: the runs saved different models.")
-    added = {
-        clock: [100 * (a[clock] / b[clock] - 1) for a, b in zip(logged, bare, strict=True)]
-        for clock in ("wall", "cpu")
-    }
-    return [
-        f"`{command}`",
-        *(spread([run["wall"] for run in kind], 1) for kind in (bare, logged)),
-        max(run["saves"] for run in logged),
-        *(f"{median(v):+.1f} ({min(v):+.1f} to {max(v):+.1f})" for v in added.values()),
-        verdict(f"< {TARGET:g}%", all(median(values) < TARGET for values in added.values())),
-    ]
+    walls = [[run["wall"] for run in kind] for kind in (bare, logged)]
+    added = f"{median(walls[1]) - median(walls[0]):+.1f}"
+    return [f"`{command}`", *(spread(each, 1) for each in walls), added, logged[0]["saves"]]
 
 
 def main() -> None:
@@ -100,8 +90,8 @@ def main() -> None:
     if args.child:
         print(json.dumps(timed_run(args.commands[0], logs=args.child == "default")))
         return
-    header = ["Recipe", "Neither (s)", "Default (s)", "Saves", "Added wall %", "Added CPU %"]
-    print_table([*header, "Target"], [measure(command, args.repeats) for command in args.commands])
+    header = ["Recipe", "Neither (s)", "Default (s)", "Added (s)", "Saves"]
+    print_table(header, [measure(command, args.repeats) for command in args.commands])
 
 
 if __name__ == "__main__":

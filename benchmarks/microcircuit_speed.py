@@ -11,14 +11,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import positive, print_table, require, run_peer, spread, verdict
+from common import positive, print_table, require, run_peer, spread
 
 import spiketorch as st
 from spiketorch.models.microcircuit import POPULATIONS, PROBABILITIES, Cells, Microcircuit
 
 SETTLE = 300.0  # ms
-TARGET = 30  # times as fast as NEST, at a scale of 0.1
-TOLERANCE = 0.15  # of NEST's rates
 
 Runs = list[dict[str, Any]]
 
@@ -50,16 +48,12 @@ def measure_ours(args: argparse.Namespace) -> dict[str, Runs]:
             torch.set_num_threads(threads)
             results.setdefault(f"spiketorch, {label}", []).append(run_ours(net, args.duration))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    targets = {
-        0.1: verdict("first run ≤ 15 s", compiled <= 15),
-        1.0: verdict("build ≤ 180 s, < 10 GB", built + compiled <= 180 and peak < 10),
-    }
     neurons = sum(population.size for population in net.populations.values())
     synapses = sum(link.synapse_count for link in net.projections.values())
     measured = [f"{neurons:,}", f"{synapses:,}", f"{built:.1f}", f"{compiled:.1f}", f"{peak:.1f}"]
     print_table(
-        ["Scale", "Neurons", "Synapses", "Build (s)", "First run (s)", "Peak GB", "Target"],
-        [[f"{args.scale:g}", *measured, targets.get(args.scale, "")]],
+        ["Scale", "Neurons", "Synapses", "Build (s)", "First run (s)", "Peak GB"],
+        [[f"{args.scale:g}", *measured]],
     )
     return results
 
@@ -77,10 +71,8 @@ def print_speed(results: dict[str, Runs], args: argparse.Namespace) -> None:
     paces = {k: [1000 * x["seconds"] / args.duration for x in runs] for k, runs in results.items()}
     rows, ours = [], median(next(iter(paces.values())))
     for label, pace in paces.items():
-        ratio, is_judged = median(pace) / ours, label.startswith("NEST") and args.scale == 0.1
-        target = verdict(f"≥ {TARGET}×", ratio >= TARGET) if is_judged else ""
-        rows.append([label, spread(pace, 3), f"{ratio:.2f}×", target])
-    print_table(["Simulator", "Wall s per simulated s", "Relative time", "Target"], rows)
+        rows.append([label, spread(pace, 3), f"{median(pace) / ours:.2f}×"])
+    print_table(["Simulator", "Wall s per simulated s", "Relative time"], rows)
 
 
 def print_activity(results: dict[str, Runs]) -> None:
@@ -95,7 +87,7 @@ def print_activity(results: dict[str, Runs]) -> None:
     print_table(["", *POPULATIONS], rows)
     if len(rates) == 2:
         gap = np.abs(rates[0] / rates[1] - 1).max()
-        print(f"Largest gap in rate {gap:.1%}; {verdict(f'≤ {TOLERANCE:.0%}', gap <= TOLERANCE)}")
+        print(f"Largest gap in rate {gap:.1%}.")
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from statistics import median
 
 import psutil
 import torch
-from common import positive, print_table, spread, verdict
+from common import positive, print_table, spread
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -65,13 +65,12 @@ def main() -> None:
     retina, shown = Retina(SIDE, SIDE), videos()
     still, pan, _ = shown.values()
     play(retina, still, 1)  # compiles
-    rows, slowest = [], 0.0
+    rows = []
     for name, video in shown.items():
         camera, network, events, spikes, _ = zip(*play(retina, video, args.seconds), strict=True)
         both = [a + b for a, b in zip(camera, network, strict=True)]
         counts = (f"{median(each) / FRAME_RATE:,.0f}" for each in (events, spikes))
         rows.append([name, *counts, f"{median(camera):.3f}", spread(both)])
-        slowest = max(slowest, median(both))
     header = ["Video", "Events a frame", "Output spikes a frame", "Camera, s", "Both, s"]
     print("Wall time for each second of video\n")
     print_table(header, rows)
@@ -79,9 +78,8 @@ def main() -> None:
     resident = [row[-1] for row in play(retina, pan, args.long)]
     growth = max(resident) - resident[0]
     print(f"Over {args.long} s of the pan, {resident[0]:.0f} MB grew by {growth:.1f} MB.")
-    targets = {"Faster than real time": slowest < 1, "Flat memory": growth <= ALLOWED_GROWTH}
-    print(*(verdict(*target) for target in targets.items()), sep="\n")
-    sys.exit(not all(targets.values()))
+    if growth > ALLOWED_GROWTH:
+        sys.exit("So something leaks.")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,6 @@ from common import parse_with_brian2, positive, print_pace, run_brian2
 from spiketorch.models import CreditAssignment
 from spiketorch.recipes._reward.protocol import MINUTE, Protocol, Setup
 
-TARGET = 3  # times as fast as Brian2
-
 
 def run_ours(untrained: CreditAssignment, protocol: Protocol, steps: int, repeats: int) -> Any:
     """Runs of copies, in the form that the peer reports."""
@@ -45,7 +43,7 @@ def main() -> None:
     }
     job = {name: values.numpy() for name, values in protocol._asdict().items()} | synapses
     job |= {"projections": list(synapses), "reward": setup.reward, "duration": steps}
-    print_pace(results | run_brian2(args, "brian2_reward.py", job), steps / 1000, TARGET)
+    print_pace(results | run_brian2(args, "brian2_reward.py", job), steps / 1000)
 
 
 if __name__ == "__main__":

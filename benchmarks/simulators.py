@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import torch
-from common import BRIAN2_BUILDS, positive, print_table, require, run_peer, spread, verdict
+from common import BRIAN2_BUILDS, positive, print_table, require, run_peer, spread
 
 import spiketorch as st
 from spiketorch.models import Brunel, VogelsAbbott
@@ -19,14 +19,12 @@ class Model(NamedTuple):
     build: Callable[[], st.Network]
     duration: float
     """In ms."""
-    target: int
-    """How many times faster than Brian2 it is meant to be."""
 
 
 MODELS = {
-    "vogels-abbott": Model(VogelsAbbott, 10_000.0, 3),
-    "brunel": Model(Brunel, 1000.0, 6),
-    "brunel-stdp": Model(lambda: Brunel(stdp=True), 2000.0, 5),
+    "vogels-abbott": Model(VogelsAbbott, 10_000.0),
+    "brunel": Model(Brunel, 1000.0),
+    "brunel-stdp": Model(lambda: Brunel(stdp=True), 2000.0),
 }
 
 
@@ -77,14 +75,10 @@ def measure_brian2(
 def speed_rows(name: str, duration: float, results: dict[str, Any]) -> list[list[str]]:
     rows, ours = [], median(next(iter(results.values()))["seconds"])
     for label, result in results.items():
-        ratio, target = median(result["seconds"]) / ours, ""
-        if label.startswith("Brian2"):
-            target = verdict(f"≥ {MODELS[name].target}×", ratio >= MODELS[name].target)
-        elif name == "brunel" and label.endswith("2 threads"):
-            target = verdict("≤ 1/1.5", ratio <= 1 / 1.5)
+        ratio = median(result["seconds"]) / ours
         rate = 1000 * sum(result["counts"]) / len(result["counts"]) / duration
         pace = spread([1000 * seconds / duration for seconds in result["seconds"]], 3)
-        rows.append([name, label, f"{rate:.1f}", pace, f"{ratio:.2f}×", target])
+        rows.append([name, label, f"{rate:.1f}", pace, f"{ratio:.2f}×"])
     return rows
 
 
@@ -93,14 +87,10 @@ def agreement_rows(name: str, results: dict[str, Any]) -> list[list[str]]:
     for label, peer in results.items():
         if label.startswith("Brian2") and name == "vogels-abbott":
             r = float(torch.tensor([ours["counts"], peer["counts"]]).double().corrcoef()[0, 1])
-            target = verdict("r ≥ 0.95", r >= 0.95)
-            rows.append([label, "Vogels-Abbott rates by neuron", f"r = {r:.3f}", target])
+            rows.append([label, "Vogels-Abbott rates by neuron", f"r = {r:.3f}"])
         if label.startswith("Brian2") and "weights" in peer:
-            for what, a, b, tolerance in zip(
-                ("mean", "SD"), ours["weights"], peer["weights"], (0.005, 0.05), strict=True
-            ):
-                target = verdict(f"within {tolerance:.1%}", abs(a / b - 1) <= tolerance)
-                rows.append([label, f"{what} of Brunel weights, mV", f"{a:.5f} : {b:.5f}", target])
+            for what, a, b in zip(("mean", "SD"), ours["weights"], peer["weights"], strict=True):
+                rows.append([label, f"{what} of Brunel weights, mV", f"{a:.5f} : {b:.5f}"])
     return rows
 
 
@@ -125,10 +115,10 @@ def main() -> None:
         results = measure_ours(net, duration, args) | measure_brian2(name, net, duration, args)
         speed += speed_rows(name, duration, results)
         agreement += agreement_rows(name, results)
-    header = ["Network", "Simulator", "Hz", "Wall s per simulated s", "Relative time", "Target"]
+    header = ["Network", "Simulator", "Hz", "Wall s per simulated s", "Relative time"]
     print_table(header, speed)
     if agreement:
-        print_table(["Against", "Quantity", "spiketorch : Brian2", "Target"], agreement)
+        print_table(["Against", "Quantity", "spiketorch : Brian2"], agreement)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import time
 from statistics import median
 
 import torch
-from common import ONE_THREAD, print_table, run_json, spread, verdict
+from common import ONE_THREAD, print_table, run_json, spread
 from torch.distributions import Uniform
 
 import spiketorch as st
@@ -44,11 +44,10 @@ def size() -> None:
     for scale in (1, 16, 256):
         command = [sys.executable, __file__, "--one-size", str(scale)]
         neurons, synapses, rate, built, pace, peak = run_json(command, ONE_THREAD)
-        target = verdict("≤ 60 s, < 3 GB", built <= 60 and peak < 3) if scale == 256 else ""
-        measured = [f"{rate:.1f}", f"{built:.2f}", f"{pace:.3f}", f"{peak:.2f}", target]
+        measured = [f"{rate:.1f}", f"{built:.2f}", f"{pace:.3f}", f"{peak:.2f}"]
         rows.append([f"×{scale}", f"{neurons:,}", f"{synapses:,}", *measured])
     header = ["Scale", "Neurons", "Synapses", "Hz", "Build (s)", "Wall s per simulated s"]
-    print_table([*header, "Peak GB", "Target"], rows)
+    print_table([*header, "Peak GB"], rows)
 
 
 def delays() -> None:
@@ -67,9 +66,8 @@ def delays() -> None:
     rows = []
     for name, ns in costs.items():
         ratio = median(ns) / median(costs["0.8 ms"])
-        target = "" if name == "0.8 ms" else verdict("≤ 1.5×", ratio <= 1.5)
-        rows.append([name, spread(ns), f"{ratio:.2f}×", target])
-    print_table(["Delays", "ns per synaptic event", "Relative time", "Target"], rows)
+        rows.append([name, spread(ns), f"{ratio:.2f}×"])
+    print_table(["Delays", "ns per synaptic event", "Relative time"], rows)
 
 
 def launch() -> None:

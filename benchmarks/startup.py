@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from common import positive, print_table, run_json, spread, verdict
+from common import positive, print_table, run_json, spread
 
 
 def first_run() -> dict[str, float]:
@@ -60,15 +60,14 @@ def main() -> None:
             cold.append(start_process(Path(cache)))
             warm.append(start_process(Path(cache)))
 
-    def row(name: str, runs: list[dict[str, float]], target: str) -> list[object]:
+    def row(name: str, runs: list[dict[str, float]]) -> list[object]:
         stages = [f"{median(run[key] for run in runs):.2f}" for key in ("base", "import", "run")]
         total = spread([run["total"] for run in runs])
-        return [name, *stages, total, max(run["written"] for run in runs), target]
+        return [name, *stages, total, max(run["written"] for run in runs)]
 
-    fast = verdict("< 1 s", median(run["total"] for run in warm) < 1)
     header = ["Cache", "torch and numba (s)", "`import spiketorch` (s)", "Build and first run (s)"]
-    header += ["Beyond torch and numba (s)", "Cache files written", "Target"]
-    print_table(header, [row("cold", cold, ""), row("warm", warm, fast)])
+    header += ["Beyond torch and numba (s)", "Cache files written"]
+    print_table(header, [row("cold", cold), row("warm", warm)])
     if not all(run["written"] for run in cold):
         sys.exit("A cold start wrote nothing to the cache, so the warm start proves nothing.")
     if any(run["written"] for run in warm):

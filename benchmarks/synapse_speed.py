@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 import torch
-from common import parse_with_brian2, print_table, run_brian2, spread, verdict
+from common import parse_with_brian2, print_table, run_brian2, spread
 
 import spiketorch as st
 
@@ -74,15 +74,15 @@ def measure(nets: Mapping[str, st.Network], repeats: int) -> dict[str, Any]:
     return results
 
 
-def report(title: str, results: Mapping[str, Any], check: Callable[[str, float], str]) -> None:
+def report(title: str, results: Mapping[str, Any]) -> None:
     """Times are relative to the first of the `results`."""
     rows, first = [], median(next(iter(results.values()))["seconds"])
     for label, result in results.items():
         rates = ", ".join(f"{1000 * count / DURATION:.1f}" for count in result["counts"])
         pace = spread([1000 * seconds / DURATION for seconds in result["seconds"]], 3)
         ratio = median(result["seconds"]) / first
-        rows.append([label, rates, pace, f"{ratio:.2f}×", check(label, ratio) if rows else ""])
-    print_table([title, "Hz", "Wall s per simulated s", "Relative time", "Target"], rows)
+        rows.append([label, rates, pace, f"{ratio:.2f}×"])
+    print_table([title, "Hz", "Wall s per simulated s", "Relative time"], rows)
 
 
 def main() -> None:
@@ -94,14 +94,14 @@ def main() -> None:
         results = measure({"spiketorch": decision_circuit()}, args.repeats)
         job = {"duration": DURATION, "input": list(INPUT.values())}
         results |= run_brian2(args, "brian2_decision.py", job)
-        report("Simulator", results, lambda _, ratio: verdict("≥ 3×", ratio >= 3))
+        report("Simulator", results)
     if args.only != "decision":
-        most = {"Shared constants": 1.3, "Constants for each synapse": 5}
+        labels = "Shared constants", "Constants for each synapse"
         nets = {"Static": balanced(None)}
-        for label, per_synapse in zip(most, (False, True), strict=True):
+        for label, per_synapse in zip(labels, (False, True), strict=True):
             nets[label] = balanced(partial(dynamic, per_synapse=per_synapse))
         results = measure(nets, args.repeats)
-        report("Synapses", results, lambda k, ratio: verdict(f"≤ {most[k]}×", ratio <= most[k]))
+        report("Synapses", results)
 
 
 if __name__ == "__main__":

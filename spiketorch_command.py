@@ -11,6 +11,7 @@ from pathlib import Path
 
 _COMMANDS = {
     "RECIPE [flags]": "run a recipe; with --help, list its flags",
+    "copy RECIPE DIR": "copy a recipe into DIR, to change it; its path then serves as RECIPE",
     "sweep RECIPE [flags]": "search over a recipe's flags",
     "predict RUN FILE...": "classify images, WAV files or table rows with a saved model",
     "check-gpu": "check the GPU's kernels against the CPU's, and time both",
@@ -56,14 +57,22 @@ def _address_limit() -> int | None:
     return None if limit == resource.RLIM_INFINITY else limit
 
 
-def recipes() -> dict[str, Path]:
-    """Each recipe's file, by its command."""
+def recipes_folder() -> Path:
     spec = find_spec("spiketorch")
     assert spec is not None
     package = Path(str(spec.origin)).parent
     # In a checkout the recipes lie beside the package, and once installed inside it.
-    folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"
-    return {path.stem.replace("_", "-"): path for path in sorted(folder.glob("[!_.]*.py"))}
+    return package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"
+
+
+def is_recipe(path: Path) -> bool:
+    return (path / "__init__.py").is_file() or (path.suffix == ".py" and path.is_file())
+
+
+def recipes() -> dict[str, Path]:
+    """Each built-in recipe's file or folder, by its command."""
+    found = filter(is_recipe, recipes_folder().glob("[!_.]*"))
+    return dict(sorted((path.stem.replace("_", "-"), path) for path in found))
 
 
 def usage() -> str:
@@ -71,6 +80,7 @@ def usage() -> str:
     lines += ["", "recipes:"]
     for name, path in recipes().items():
         # Parsed, not imported: listing the recipes must not wait for their libraries.
-        summary = (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+        file = path / "__init__.py" if path.is_dir() else path
+        summary = (ast.get_docstring(ast.parse(file.read_bytes())) or "").partition("\n")[0]
         lines.append(f"  {name:13}  {summary}")
     return "\n".join(lines)

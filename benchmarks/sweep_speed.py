@@ -19,7 +19,7 @@ from typing import Any
 
 from common import positive, print_table
 
-from spiketorch.recipes._sweeps import PRESETS
+from spiketorch.recipes.magic import SWEEPS
 
 # The magic recipe, which also notes each kernel that any process compiles.
 COUNTING_RECIPE = """
@@ -41,7 +41,7 @@ def sweep(scratch: Path, out: Path, *flags: object) -> dict[str, Any]:
     recipe.write_text(COUNTING_RECIPE)
     log.write_text("")
     command = [sys.executable, "-m", "spiketorch", "sweep", recipe, "--no-rehearsal", "--out", out]
-    command += [*shlex.split(PRESETS["magic"]["spiking"]), *map(str, flags)]
+    command += [*shlex.split(SWEEPS["spiking"]), *map(str, flags)]
     environment = os.environ | {"SPIKETORCH_CACHE": str(scratch / "cache"), "COMPILED": str(log)}
     start = time.perf_counter()
     if subprocess.run(command, env=environment, stdout=subprocess.DEVNULL).returncode:

@@ -1,1 +1,1 @@
-"""Runnable experiments, one a file; `spiketorch --help` lists them."""
+"""Runnable experiments, each a file or a folder; `spiketorch --help` lists them."""

@@ -11,7 +11,6 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import ConvolutionalSTDP, Response
-from spiketorch.recipes import _scoring as scoring
 
 if TYPE_CHECKING:
     from spiketorch.recipes.diehl_cook import Config
@@ -78,7 +77,10 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
     start = time.perf_counter()
     response = respond(net, data.test.inputs, "scoring")
     predictions, labels = readout.predict(response.counts), data.test.labels
-    metrics = scoring.response_metrics(response, predictions, labels, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    metrics = ex.classifier_metrics(
+        predictions, labels, seconds, spikes=response.spikes, operations=response.operations
+    )
     accuracy = metrics["accuracy"]
     metrics |= {"accuracy_linear": accuracy, **trained}
     state = {
@@ -88,7 +90,7 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
     }
     drawn = fields(net).cpu()
     outcome = ex.Outcome(metrics, state, predictions, drawn, response.backend, dt=net.dt)
-    outcome.rasters = scoring.rasters(net, net.SHOW, {"pixels": net.encode(data.test.inputs[:1])})
+    outcome.rasters = ex.rasters(net, net.SHOW, {"pixels": net.encode(data.test.inputs[:1])})
     if data.name == "mnist" and len(named) >= 50_000:
         outcome.checks.append(ex.Check.at_least("accuracy on MNIST", accuracy, MNIST_TARGET))
     if config.control:
@@ -99,7 +101,7 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
             "accuracy gained over untrained filters",
             metrics["accuracy_linear_untrained"],
         )
-        outcome.checks.append(scoring.beats(name, accuracy, control, len(labels)))
+        outcome.checks.append(ex.Check.beats(name, accuracy, control, len(labels)))
     return outcome
 
 

@@ -19,7 +19,6 @@ from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import DiehlCook, Response
 from spiketorch.recipes import _diehl_cook_conv as conv
-from spiketorch.recipes import _scoring as scoring
 
 RULES = {
     "triplet": st.TripletSTDP,
@@ -225,7 +224,10 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     response = respond(net, data.test.inputs, "scoring")
     counts, labels = response.counts, data.test.labels
     predictions = vote.predict(counts)
-    metrics = scoring.response_metrics(response, predictions, labels, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    metrics = ex.classifier_metrics(
+        predictions, labels, seconds, spikes=response.spikes, operations=response.operations
+    )
     metrics |= {"accuracy_likelihood": ex.accuracy(likelihood.predict(counts), labels), **trained}
     state = {
         "model": net.state_dict(),
@@ -236,7 +238,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     weight = net.input_weight.cpu()
     outcome = ex.Outcome(metrics, state, predictions, weight, response.backend, dt=net.dt)
     strongest = data.test.inputs[int(counts.sum(1).argmax())][None]
-    outcome.rasters = scoring.answered_rasters(net, net.encode(strongest))
+    outcome.rasters = net.rasters(net.encode(strongest))
     broken = int((~weight.isfinite() | (weight < 0)).sum())
     outcome.checks.append(ex.Check.at_most("weights that are negative or not finite", broken, 0))
     if trained["train_samples"] >= CHECKED_FROM:

@@ -14,7 +14,6 @@ from torch.nn.functional import cross_entropy
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
 from spiketorch.models import Perceptron
-from spiketorch.recipes import _scoring as scoring
 
 PASSES = 30
 
@@ -68,7 +67,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     with torch.no_grad():
         predictions = model(images).argmax(1).cpu()
     seconds = time.perf_counter() - start
-    metrics = scoring.metrics(
+    metrics = ex.classifier_metrics(
         predictions,
         data.test.labels,
         seconds,

@@ -18,7 +18,6 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import SpikingConvNet, SpikingMLP
-from spiketorch.recipes import _scoring as scoring
 
 PASSES = {"mlp": 20, "conv": 6}
 MNIST_TARGETS = {"mlp": 0.98, "conv": 0.99}
@@ -140,7 +139,9 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     predictions, spikes = classify(model, images)
     seconds = time.perf_counter() - start
     labels, operations = data.test.labels, ex.synaptic_operations(model, images / 255)
-    metrics = scoring.metrics(predictions, labels, seconds, spikes=spikes, operations=operations)
+    metrics = ex.classifier_metrics(
+        predictions, labels, seconds, spikes=spikes, operations=operations
+    )
     metrics |= trained
     if ex.world_size() > 1:
         metrics["processes"] = ex.world_size()

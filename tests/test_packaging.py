@@ -13,4 +13,5 @@ def test_every_folder_of_source_is_listed_as_a_package():
         for name, folder in setup["package-dir"].items()
         for path in (ROOT / folder).rglob("*.py")
     }
-    assert found == set(setup["packages"])
+    assert setup["package-data"]["spiketorch.recipes"] == ["**/*.py"]
+    assert {name for name in found if ".recipes." not in name} == set(setup["packages"])

@@ -17,7 +17,6 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import BalancedCircuitA, Response
-from spiketorch.recipes import _scoring as scoring
 
 from . import patch_code
 
@@ -212,7 +211,10 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     start = time.perf_counter()
     response = respond(net, data.test.inputs, config, "scoring")
     predictions, labels = readouts.linear.predict(response.counts), data.test.labels
-    metrics = scoring.response_metrics(response, predictions, labels, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    metrics = ex.classifier_metrics(
+        predictions, labels, seconds, spikes=response.spikes, operations=response.operations
+    )
     metrics |= readouts.accuracies(response.counts, labels) | trained
     state = {"model": net.state_dict(), **readouts.state()}
     fields = net.input_weight.cpu()
@@ -229,7 +231,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         metrics |= readouts.accuracies(counts, labels, "_untrained")
         name = "accuracy gained over the untrained network"
         control = metrics["accuracy_linear_untrained"]
-        outcome.checks.append(scoring.beats(name, metrics["accuracy"], control, len(labels)))
+        outcome.checks.append(ex.Check.beats(name, metrics["accuracy"], control, len(labels)))
     return outcome
 
 
@@ -239,7 +241,7 @@ def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
     control = train_and_score(frozen, data, ex.Board()).metrics["accuracy"]
     outcome.metrics["accuracy_inhibition_only"] = control
     name, accuracy = "accuracy gained by excitatory learning", outcome.metrics["accuracy"]
-    outcome.checks.append(scoring.beats(name, accuracy, control, len(data.test)))
+    outcome.checks.append(ex.Check.beats(name, accuracy, control, len(data.test)))
 
 
 def pixel_accuracy(config: Config, data: Splits) -> float:

@@ -8,7 +8,6 @@ import torch
 
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
-from spiketorch.recipes import _scoring
 from spiketorch.recipes._magic.classifier import Answer, Classifier
 from spiketorch.recipes._magic.gradient import PerceptronClassifier, SurrogateClassifier
 from spiketorch.recipes._magic.stdp import DiehlCookClassifier, MitchellClassifier, Voting
@@ -102,7 +101,9 @@ def train_and_score(name: str, config: "Config", data: Splits, board: ex.Board) 
     seconds = time.perf_counter() - start
     labels, predictions = data.test.labels, answer.predictions
     curves = {data.classes[k]: ex.Roc.of(answer.scores[:, k], labels == k) for k in positives}
-    metrics = _scoring.metrics(predictions, labels, seconds, spikes=float(answer.spikes.mean()))
+    metrics = ex.classifier_metrics(
+        predictions, labels, seconds, spikes=float(answer.spikes.mean())
+    )
     metrics |= {
         "accuracy_chance": int(labels.bincount().max()) / len(labels),
         "score": metrics["accuracy"] if len(predictions[predictions >= 0].unique()) > 1 else 0.0,

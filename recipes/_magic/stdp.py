@@ -11,7 +11,6 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Scaler, Split
 from spiketorch.models import DiehlCook, Mitchell
-from spiketorch.recipes import _scoring as scoring
 from spiketorch.recipes import diehl_cook
 from spiketorch.recipes._magic.classifier import ROWS_AT_ONCE, Answer, Classifier
 
@@ -35,9 +34,9 @@ class Voting(Classifier):
         source, *_ = self.net.populations
         rates = self.net.encode(self.scaler(row))
         if isinstance(self.net, DiehlCook):
-            spikes = scoring.answered_rasters(self.net, rates)
+            spikes = self.net.rasters(rates)
         else:
-            spikes = scoring.rasters(self.net, self.net.SHOW, {source: rates})
+            spikes = ex.rasters(self.net, self.net.SHOW, {source: rates})
         return {"inputs": spikes.pop(source), **spikes}
 
     def warm_up(self) -> None:

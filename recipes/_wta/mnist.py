@@ -13,7 +13,6 @@ from torch import Tensor
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import BayesianWTA
-from spiketorch.recipes import _scoring as scoring
 from spiketorch.recipes._wta import training as shared
 
 if TYPE_CHECKING:
@@ -64,7 +63,7 @@ def experiment(config: "Config", run: ex.Run, data: Splits) -> shared.Report:
     predictions = readouts.vote.predict(counts)
     seconds, spikes = time.perf_counter() - start, float(counts.sum(1).mean())
     metrics = {
-        **scoring.metrics(predictions, test.labels, seconds, spikes=spikes),
+        **ex.classifier_metrics(predictions, test.labels, seconds, spikes=spikes),
         **readouts.accuracies(counts, test.labels),
         "winning_neurons": len(counts.argmax(1).unique()),
         **trained,
@@ -81,7 +80,7 @@ def experiment(config: "Config", run: ex.Run, data: Splits) -> shared.Report:
             f"accuracy gained over {name.replace('_', ' ')}",
             metrics[f"accuracy_vote_{name}"],
         )
-        checks.append(scoring.beats(title, metrics["accuracy"], other, len(test)))
+        checks.append(ex.Check.beats(title, metrics["accuracy"], other, len(test)))
 
     on, off = net.input_weight.cpu().chunk(2, 1)
     run.draw(ex.Outcome(metrics, state, predictions, (on - off).sigmoid(), backend), data)

@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import importlib
 import io
 import os
 import sys
@@ -28,7 +27,8 @@ from spiketorch.experiment.launching import status_of
 from spiketorch.experiment.plain_text import inert
 from spiketorch.experiment.saved import Predictor, Saved
 from spiketorch.experiment.training import progress, quiet
-from spiketorch.sweep.recipe import Source, load_module
+from spiketorch.sweep.source import Source
+from spiketorch_command import recipes
 
 _AT_ONCE = 250
 _TABLE_FLAGS = ("header_row", "decimal", "encoding", "sheet")
@@ -42,10 +42,9 @@ class _Input(NamedTuple):
     note: str = ""
 
 
-def main(args: Sequence[str], recipes: Mapping[str, str]) -> int:
-    """`recipes` has the module of each built-in recipe, by name."""
+def main(args: Sequence[str]) -> int:
     options = _parser().parse_intermixed_args(args)
-    return status_of(lambda: _predict(options, recipes))
+    return status_of(lambda: _predict(options))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -58,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     add("run", metavar="RUN", type=_path, help="a run's folder, or its checkpoint.pt")
     add("files", metavar="FILE", type=_path, nargs="+", help="files, or folders of them")
     add("--model", metavar="NAME", help="which model of a run with several")
-    add("--recipe", metavar="FILE", type=_path, help="the file of your own recipe, which is run")
+    add("--recipe", metavar="PATH", help="your own recipe's file or folder, whose code is run")
     add("--prepared", metavar="PNG", type=_path, help="draw the images as the model saw them")
     add("--threads", metavar="N", type=int, default=1, help="CPU threads (default: 1)")
     add = parser.add_argument_group("tables").add_argument
@@ -73,7 +72,7 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _predict(options: argparse.Namespace, recipes: Mapping[str, str]) -> None:
+def _predict(options: argparse.Namespace) -> None:
     if options.threads < 1:
         raise ValueError(f"--threads must be positive, got {options.threads}")
     content = _load(options.run)
@@ -93,7 +92,7 @@ def _predict(options: argparse.Namespace, recipes: Mapping[str, str]) -> None:
     torch.set_num_threads(options.threads)
     # Whatever a recipe prints must not end up in the CSV.
     with torch.no_grad(), torch.random.fork_rng([]), redirect_stdout(sys.stderr):
-        predictor = _predictor(content, saved, options.recipe, recipes)
+        predictor = _predictor(content, saved, options.recipe)
         readable = [item.values for item in inputs if item.values is not None]
         answers = iter(list(_classify(predictor, readable, saved.flags.get("seed", 0))))
 
@@ -142,25 +141,25 @@ def _model(wanted: str | None, models: Sequence[str]) -> str:
     return wanted or next(iter(models), "")
 
 
-def _predictor(
-    content: Mapping[str, Any], saved: Saved, file: Path | None, recipes: Mapping[str, str]
-) -> Predictor:
+def _predictor(content: Mapping[str, Any], saved: Saved, given: str | None) -> Predictor:
     name = content["recipe"]
     # A checkpoint never names a file to import: opening a stranger's run must run no code.
-    if file is not None:
-        module = load_module(Source.of_file(name, file))
-    elif name in recipes:
-        module = importlib.import_module(recipes[name])
+    if given is not None:
+        source = Source.named(given)
+    elif name in recipes() and not content.get("own_recipe"):
+        source = Source.built_in(name)
     else:
-        raise ValueError(f"{name!r} is not a built-in recipe; give its file with --recipe")
+        which = f"a copy of {name}" if name in recipes() else f"{name!r}, not a built-in recipe"
+        raise ValueError(f"this run was made by {which}; give its file or folder with --recipe")
+    module = source.load()
     if not hasattr(module, "predictor"):
-        raise ValueError(f"{file or name} needs a function `predictor(saved: ex.Saved)`")
+        raise ValueError(f"{source.typed} needs a function `predictor(saved: ex.Saved)`")
     try:
         return module.predictor(saved)
     except (KeyError, RuntimeError) as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
         raise ValueError(
-            f"the saved model does not fit {file or name} ({cause}); use the recipe that "
+            f"the saved model does not fit {source.typed} ({cause}); use the recipe that "
             f"trained it, in spiketorch {content['versions']['spiketorch']}"
         ) from error
 

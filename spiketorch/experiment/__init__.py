@@ -7,7 +7,7 @@ from spiketorch.experiment.checkpoint import load_checkpoint
 from spiketorch.experiment.config import ImageConfig, RunConfig
 from spiketorch.experiment.free_running import Simulated, simulate
 from spiketorch.experiment.launching import launch
-from spiketorch.experiment.metrics import accuracy, confusion
+from spiketorch.experiment.metrics import accuracy, classifier_metrics, confusion
 from spiketorch.experiment.ranks import data_parallel, rank, shard, world_size
 from spiketorch.experiment.readouts import Likelihood, Linear, Readouts, Vote
 from spiketorch.experiment.results import Check, Outcome
@@ -17,6 +17,7 @@ from spiketorch.experiment.run import Run
 from spiketorch.experiment.saved import Predictor, Saved
 from spiketorch.experiment.seeds import over_seeds
 from spiketorch.experiment.spike_log import log_spikes
+from spiketorch.experiment.stages import rasters
 from spiketorch.experiment.table_config import TableConfig
 from spiketorch.experiment.training import Training, progress
 from spiketorch.models.neurogenesis.utilisation import utilisation
@@ -40,6 +41,7 @@ __all__ = [
     "Vote",
     "accuracy",
     "checkpointed",
+    "classifier_metrics",
     "confusion",
     "data_parallel",
     "launch",
@@ -49,6 +51,7 @@ __all__ = [
     "plots",
     "progress",
     "rank",
+    "rasters",
     "roc_metrics",
     "shard",
     "simulate",

@@ -15,6 +15,10 @@ from spiketorch.experiment.folder import AlreadyFinishedError
 from spiketorch_command import escape_unprintable
 
 
+class UsageError(ValueError):
+    """A command line that makes no sense. It exits with status 2, as a wrong flag does."""
+
+
 def launch(
     main: Callable[[Any], object], args: Sequence[str] | None = None, *, prog: str | None = None
 ) -> int:
@@ -22,13 +26,17 @@ def launch(
 
     Bad input and Ctrl-C end in a message; `SPIKETORCH_TRACEBACK=1` shows the traceback instead.
     """
+    return status_of(lambda: call_with_flags(main, args, prog))
+
+
+def call_with_flags(
+    main: Callable[[Any], object], args: Sequence[str] | None, prog: str | None
+) -> None:
     import tyro
 
     config_type = next(iter(get_type_hints(main).values()))
     description = inspect.getdoc(inspect.getmodule(main))
-    return status_of(
-        lambda: main(tyro.cli(config_type, args=args, prog=prog, description=description))
-    )
+    main(tyro.cli(config_type, args=args, prog=prog, description=description))
 
 
 def status_of(command: Callable[[], object]) -> int:
@@ -56,7 +64,7 @@ def status_of(command: Callable[[], object]) -> int:
             print("\ninterrupted", *notes, sep="\n", file=sys.stderr)
             return 130
         print(f"error: {str(error) or type(error).__name__}", *notes, sep="\n", file=sys.stderr)
-        return 1
+        return 2 if isinstance(error, UsageError) else 1
     return 0
 
 

@@ -1,9 +1,12 @@
 """What a run finds out."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
+
+_ONCE_IN_200 = 2.576  # standard errors
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,15 @@ class Check:
     @classmethod
     def between(cls, name: str, value: float, low: float, high: float) -> "Check":
         return cls(name, value, f"{low:g} to {high:g}", low <= value <= high)
+
+    @classmethod
+    def beats(cls, name: str, accuracy: float, control: float, samples: int) -> "Check":
+        """`accuracy` must exceed a `control`'s by more than luck gives once in 200 times.
+
+        Both are shares of `samples` scored samples.
+        """
+        variance = (accuracy * (1 - accuracy) + control * (1 - control)) / samples
+        return cls.above(name, accuracy - control, _ONCE_IN_200 * math.sqrt(variance))
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import io
 import json
 import platform
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -27,6 +28,7 @@ from spiketorch.experiment.plain_text import as_typed
 from spiketorch.experiment.results import Check, Outcome
 from spiketorch.experiment.stages import RunBoard, Stage, warn_of_dead
 from spiketorch.experiment.summary import checks_table, metrics_table, stages_table
+from spiketorch_command import recipes_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -164,6 +166,10 @@ class Run:
         """
         described = None if classifies is None else saved.describe(classifies, models)
         content = {**self._header(), "state": dict(state), "classifies": described}
+        caller = Path(sys._getframe(1).f_code.co_filename).resolve()
+        if not caller.is_relative_to(recipes_folder().resolve()):
+            # A changed copy keeps its recipe's name, but must not predict with the built-in code.
+            content["own_recipe"] = True
         checkpoint.write_archive(self.folder / checkpoint.FILE, checkpoint.FORMAT, content)
 
     def finish(

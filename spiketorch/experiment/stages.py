@@ -9,6 +9,7 @@ from pathlib import Path
 from torch import Tensor
 
 from spiketorch.experiment.board import Board
+from spiketorch.network.network import Network
 
 # A whole stage below this is silent for most samples. No rate in Hz could serve: a large
 # winner-take-all is healthy at a few spikes a sample, and a fire-once output at one.
@@ -56,6 +57,16 @@ class RunBoard(Board):
     def __init__(self, folder: Path | None) -> None:
         super().__init__(folder)
         self.stages: dict[str, Stage] = {}
+
+
+def rasters(net: Network, duration: float, inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Run `net` for `duration` ms, and return each population's spikes [steps, neurons].
+
+    The spikes are those of the first sample of `inputs`, as `Outcome.rasters` and `plots.raster`
+    take them.
+    """
+    out = net.run(duration, inputs, record=[f"{name}.spikes" for name in net.populations])
+    return {name: out[f"{name}.spikes"][:, 0] for name in net.populations}
 
 
 def warn_of_dead(stages: Mapping[str, Stage]) -> None:

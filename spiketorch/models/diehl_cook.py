@@ -177,14 +177,32 @@ class DiehlCook(Model, st.Network):
                 break
             # Carried state has one batch size, so in training the satisfied wait in silence.
             shown = weak.any(1) if self.training else (slice(None), weak[0])
-            brighter = turns[shown] * weak[shown][..., None] * (1 + repeat * BOOST / TOP_RATE)
-            again = self._show(brighter.clamp(max=1000 / self.dt))
+            again = self._show(self._brighter(turns[shown] * weak[shown][..., None], repeat))
             counts[weak] = again.counts[weak[shown]]
             spikes[weak] += again.spikes[weak[shown]]
             operations[weak] += again.operations[weak[shown]]
         leading = rates.shape[:-1]
         counts = counts.view(*leading, counts.shape[2])
         return Response(counts, spikes.view(leading), operations.view(leading), backend)
+
+    def rasters(self, rates: Tensor) -> dict[str, Tensor]:
+        """Each population's spikes [steps, neurons] for one image's `rates` [1, inputs].
+
+        A weak image is repeated as by `present`, and the spikes are those of its last showing.
+        Call this in `eval()`, or the network learns from it.
+        """
+        if rates.ndim != 2 or len(rates) != 1:
+            raise ValueError(f"rates must be one image's, [1, inputs]; got {list(rates.shape)}")
+        record = [f"{name}.spikes" for name in self.populations]
+        for repeat in range(MAX_REPEATS + 1):
+            shown = {"pixels": self._brighter(rates, repeat)}
+            out = self.run(in_whole_steps(self.dt, self.SHOW), shown, record=record)
+            if out["exc.spikes"].sum() >= MIN_SPIKES or not rates.any():
+                break
+        return {name: out[f"{name}.spikes"][:, 0] for name in self.populations}
+
+    def _brighter(self, rates: Tensor, repeat: int) -> Tensor:
+        return (rates * (1 + repeat * BOOST / TOP_RATE)).clamp(max=1000 / self.dt)
 
     def _show(self, turns: Tensor) -> Response:
         rest = REST if self.training else 0.0

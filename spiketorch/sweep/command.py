@@ -1,14 +1,13 @@
 """From the command line to a finished sweep."""
 
 import contextlib
-import hashlib
 import os
 import platform
 import sys
 import uuid
 import warnings
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from importlib.metadata import version
@@ -19,24 +18,25 @@ import spiketorch as st
 from spiketorch.experiment.plain_text import as_typed
 from spiketorch.sweep import flags as _flags
 from spiketorch.sweep import study as _study
-from spiketorch.sweep.recipe import Recipe, Source
+from spiketorch.sweep.recipe import Recipe
 from spiketorch.sweep.search import Search, as_begun, fixed_fields, plan
+from spiketorch.sweep.source import Source
 from spiketorch.sweep.study import Study
 from spiketorch.sweep.worker_pools import DaskPool, LocalPool, Pool
 
 
-def sweep(source: Source, args: Sequence[str], presets: Mapping[str, str]) -> None:
-    """Run the sweep that `args` describe. `presets` holds the flags of the recipe's named ones."""
+def sweep(source: Source, args: Sequence[str]) -> None:
+    """Run the sweep that `args` describe."""
     _require("optuna", "pandas")
     from spiketorch.sweep.loop import rehearse
 
     recipe = Recipe(source)
-    options = _flags.parse(args, presets, recipe.fields)
+    options = _flags.parse(args, recipe.presets, recipe.fields)
     if options.scheduler is not None:
         _require("distributed")
     if options.resume and options.out is None:
         raise ValueError("--resume needs --out, the folder of the sweep to go on with")
-    search = _typed_search(recipe, options, presets)
+    search = _typed_search(recipe, options)
     if search is None and not (options.out.expanduser() / _study.HEADER).exists():
         raise ValueError(f"{options.out} holds no sweep to resume; give the whole command")
     with contextlib.ExitStack() as stack:
@@ -60,7 +60,7 @@ def _require(*modules: str) -> None:
         )
 
 
-def _typed_search(recipe: Recipe, options: Namespace, presets: Mapping[str, str]) -> Search | None:
+def _typed_search(recipe: Recipe, options: Namespace) -> Search | None:
     """None if the command leaves the search to the study that it resumes."""
     if not options.over:
         parts = (options.flags, options.search, options.trials, options.metric, options.direction)
@@ -68,7 +68,7 @@ def _typed_search(recipe: Recipe, options: Namespace, presets: Mapping[str, str]
             return None
         if options.resume:
             raise ValueError("to resume, repeat the whole search, or give none of its flags")
-        named = f", or --preset with one of {', '.join(presets)}" if presets else ""
+        named = f", or --preset with one of {', '.join(recipe.presets)}" if recipe.presets else ""
         raise ValueError(f"nothing to sweep; give --over FIELD=VALUES{named}")
     return plan(
         recipe,
@@ -110,8 +110,8 @@ def _resumed(folder: Path, recipe: Recipe, search: Search | None) -> Study:
 def _versions(source: Source) -> dict[str, str]:
     versions = {"spiketorch": st.__version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("torch", "numpy", "numba", "optuna")}
-    if source.text is not None:
-        versions["recipe"] = hashlib.sha256(source.text.encode()).hexdigest()[:16]
+    if digest := source.digest():
+        versions["recipe"] = digest
     return versions
 
 
@@ -145,8 +145,7 @@ def _finish(study: Study, pool: Pool, source: Source) -> None:
         if len(study.trials) < search.trials and nothing_learned and isinstance(error, Exception):
             study.discard()
         elif not isinstance(error, ValueError):
-            name = source.name if source.text is None else source.location
-            command = as_typed("sweep", name, "--out", study.folder, "--resume")
+            command = as_typed("sweep", source.typed, "--out", study.folder, "--resume")
             done = f"{len(study.trials):,} of {search.trials:,} trials are kept"
             print(f"\n{done}. To go on: spiketorch {command}", file=sys.stderr)
             with contextlib.suppress(OSError):

@@ -9,8 +9,9 @@ from pathlib import Path
 from spiketorch.sweep.search import DEFAULT_TRIALS, field_of, fields_in
 
 _DESCRIPTION = """\
-Run a recipe over many settings, and score each on validation data. RECIPE is a recipe's name or
-a .py file. Any flag that is not listed here, and all after --, is the recipe's and is fixed."""
+Run a recipe over many settings, and score each on validation data. RECIPE is a recipe's name, or
+the path of your own. Any flag that is not listed here, and all after --, is the recipe's and is
+fixed."""
 _EXAMPLES = """\
 values:
   momentum=0.8,0.9        a list
@@ -21,8 +22,8 @@ example:
   spiketorch sweep perceptron --over learning-rate=0.01..1:log:3 momentum=0,0.9 --neurons 50"""
 
 
-def parser(presets: Mapping[str, Mapping[str, str]]) -> argparse.ArgumentParser:
-    listed = "; ".join(f"{recipe} has {', '.join(own)}" for recipe, own in presets.items())
+def parser(presets: Collection[str]) -> argparse.ArgumentParser:
+    listed = ", ".join(presets) or "`spiketorch sweep RECIPE --help` lists a recipe's, if any"
     result = argparse.ArgumentParser(
         prog="spiketorch sweep",
         usage="%(prog)s RECIPE (--over FIELD=VALUES ... | --preset NAME) [flags]",
@@ -33,7 +34,7 @@ def parser(presets: Mapping[str, Mapping[str, str]]) -> argparse.ArgumentParser:
     )
     add = result.add_argument
     add("--over", nargs="+", action="extend", default=[], metavar="FIELD=VALUES", help="see below")
-    add("--preset", metavar="NAME", help=f"a published grid: {listed}")
+    add("--preset", metavar="NAME", help=f"a ready-made grid: {listed}")
     add("--search", choices=["grid", "random", "tpe"], help="default: grid")
     add("--trials", type=_count, metavar="N", help=f"for random and tpe; default: {DEFAULT_TRIALS}")
     add("--metric", metavar="NAME", help="as accuracy or MODEL.auc; default: score, or accuracy")

@@ -3,47 +3,24 @@
 import contextlib
 import dataclasses
 import difflib
-import importlib
 import io
 import json
 import math
 import re
-import sys
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, is_dataclass, replace
-from importlib.util import decode_source
+from dataclasses import is_dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
-from types import ModuleType, UnionType
+from types import UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import spiketorch as st
+from spiketorch.sweep.source import Source
 
 Value = bool | int | float | str | None
 Params = dict[str, Value]
 Metrics = dict[str, float | None]
 """By dotted name. None stands for a number that is not finite, which JSON cannot hold."""
-
-_USER_MODULE = "spiketorch_swept_recipe"
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where a recipe is. A file's text goes with it, so that all workers run the same code."""
-
-    name: str
-    location: str
-    """A module's name, or a file's absolute path."""
-    text: str | None = None
-
-    @classmethod
-    def of_file(cls, name: str, path: Path) -> "Source":
-        path = path.expanduser().absolute()
-        try:
-            return cls(name, str(path), decode_source(path.read_bytes()))
-        except (OSError, SyntaxError, UnicodeError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise ValueError(f"cannot read the recipe {path}: {cause}") from error
 
 
 def flag_of(field: str) -> str:
@@ -58,7 +35,9 @@ def suggestion(name: str, known: Sequence[str]) -> str:
 class Recipe:
     def __init__(self, source: Source) -> None:
         self.source = source
-        module = load_module(source)
+        module = source.load()
+        self.presets: Mapping[str, str] = getattr(module, "SWEEPS", {})
+        """The flags that each `--preset` stands for."""
         self._evaluate = getattr(module, "evaluate", None)
         self._main = getattr(module, "main", None)
         takes = [_first_annotation(function) for function in (self._evaluate, self._main)]
@@ -124,26 +103,6 @@ class Recipe:
         if any(get_origin(kind) in (tuple, list, set, frozenset, Sequence) for kind in kinds):
             return [flag_of(field), *str(value).split()]
         return [f"{flag_of(field)}={value}"]
-
-
-def load_module(source: Source) -> ModuleType:
-    if source.text is None:
-        return importlib.import_module(source.location)
-    module = sys.modules[_USER_MODULE] = ModuleType(_USER_MODULE)
-    module.__file__ = source.location
-    folder = str(Path(source.location).parent)
-    if folder not in sys.path:  # as for a script
-        sys.path.insert(0, folder)
-    try:
-        exec(compile(source.text, source.location, "exec", dont_inherit=True), vars(module))
-    except SystemExit as error:
-        raise ValueError(
-            f'{source.location} exits when imported; launch it under `if __name__ == "__main__":`'
-        ) from error
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise ValueError(f"{source.location} cannot be imported: {cause}") from error
-    return module
 
 
 def _gist(complaint: str) -> str:

@@ -22,7 +22,8 @@ import spiketorch as st
 from spiketorch._core.memory_guard import allocating
 from spiketorch.data.errors import DataError
 from spiketorch.sweep.process import kill_with_descendants
-from spiketorch.sweep.recipe import Params, Recipe, Source
+from spiketorch.sweep.recipe import Params, Recipe
+from spiketorch.sweep.source import Source
 
 
 def serve(requests: int, replies: int, scratch: str) -> None:

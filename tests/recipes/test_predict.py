@@ -139,7 +139,7 @@ def test_the_manuals_recipe_predicts_when_its_file_is_given(tmp_path, capsys, mo
         runpy.run_path(str(script), run_name="__main__")
     expected = saved_as_files(tmp_path / "images", 50)
     assert cli.main(["predict", str(run), str(tmp_path / "images")]) == 1
-    assert "give its file with --recipe" in capsys.readouterr().err
+    assert "give its file or folder with --recipe" in capsys.readouterr().err
     found = predict(capsys, run, tmp_path / "images", "--recipe", script)
     accuracy = json.loads((run / "result.json").read_text())["metrics"]["accuracy"]
     assert share_right(found, expected) == pytest.approx(accuracy)

@@ -9,7 +9,6 @@ import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split, load
-from spiketorch.recipes import _scoring as scoring
 from spiketorch.recipes import compare, diehl_cook, perceptron
 from spiketorch.recipes._ei import classifier, patch_code
 
@@ -115,9 +114,9 @@ def test_a_network_that_answers_only_repeats_is_not_drawn_silent(data, strength,
     torch.manual_seed(0)
     net = diehl_cook.build(SMALL[diehl_cook]).eval()
     rates = strength * net.encode(data.test.inputs[:1])
-    assert not scoring.rasters(net, net.SHOW, {"pixels": rates})["exc"].any()
+    assert not ex.rasters(net, net.SHOW, {"pixels": rates})["exc"].any()
     assert bool(net.present(rates).counts.any()) == fires
-    assert bool(scoring.answered_rasters(net, rates)["exc"].any()) == fires
+    assert bool(net.rasters(rates)["exc"].any()) == fires
 
 
 def test_the_balanced_circuit_gets_7800_hz_from_any_image_that_can_carry_it(data):

@@ -4,19 +4,19 @@ import csv
 import json
 import math
 import statistics
+from pathlib import Path
 
 import pytest
 from sweep_tools import GRID, TOY, sweep
 
 import spiketorch_command
-from spiketorch import cli
-from spiketorch.recipes._sweeps import PRESETS
 from spiketorch.sweep import command as _command
 from spiketorch.sweep import flags as _flags
 from spiketorch.sweep import process, report
 from spiketorch.sweep.figures import cells, heat_maps
-from spiketorch.sweep.recipe import Recipe, Source
+from spiketorch.sweep.recipe import Recipe
 from spiketorch.sweep.sampler import Sampler
+from spiketorch.sweep.source import Source
 from spiketorch.sweep.space import Axis, parse_axis
 from spiketorch.sweep.study import Study, Trial, claim
 
@@ -28,17 +28,16 @@ def _no_worker(monkeypatch):
 
 @pytest.fixture
 def toy():
-    return Recipe(Source.of_file("sweep-toy", cli.Path(TOY)))
+    return Recipe(Source.of_path(Path(TOY)))
 
 
 def built_in(name):
-    return Recipe(Source(name, f"spiketorch.recipes.{name.replace('-', '_')}"))
+    return Recipe(Source.built_in(name))
 
 
 def search_of(recipe, command):
-    presets = PRESETS.get(recipe.source.name, {})
-    options = _flags.parse(command.split(), presets, recipe.fields)
-    return _command._typed_search(recipe, options, presets)
+    options = _flags.parse(command.split(), recipe.presets, recipe.fields)
+    return _command._typed_search(recipe, options)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +51,7 @@ def search_of(recipe, command):
         ("1e-4..1:log", (float,), Axis([1e-4, 1], is_range=True, log=True)),
         ("None,5", (int, type(None)), Axis([None, 5])),
         ("True,false", (bool,), Axis([True, False])),
-        ("../a,1..2.csv", (cli.Path,), Axis(["../a", "1..2.csv"])),
+        ("../a,1..2.csv", (Path,), Axis(["../a", "1..2.csv"])),
     ],
 )
 def test_lists_and_ranges(text, kinds, axis):

@@ -79,6 +79,7 @@ def results():
 def test_every_name_is_found_in_this_release_or_is_known_to_be_newer():
     since = {
         "torch.compiler.is_exporting": "2.7",
+        "torch._C._any_requires_grad": "2.14",
         "torch._C._autograd._top_saved_tensors_default_hooks": "2.8",
     }
     assert {*PATHS} > NEEDED | FOR_COMPILING

@@ -153,7 +153,7 @@ class EventBins:
         start = np.asarray(t.min() if isinstance(self.start, str) else self.start)
         step = self.dt * _PER_MS[self.time_unit]
         latest = np.abs(t).max()
-        if t.dtype.kind == "f" and (gap := float(latest - np.nextafter(latest, 0))) > step:
+        if t.dtype.kind == "f" and (gap := float(latest - np.nextafter(latest, -latest))) > step:
             warnings.warn(
                 f"the times are {t.dtype}, whose values lie up to {gap:g} {self.time_unit} apart "
                 f"here, so some steps of {self.dt:g} ms can get no event; read the times as "

@@ -36,7 +36,12 @@ def call_with_flags(
 
     config_type = next(iter(get_type_hints(main).values()))
     description = inspect.getdoc(inspect.getmodule(main))
-    main(tyro.cli(config_type, args=args, prog=prog, description=description))
+    try:
+        config = tyro.cli(config_type, args=args, prog=prog, description=description)
+    except ValueError as error:  # An older tyro leaves the config's own checks to its caller.
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+    main(config)
 
 
 def status_of(command: Callable[[], object]) -> int:

@@ -484,4 +484,4 @@ def test_a_graph_that_fails_gives_way_to_plain_launches(monkeypatch, schedule, f
     net, _, inputs = replayable()
     with pytest.warns(RuntimeWarning, match=f"CUDA graph.*{cause}") as warned:
         agree(net, 20, inputs)
-    assert len(warned) == taped.captures == 1
+    assert sum("CUDA graph" in str(each.message) for each in warned) == taped.captures == 1

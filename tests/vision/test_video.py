@@ -56,7 +56,9 @@ def test_disposal_and_transparency(tmp_path, corner, disposal, left_behind):
 @pytest.mark.parametrize("name", ["a.png", "a.webp"])
 def test_other_animations(tmp_path, name):
     first, second = (Image.new("RGB", (3, 1), (level,) * 3) for level in (20, 40))
-    first.save(tmp_path / name, append_images=[second], duration=[10, 20], lossless=True)
+    first.save(
+        tmp_path / name, save_all=True, append_images=[second], duration=[10, 20], lossless=True
+    )
     assert [row[0] for row in rows(Video(tmp_path / name))] == [10, 20, 20]
 
 

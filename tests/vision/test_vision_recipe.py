@@ -52,7 +52,7 @@ def test_each_kind_of_input_becomes_video(tmp_path):
 
     first, second = Image.effect_noise((9, 6), 50), Image.new("L", (9, 6))
     first.save(tmp_path / "still.png")
-    first.save(tmp_path / "film.gif", append_images=[second], duration=[200, 50])
+    first.save(tmp_path / "film.gif", save_all=True, append_images=[second], duration=[200, 50])
     assert frames(input=tmp_path / "film.gif").shape == (25, 1, 6, 9)
     assert len(frames(input=tmp_path / "film.gif", frame_rate=2.0)) == 1  # not a still
     with pytest.warns(UserWarning, match="only the first"):

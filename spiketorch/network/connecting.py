@@ -48,7 +48,9 @@ def wire(
         shape = connector._weight_shape(ends.sources, ends.targets)
         return Wiring(connector, *_both_drawn(given, shape, dt))
     if not isinstance(connector, SparseConnector):
-        raise TypeError(f"the connector of {name!r} must be like st.OneToOne(), not {connector!r}")
+        raise TypeError(
+            f"the connector of {name!r} must be an object like st.OneToOne(), not {connector!r}"
+        )
     with torch.device("cpu"):
         rows = connector._draw(ends)
     values = _both_drawn(given, (len(rows.targets),), dt)
@@ -70,7 +72,9 @@ def _from_matrices(
     }
     (first, (pairs, _)), *others = entries.items()
     if connector is not None:
-        raise ValueError(f"{first} is a sparse matrix, which is its own connector; pass no other")
+        raise ValueError(
+            f"{first} is a sparse matrix, which is its own connector; leave out connector=..."
+        )
     for what, (other_pairs, _) in others:
         if not torch.equal(other_pairs, pairs):
             raise ValueError(f"{what} must store the same entries as {first}")

@@ -36,7 +36,10 @@ class Injection(Owner):
                 f"the synapse of {self.name!r} must be like st.Current(5.0), not {self.synapse!r}"
             )
         if self.synapse is not None and not isinstance(self.stimulus, PoissonBackground):
-            raise ValueError(f"{self.name!r} is a current and needs no synapse; leave it out")
+            raise ValueError(
+                f"{self.name!r} is a current and needs no synapse; only an st.PoissonBackground "
+                "takes synapse=..."
+            )
         for stage in self._stages():
             per_neuron_constants(stage, self.size, self.name)
 

@@ -68,7 +68,7 @@ def _quantity(receiver: Receiver) -> _Quantity:
         return "currents"
     if not isinstance(receiver.neuron, Source):
         raise ValueError(
-            f"{receiver.name!r} takes no input, since it is no source; add an st.Input() or "
+            f"{receiver.name!r} takes no input, since it is not a source; add an st.Input() or "
             "st.Poisson() population and connect it, or inject an st.InjectedCurrent()"
         )
     return "spikes" if isinstance(receiver.neuron, Input) else "rates"

@@ -156,15 +156,15 @@ class Network(Growing):
         """Drive a population with an `InjectedCurrent`, `NoisyCurrent` or `PoissonBackground`.
 
         Args:
-            synapse: what a background's spikes arrive at; they are jumps if None.
+            synapse: the synapse that a `PoissonBackground`'s spikes arrive at; `Jump()` if None.
             name: `"-><post>"` if None, with "#2" and so on added if that is taken.
         """
         target = self._slice(post)
         self._require_neurons(target.population)
         if not target.is_whole:
             raise ValueError(
-                "a stimulus drives a whole population; to spare some neurons, give its "
-                "constants one value for each neuron"
+                "a stimulus drives a whole population, not a slice; to drive only some neurons, "
+                "give its constants one value for each neuron, with zeros for the others"
             )
         name = self._new_name(name, default=f"->{target}")
         injection = Injection(name, target.population, stimulus, synapse)
@@ -190,7 +190,8 @@ class Network(Growing):
 
         Args:
             inputs: rates or spikes by the name of their source, and currents by their injection's.
-                A name like "exc.threshold" gives a constant's values in the same forms.
+                A name like "exc.threshold" makes that constant follow the given values in this
+                run; they take the same forms as rates.
             record: names like "exc.v". A population offers "spikes" [steps, batch, size],
                 "count" [batch, size], "binned" [windows, batch, size], "events" (rows of step,
                 sample and neuron) and its variables. A projection offers "weight" and the
@@ -200,7 +201,7 @@ class Network(Growing):
             every: the window of "binned", and the interval at which variables and weights are
                 read, in ms; one step if None. Window k starts in the step nearest to k·`every`.
             initial: values to start from, by names like "exc.v".
-            batch: the number of samples, where no input tells it.
+            batch: the number of samples, if no input has a batch dimension.
             generator: the source of randomness; torch's default if None.
             group: the steps that neurons advance between two exchanges of spikes, at most the
                 shortest delay from a neuron. It changes no result. Chosen for speed if None.

@@ -145,8 +145,8 @@ class Projection(Owner):
             self.weight = weight
         elif weight.requires_grad:
             raise ValueError(
-                f"the weight of {self.name!r} requires gradients but is no nn.Parameter; "
-                "wrap it in one to learn it, or detach() it"
+                f"the weight of {self.name!r} requires gradients but is not an nn.Parameter; wrap "
+                "it in one to learn it, or detach() it"
             )
         else:
             laid_out = by_source(weight).clone(memory_format=torch.contiguous_format)

@@ -15,7 +15,7 @@ from spiketorch.network.network import Network
 class Pruning(HasConstants):
     """Called with a network between runs, it removes each synapse with |w| ≤ `threshold`.
 
-    It spares a projection while that, the network or this module is in `eval()`.
+    It leaves a projection alone if the projection, the network or this module is in `eval()`.
 
     Args:
         projections: their names. By default, all in which each synapse learns its own weight,

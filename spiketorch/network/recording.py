@@ -24,7 +24,8 @@ class Recording(dict[str, Tensor]):
         """A population's recorded "events" or "spikes", for rates and other statistics."""
         if population not in self._raster_shapes and f"{population}.events" in self:
             raise ValueError(
-                f'{population!r} is a slice; record its "spikes", or the whole\'s events'
+                f"{population!r} is a slice, and trains cannot be made from a slice's events; "
+                "record its 'spikes', or the 'events' of the whole population"
             )
         if f"{population}.events" not in self and f"{population}.spikes" in self:
             return SpikeTrains.from_raster(self[f"{population}.spikes"], self.dt)

@@ -35,8 +35,8 @@ def find(network: Parts, key: str) -> ScheduledConstant:
     is_stepped = module in [owner._modules.get(k) for k in ("neuron", "synapse", "stimulus")]
     if not is_stepped or module._ranges[constant].single or isinstance(module, GradedSynapse):
         raise ValueError(
-            f"{type(module).__name__}'s {constant} must hold still in a run; to change it, assign "
-            "to it between runs inside st.carry"
+            f"{type(module).__name__}'s {constant} cannot change during a run, so it cannot be an "
+            "input; assign to it between runs, inside st.carry to keep the state"
         )
     population = name if name in network.populations else str(owner.post)
     size = network.populations[population].size

@@ -51,7 +51,10 @@ class SpikeTimes:
         if samples is not None:
             self.samples = index_tensor("the samples of SpikeTimes", samples)
         elif batch is not None:
-            raise ValueError("SpikeTimes takes a batch only with samples; pass it to run instead")
+            raise ValueError(
+                "SpikeTimes was given batch but no samples; give the sample of each spike, or "
+                "pass batch to run instead, which plays every spike in all samples"
+            )
         highest = int(self.samples.max()) if len(self.samples) else 0
         self.batch = max(highest, 0) + 1 if batch is None and samples is not None else batch
         self._check()

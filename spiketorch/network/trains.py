@@ -72,7 +72,7 @@ class SpikeTrains:
         )
         if not 0 <= first < last <= self.shape[0]:
             raise ValueError(
-                f"{ends[0]:g} to {ends[1]:g} ms is no part of these trains, which last from "
+                f"{ends[0]:g} to {ends[1]:g} ms is not a span within these trains, which last from "
                 f"{self.start:g} to {end:g} ms"
             )
         step = self.events[:, 0]
@@ -83,7 +83,7 @@ class SpikeTrains:
     def rates(self) -> Tensor:
         """Each neuron's mean rate in Hz, [batch, size]."""
         if not self.shape[0]:
-            raise ValueError("these trains have no duration, and so no rate")
+            raise ValueError("these trains have no time steps, so they have no rate")
         return self._sum(self._train()) * (1000 / self.duration)
 
     def cv(self, min_spikes: int = 3) -> Tensor:
@@ -92,7 +92,10 @@ class SpikeTrains:
         It is NaN for a neuron with fewer than `min_spikes` spikes; see `Tensor.nanmedian`.
         """
         if min_spikes < 3:
-            raise ValueError(f"a spread takes two intervals, so min_spikes={min_spikes} is too few")
+            raise ValueError(
+                f"min_spikes must be at least 3, not {min_spikes}, since a standard deviation "
+                "needs two intervals"
+            )
         train, order = self._train().sort(stable=True)
         follows = train[1:] == train[:-1]
         train, interval = train[1:][follows], self.events[order, 0].diff()[follows].double()

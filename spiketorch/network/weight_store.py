@@ -125,8 +125,8 @@ def keep_weight(link: Projection, learned: Tensor) -> None:
             link.weight = learned.to(link.weight.dtype).clone(memory_format=torch.contiguous_format)
         if not torch.allclose(link.weight, learned.to(link.weight), rtol=1e-4, atol=1e-6):
             warnings.warn(
-                f"the parametrization of {_name(link)} cannot hold the weights that were "
-                "learned, and changed them as the run ended; shorter runs apply it more often",
+                f"the parametrization of {_name(link)} cannot hold the weights that were learned, "
+                "so it changed them at the end of the run; use shorter runs to apply it more often",
                 RuntimeWarning,
                 stacklevel=2,
             )

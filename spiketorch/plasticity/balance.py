@@ -1,8 +1,4 @@
-"""Rules that balance excitation against inhibition around a target rate.
-
-They pair all spikes: x gains 1 at each arrival, y at each postsynaptic spike, and both decay with
-`tau` ms. Weights have no upper bound unless `w_max` is given; see `Rule` for the other options.
-"""
+"""Rules that balance excitation against inhibition around a target rate."""
 
 from __future__ import annotations
 
@@ -37,7 +33,9 @@ class _Balancing(Rule):
 class VogelsSTDP(_Balancing):
     """Inhibitory STDP that holds its target at a rate ρ (Vogels et al. 2011, Science 334:1569).
 
-    On arrival: w += η(y − 2ρτ). On a postsynaptic spike: w += η·x.
+    On arrival: w += η(y − 2ρτ); x += 1. On a postsynaptic spike: w += η·x; y += 1.
+
+    The traces x and y decay with τ. Weights have no upper bound unless `w_max` is given.
 
     Args:
         lr: η.
@@ -65,9 +63,10 @@ class VogelsSTDP(_Balancing):
 class AhmadSTDP(_Balancing):
     """Excitatory STDP that strengthens inputs only above a rate ρ (Ahmad 2019, thesis, Oxford).
 
-    On arrival: w −= η(α₋·w·y + α₊ρτ). On a postsynaptic spike: w += η·α₊·x.
-    Between independent trains, w settles at (α₊/α₋)(1 − ρ/r) for a postsynaptic rate r > ρ,
-    and at zero below it.
+    On arrival: w −= η(α₋·w·y + α₊ρτ); x += 1. On a postsynaptic spike: w += η·α₊·x; y += 1.
+
+    The traces x and y decay with τ. Between independent trains, w settles at (α₊/α₋)(1 − ρ/r) for
+    a postsynaptic rate r > ρ, and at zero below it. It has no upper bound unless `w_max` is given.
 
     Args:
         lr: η.

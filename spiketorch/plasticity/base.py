@@ -74,7 +74,7 @@ class Rule(Dynamics):
         """Declare a trace, which starts at zero and which each sample has for itself.
 
         Args:
-            side: "pre" for one per source, seen after the delay, which only `on_pre` may set;
+            side: "pre" for one per source and distinct delay, which only `on_pre` may set;
                 "post" for one per target, which only `on_post` may set; "synapse" for one per
                 synapse, which both may set.
             tau: the name of the constant with which it decays to zero, in ms; or 0, for a trace
@@ -105,10 +105,11 @@ class Rule(Dynamics):
         return {}
 
     def drift(self, state: State) -> Tensor | None:
-        """The change of the weight in every step, after `on_post`; bounded where it is not zero.
+        """The change of the weight in every step. It is added after `on_post`, and then bounded.
 
         It reads `state.w` and the rule's own variables. Write it as a product: kernels skip the
-        synapses at which a factor of the source or the target is zero.
+        synapses at which a factor of the source or the target is zero. A weight whose change is
+        zero is not bounded.
         """
         return None
 
@@ -125,7 +126,10 @@ class Rule(Dynamics):
     def _check_new_variable(self, name: str) -> None:
         super()._check_new_variable(name)
         if name in ("fired", "modulator"):
-            raise ValueError(f"a rule cannot add a variable {name!r}: `follow` is shown one")
+            raise ValueError(
+                f"a rule cannot add a variable {name!r}, since the library provides state.{name}; "
+                "choose another name"
+            )
 
     @property
     def _followed(self) -> list[str]:

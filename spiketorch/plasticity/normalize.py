@@ -14,9 +14,9 @@ from spiketorch._core.options import one_of
 class Normalize(Dynamics):
     """Scales each neuron's incoming weights so that their norm is `total`, while learning.
 
-    It acts as a step begins, in the steps nearest to 0, `every`, 2·`every` and so on. A neuron
-    whose weights are all zero keeps them. The result may exceed a rule's `w_max` until the rule
-    next acts on it.
+    It acts at the start of the steps nearest to the times 0, `every`, 2·`every` and so on. Weights
+    that are all zero stay zero. A scaled weight may exceed a rule's `w_max` until the rule next
+    changes it.
 
     Args:
         total: the norm to reach.

@@ -142,7 +142,7 @@ class RateHebbian(_PerPresentation):
 
     Args:
         lr: α, in weight per Hz².
-        settle: the ms at the start of a presentation that the rates leave out.
+        settle: the time at the start of a presentation that the rates leave out, in ms.
     """
 
     settle: Tensor

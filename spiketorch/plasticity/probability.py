@@ -22,6 +22,7 @@ class LogProbabilitySTDP(Rule):
 
     s is 0 unless the latest arrival is at most `window` ms old. At an age of a steps it is then 1
     in the "binary" form, and exp(−(a + 1)·dt/τ_decay) − exp(−(a + 1)·dt/τ_rise) in the "graded".
+
     Weights have no bounds unless `w_min` or `w_max` is given. Set `w_min` if some inputs are
     nearly always silent: their weights fall without end, and one arrival then adds lr·c·s·exp(−w).
 

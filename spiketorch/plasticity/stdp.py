@@ -34,8 +34,11 @@ class PairSTDP(_STDP):
 
     On arrival: w −= lr_pre·y; x += 1. On a postsynaptic spike: w += lr_post·x; y += 1.
 
+    The traces x and y decay with `tau_x` and `tau_y`, in ms. `Rule` describes the other options.
+
     Args:
-        skips_ties: whether an arrival in the very step of a postsynaptic spike changes nothing.
+        skips_ties: whether to ignore the pair that an arrival and a postsynaptic spike make in the
+            same step. Otherwise the arrival counts as coming first.
     """
 
     def __init__(

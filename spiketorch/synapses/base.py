@@ -21,10 +21,19 @@ class Drive(NamedTuple):
 
 
 class Synapse(Dynamics):
-    """Base class of synapses. State is kept per target neuron, summed over its inputs."""
+    """Base class of synapses. A subclass declares constants and variables, and defines `step`.
+
+    Each target neuron has one copy of the variables, which all of its inputs share.
+    """
 
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
-        """Decay, take in the summed weight `arriving` now, and drive a neuron at voltage `v`."""
+        """Advance by `self.dt` ms. Return the new variables in a dict, and a `Drive`.
+
+        Args:
+            state: the old variables, by name.
+            arriving: the summed weight of the spikes that reach the neuron in this step.
+            v: the neuron's voltage at the start of the step.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define step(state, arriving, v)")
 
     def _step(self, state: Updates, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:

@@ -151,7 +151,7 @@ class ExactCurrent(_Exponential):
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:
         i, _ = self._advance(state.i, arriving)
         leak, decay = self.dt / self.tau_m, self.dt / self.tau
-        # The still current that moves v as far in a step as the decaying one.
+        # The constant current that moves v as far in a step as the decaying one.
         overlap = torch.exp(-torch.minimum(leak, decay)) * exprel(-(leak - decay).abs())
         gain = self.tau_m / self.capacitance * overlap / exprel(-leak)
         return {"i": i}, Drive(current=gain * i)
@@ -165,6 +165,7 @@ class GatedCurrent(_Exponential):
     Args:
         tau: the current's time constant, in ms.
         gate: in the neuron's unit of voltage. It is compared with v as the step begins.
+        window: in ms.
         average: as for `Current`.
     """
 

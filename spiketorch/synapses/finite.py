@@ -16,21 +16,24 @@ _MOST_TAPS = 128
 
 
 class FinitePSP(Synapse):
-    """A spike of weight w gives the current w·`taps[a]` in the ath step after its arrival.
+    """A spike of weight w gives the current w·`taps[a]` in the step that is a after its arrival.
 
-    The taps count steps, so sample a kernel at the network's dt. They are the constants `tap0`,
-    `tap1` and so on: other values compile nothing. `FinitePSP([1.0])` is a pulse of one step.
+    There is one tap for each step, and at most 128, so sample your curve at the network's dt.
+    `FinitePSP([1.0])` is a pulse of one step. The taps become the constants `tap0`, `tap1` and so
+    on, which you can change without compiling again.
     """
 
     def __init__(self, taps: Sequence[float] | Tensor) -> None:
         super().__init__()
         values = as_float_tensor("taps", taps, torch.float64)
         if values.ndim != 1:
-            raise ValueError(f"taps must be one number for each step, not {list(values.shape)}")
+            raise ValueError(
+                f"taps must be one number for each step, but have shape {list(values.shape)}"
+            )
         if values.requires_grad:
             raise ValueError(
-                "taps would lose their gradient; detach them, and to learn one assign an "
-                "nn.Parameter to tap0, tap1 and so on"
+                "taps would lose their gradient, since they are copied; detach them, and to learn "
+                "a tap assign an nn.Parameter to the synapse's tap0, tap1 and so on"
             )
         if not 1 <= len(taps) <= _MOST_TAPS:
             raise ValueError(

@@ -41,14 +41,18 @@ class GradedSynapse(Synapse):
         """The source's new variables, and the value that it sends.
 
         It reads those variables, `state.fired`, which is 1 after a spike and otherwise 0, and the
-        source neuron's variables as `state.pre.v` and so on. Constants here are single numbers.
+        source neuron's variables as `state.pre.v` and so on. A constant that it uses must be a
+        single number.
         """
         raise NotImplementedError(f"{type(self).__name__} must define send(state)")
 
     def _check_new_variable(self, name: str) -> None:
         super()._check_new_variable(name)
         if name in ("fired", "pre", *self._at_source):
-            raise ValueError(f"{type(self).__name__} cannot add a variable {name!r}: it is taken")
+            raise ValueError(
+                f"{type(self).__name__} cannot add a variable {name!r}: the name is taken; choose "
+                "another"
+            )
 
     def _send(self, own: Updates, pre: Updates, fired: Any) -> tuple[Updates, Any]:
         result = self.send(self._shown({**own, "pre": self._shown(pre), "fired": fired}))
@@ -93,9 +97,10 @@ class GapJunction(GradedSynapse):
             )
         if (share := float((summed * gain()).max())) > 1:
             raise ValueError(
-                f"the gap junctions of {name!r} are unstable at a step of {dt:g} ms: they would "
-                f"move a neuron {share:.3g} times the way to its neighbours in one step, so the "
-                f"voltages would swing; use a dt below {dt / share:.2g} ms, or smaller weights"
+                f"the gap junctions of {name!r} are unstable at a step of {dt:g} ms: one step "
+                f"would move a voltage {share:.3g} times its distance from the neighbours' "
+                f"voltages, and so overshoot; use a dt below {dt / share:.2g} ms, or smaller "
+                "weights"
             )
 
 

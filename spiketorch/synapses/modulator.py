@@ -9,10 +9,11 @@ from spiketorch.synapses.base import Drive, Synapse
 
 
 class Modulator(Synapse):
-    """Arriving weight leaves the neuron alone, and goes to the rules of its other synapses.
+    """Carries a signal such as a reward to plasticity rules, and does not drive the neuron.
 
-    They read a step's sum as `state.modulator` in `Rule.follow`. It may be negative. Connect an
-    `Input` to schedule rewards, or neurons to let the network reward itself.
+    The rules of the target's other projections read the weight that arrives in a step as
+    `state.modulator` in `Rule.follow`. It may be negative. Connect an `Input` to schedule rewards,
+    or neurons to let the network reward itself.
     """
 
     def step(self, state: State, arriving: Tensor, v: Tensor) -> tuple[Updates, Drive]:

@@ -32,7 +32,10 @@ class Release(Dynamics):
     def _check_new_variable(self, name: str) -> None:
         super()._check_new_variable(name)
         if name == "elapsed":
-            raise ValueError("a release model cannot add a variable 'elapsed': it is shown one")
+            raise ValueError(
+                "a release model cannot add a variable 'elapsed', since state.elapsed is the time "
+                "since the last spike; choose another name"
+            )
 
     def _arrive(self, state: Updates, elapsed: Any) -> tuple[Updates, Any]:
         result = self.on_arrival(self._shown({**state, "elapsed": elapsed}))

@@ -17,7 +17,7 @@ _LARGEST_MEAN = 64
 
 
 class Stimulus(Synapse):
-    """A synapse at which no spikes arrive. A constant may have one value for each neuron."""
+    """Base class of what `Network.inject` takes. A constant may have a value for each neuron."""
 
     _takes_input = False
     """Whether `arriving` is what `Network.run` was given for it."""
@@ -27,7 +27,7 @@ class Stimulus(Synapse):
 
 
 class InjectedCurrent(Stimulus):
-    """Adds `amplitude` to the neuron's current; for a LIF, that is the voltage it would add.
+    """Adds `amplitude` to the neuron's current; a LIF then settles that far above rest.
 
     With no amplitude, the current is an input of `Network.run` under the injection's name: a
     number, [size], [batch, size], [steps, batch, size] or a `Schedule`.

@@ -230,7 +230,7 @@ def test_recurrent_calls_a_cells_own_forward_and_hooks(make):
 
 @pytest.mark.parametrize("make", [Doubling, hooked])
 def test_a_network_says_that_it_skips_them(make):
-    with pytest.warns(RuntimeWarning, match="skips its forward and its hooks"):
+    with pytest.warns(RuntimeWarning, match="its forward method and its hooks will not run"):
         network(make())[0](spikes())
 
 

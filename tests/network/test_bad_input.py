@@ -37,7 +37,7 @@ def net():
         ({"given": torch.full((10, 1, 2), math.nan)}, "NaN"),
         ({"pixels": torch.ones(2, 4), "given": torch.ones(10, 3, 2)}, "batch sizes differ"),
         ({"pixel": 1.0}, "no population 'pixel'.*pixels"),
-        ({"readout": 1.0}, "no source"),
+        ({"readout": 1.0}, "not a source"),
     ],
 )
 def test_bad_inputs(net, inputs, message):

@@ -88,7 +88,11 @@ def test_a_repeated_pair_delivers_each_of_its_weights(backend):
     [
         (lambda: st.FixedTotal(-1), ValueError, "at least 0"),
         (lambda: st.FixedTotal(2.5), TypeError, "must be an integer"),
-        (lambda: connected(1, st.FixedTotal(1, self_connections=False)), ValueError, "no pair"),
+        (
+            lambda: connected(1, st.FixedTotal(1, self_connections=False)),
+            ValueError,
+            "only join one neuron to itself",
+        ),
         (lambda: connected(9, st.FixedTotal(10**14)), MemoryError, "GB of memory"),
     ],
 )

@@ -164,7 +164,7 @@ MISTAKES = {
     "unstable at a step of 1 ms.*dt below 0.": lambda: coupled(st.LIF(10.0), 12.0, dt=1.0),
     "unstable at a step of 0.1 ms": lambda: coupled(st.Izhikevich(), 15.0, dt=0.1),
     "negative conductance": lambda: coupled(st.LIF(), -1.0),
-    "'in' is no neuron": lambda: pair(st.LIF(), synapse=st.GapJunction()),
+    "'in' only emits spikes": lambda: pair(st.LIF(), synapse=st.GapJunction()),
     "carries no spikes": lambda: pair(st.LIF(), synapse=st.NMDA(), rule=st.PairSTDP()),
     "a value for each target": lambda: coupled(st.LI(), 1.0, synapse=Rate(torch.ones(2))),
     r"must return \(new values, the value": lambda: coupled(

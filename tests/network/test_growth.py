@@ -352,7 +352,7 @@ class TestOnReference:
         net.add("a", cell, size=2), net.add("b", cell, size=2)
         net.connect("a", "b", weight=weight), net.connect("b", "a", weight=weight)
         net.connect("a", "a", weight=nn.Parameter(torch.tensor(1.0)))
-        with pytest.raises(ValueError, match=r"also b\.tau"):
+        with pytest.raises(ValueError, match=r"shared with b\.tau"):
             net.add_neurons("a")
         with pytest.raises(ValueError, match="give each its own"):
             net.remove_synapses("a->b", 0)

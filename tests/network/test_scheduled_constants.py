@@ -48,7 +48,7 @@ def test_a_schedule_holds_each_value_and_leaves_the_constant_as_it_was(backend):
 MISTAKES = {
     "must name one constant": {"out.thresold": 1.0},
     "tau must be above 0": {"out.tau": -1.0},
-    "lr_pre must hold still": {"in->out.lr_pre": 1.0},
+    "lr_pre cannot change during a run": {"in->out.lr_pre": 1.0},
     "can have no rest": {"out.tau": st.Schedule(torch.ones(1, 3), hold=1.0, rest=1.0)},
     "size, 3": {"out.tau": torch.ones(2)},
 }

@@ -62,11 +62,11 @@ def test_silence_has_rate_zero_and_no_other_statistic():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda trains: trains.between(5.0, 5.0), "no part"),
+        (lambda trains: trains.between(5.0, 5.0), "not a span"),
         (lambda trains: trains.between(0.0, 1e3), "0 to 205 ms"),
         (lambda trains: trains.fano(150.0), "fewer than 2 windows"),
         (lambda trains: trains.population_rate(-1.0), "window"),
-        (lambda trains: trains.cv(min_spikes=2), "too few"),
+        (lambda trains: trains.cv(min_spikes=2), "at least 3"),
     ],
 )
 def test_bad_questions_are_refused(raster, ask, message):

@@ -14,7 +14,7 @@ from spiketorch_kernels.cpu import primitives
 def to_llvm(source: str, dtype: str, symbol: str) -> Any:
     """A module in which `void symbol(int64_t *table)` runs the `kernel` that `source` defines."""
     if numba.config.DISABLE_JIT:
-        raise RuntimeError("NUMBA_DISABLE_JIT is set; unset it")
+        raise RuntimeError("NUMBA_DISABLE_JIT is set, so no kernel can be compiled; unset it")
     scope = dict(primitives.namespace(dtype))
     exec(compile(source, f"<{symbol}>", "exec"), scope)
     # A new Numba may break the shortcuts in any way. A fault of the kernel's own shows again below.

@@ -74,7 +74,9 @@ def _cast(x: Node, *targets: object, **named: object) -> Node:
 
 def _reduce(op: str, x: Node, dim: Node | None = None, keepdim: Node | None = None) -> Node:
     if dim is not graph.literal(-1) or keepdim not in (ONE, to_node(True)):
-        raise UntraceableError(f"it calls {op} other than as x.{op}(-1, keepdim=True)")
+        raise UntraceableError(
+            f"it calls {op} in a form that kernels do not support; write x.{op}(-1, keepdim=True)"
+        )
     return apply("div", apply("sum", x), apply("sum", ONE)) if op == "mean" else apply(op, x)
 
 
@@ -262,11 +264,14 @@ class Symbol:
         return partial(_record, name, self)
 
     def __bool__(self) -> NoReturn:
-        raise UntraceableError("it branches on a value with if, and or or; use torch.where")
+        raise UntraceableError(
+            "it branches on a value with Python's `if`, `and` or `or`; use torch.where, & and |"
+        )
 
     def __float__(self) -> NoReturn:
         raise UntraceableError(
-            "it turns a value into a Python number, as math.exp does; use torch.exp and its like"
+            "it turns a value into a Python number, as math.exp does; use torch functions such as "
+            "torch.exp"
         )
 
     __int__ = __index__ = __float__

@@ -35,7 +35,10 @@ def _rows(x: Tensor, taps: Tensor, lags: Tensor, held: int) -> tuple[kernels.Row
     """The sources' rows, and for each synapse the earliest step there that y[0] reads."""
     fits = x.ndim == taps.ndim == 3 and lags.shape == taps.shape[1:] and 0 <= held < len(x)
     if not (fits and x.shape[2] == lags.shape[1] and x.numel() and taps.numel()):
-        raise ValueError("the input, the taps and the lags do not fit each other")
+        raise ValueError(
+            "the input, the taps and the lags do not fit each other: their shapes are "
+            f"{list(x.shape)}, {list(taps.shape)} and {list(lags.shape)}"
+        )
     if not (products.can_run(x, taps) and lags.is_cpu):
         raise ValueError("cpu kernels take float32 or float64 on the CPU")
     longest = lags.clamp(0, len(x)) + (len(taps) - 1)  # Any further back is as silent.

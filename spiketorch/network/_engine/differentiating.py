@@ -141,8 +141,9 @@ class _Call:
         is_random = self._compiled.program.is_random  # type: ignore[attr-defined]
         if self._plan.learns or is_random or self._editions() != self._fed_editions:
             raise RuntimeError(
-                "a second derivative or a batch of gradients repeats the run, but this one was "
-                "random, or learned, or its input has changed; run it under st.backend('reference')"
+                "a second derivative or a batch of gradients needs the run to be repeated, which "
+                "is impossible if it was random, if it learned, or if its input has since "
+                "changed; run the network under st.backend('reference') from the start"
             )
         # One argument may be computed from another, and must get only its own share.
         given = {key: value.view_as(value) for key, value in given.items()}

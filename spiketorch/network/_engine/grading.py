@@ -42,8 +42,8 @@ def send(
         if link.pre._transient() or "no state variable" not in str(error):
             raise
         raise ValueError(
-            f"the {kind} of {name!r} reads a variable of its source, but {link.pre.name!r} is no "
-            "neuron and has none; connect it from neurons"
+            f"the {kind} of {name!r} reads a variable of its source, but {link.pre.name!r} only "
+            "emits spikes and has no variables; connect it from neurons instead"
         ) from None
     results = [torch.as_tensor(x).to(fired) for x in (*updates.values(), value)]
     if any(x.ndim > 2 for x in results):

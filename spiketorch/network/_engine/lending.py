@@ -138,9 +138,9 @@ def _warn_of_default_bounds(link: Link, weight: Tensor) -> None:
     ):
         if is_cut and value and name not in rule._chosen_bounds:
             warnings.warn(
-                f"{projection.name!r} has a weight of {value:g}, which {type(rule).__name__} "
-                f"will cut to its default {name} of {getattr(rule, name):g}; give the rule "
-                f"the {name} that you want, which may be infinite",
+                f"{projection.name!r} has a weight of {value:g}, which {type(rule).__name__} will "
+                f"cut to its default {name} of {getattr(rule, name):g}; pass the rule the {name} "
+                "that you want, or an infinite one for no bound",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -127,8 +127,8 @@ class Plan:
             is_layer = isinstance(part, Neuron) and type(part).forward is not Neuron.forward
             if is_layer or "forward" in vars(part) or is_hooked(part):
                 warnings.warn(
-                    f"a network never calls the {type(part).__name__} of {owner!r}, so it skips "
-                    "its forward and its hooks; put what they compute into methods such as "
+                    f"a network never calls the {type(part).__name__} of {owner!r}, so its forward "
+                    "method and its hooks will not run; move their work into methods such as "
                     "integrate, and read values with run(..., record=[...])",
                     RuntimeWarning,
                     stacklevel=2,
@@ -177,7 +177,11 @@ class Plan:
         projection._check_weight(stored_weight(projection))
         pre, post = self.populations[projection.pre], self.populations[projection.post]
         if projection._sizes != (pre.size, post.size):
-            raise ValueError(f"a population of {projection.name!r} changed size; build it anew")
+            raise ValueError(
+                f"a population that {projection.name!r} joins has changed size since it was "
+                "connected; build the network again, and resize populations with net.add_neurons "
+                "or net.remove_neurons"
+            )
         link = Link(projection, pre, post, *distinct_delays(projection, self.dt))
         self.links[projection.name] = link
         if link.learns:
@@ -339,9 +343,9 @@ class Plan:
             found = tuple(state[key].shape) if key in state else None
             if found != expected.get(key):
                 raise ValueError(
-                    f"the carried state does not fit this network: {key} has shape {found} there "
-                    f"and {expected.get(key)} here; call reset() after changing populations, "
-                    "projections or delays"
+                    f"the carried state does not fit this network: {key} has shape {found} in the "
+                    f"state and {expected.get(key)} in the network; call reset() after changing "
+                    "populations, projections or delays"
                 )
         if CLOCK not in state or not 0 <= int(state[CLOCK]) < 2**62:
             raise ValueError("the carried state has no valid step count; call reset()")
@@ -349,8 +353,9 @@ class Plan:
             state[key].any() for key in expected.keys() - sent.keys() if key.endswith(".history")
         ):
             raise ValueError(
-                "the carried state has spikes in flight under other delays, which would arrive "
-                "twice or never; call reset() after changing projections or delays"
+                "the carried state has spikes in flight that were sent under other delays, so "
+                "they would arrive twice or never; call reset() after changing projections or "
+                "delays"
             )
         variables = births | {key: state[key].to(births.get(key, self.like)) for key in expected}
         return variables | self.bookkeeping(int(state[CLOCK]), batch)

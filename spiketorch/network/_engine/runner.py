@@ -165,8 +165,8 @@ def _checked_group(plan: Plan, group: int) -> int:
     group, shortest = whole_number("group", group, at_least=1), plan.shortest_delay
     if shortest is not None and group > shortest:
         raise ValueError(
-            f"a group of {group} steps is longer than the shortest delay, {shortest} steps, so a "
-            f"spike would be due before it is exchanged; use at most {shortest}"
+            f"a group of {group} steps is longer than the shortest delay, {shortest} steps, so "
+            f"some spikes would arrive late; use at most {shortest}, or leave group out"
         )
     return group
 
@@ -216,8 +216,8 @@ def _is_differentiable(plan: Plan, slot: Slot, given: list[Tensor]) -> bool:
     if any(id(tensor) not in ruled for tensor in wanted):
         warnings.warn(
             "no gradient passes through a network while its rules learn, so its Parameters and "
-            "the layers before it get none; freeze the rules with net.eval(), or detach its "
-            "input or run it under torch.no_grad() if that is what you want",
+            "the layers before it get none. To get gradients, freeze the rules with net.eval(). "
+            "To silence this warning, detach the input or run under torch.no_grad()",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -68,7 +68,8 @@ class Convolution(Connector):
         if (sources, targets) != (math.prod(self.shape), self.size):
             raise ValueError(
                 f"{self!r} joins {math.prod(self.shape)} neurons to {self.size}, but the "
-                f"populations have {sources} and {targets}; size the target by its .size"
+                f"populations have {sources} and {targets}; the source must match its shape, and "
+                "the target must have size=connector.size"
             )
         return (self.output_shape[0], self.shape[0] // self._groups, *self.kernel_size)
 

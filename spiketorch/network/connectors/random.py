@@ -89,8 +89,8 @@ class FixedInDegree(SparseConnector):
         on_offer = ends.sources - int(((itself >= 0) & (itself < ends.sources)).any())
         if self.degree > on_offer:
             raise ValueError(
-                f"an in-degree of {self.degree} is more than the {on_offer} different sources on "
-                "offer; lower it, or list repeated pairs with st.EdgeList"
+                f"an in-degree of {self.degree} is more than the {on_offer} different sources that "
+                "a target can have; lower it, or list repeated pairs with st.EdgeList"
             )
         require_synapse_memory(ends.targets * self.degree, bytes_each=32)
         is_crowded = 4 * self.degree > ends.sources
@@ -125,9 +125,10 @@ class FixedInDegree(SparseConnector):
 
 
 class FixedTotal(SparseConnector):
-    """Makes exactly `n` synapses. Each picks its pair alone, so a pair may be joined repeatedly.
+    """Makes exactly `n` synapses. Each is drawn independently, so a pair may be joined twice.
 
-    All pairs are equally likely. The other arguments are those of `FixedProbability`.
+    All pairs are equally likely. To join a share p of N pairs at least once, take
+    n = log(1 − p) / log(1 − 1/N). The other arguments are those of `FixedProbability`.
     """
 
     def __init__(
@@ -146,7 +147,8 @@ class FixedTotal(SparseConnector):
         first_pair = pad((ends.targets - (itself < ends.targets).long()).cumsum(0), (1, 0))
         if self.n and not first_pair[-1]:
             raise ValueError(
-                f"{self!r} has no pair to join but one neuron and itself; allow self_connections"
+                f"{self!r} could only join one neuron to itself; pass self_connections=True, or "
+                "use more neurons"
             )
         counts = torch.zeros(ends.sources, dtype=torch.int64)
         targets, done = torch.empty(self.n, dtype=torch.int32), 0

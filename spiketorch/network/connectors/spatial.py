@@ -41,7 +41,10 @@ class Grid:
         self.cells = whole_number("a grid's cells", cells, at_least=1)
         rows, columns = ((extent[a] - self.offset[a] - 1) // self.step[a] + 1 for a in (0, 1))
         if min(rows, columns) < 1:
-            raise ValueError(f"an offset of {offset} leaves no site in {height} × {width} pixels")
+            raise ValueError(
+                f"an offset of {offset} leaves no site in {height} × {width} pixels; use a smaller "
+                "offset"
+            )
         self.shape = (rows, columns)
         self.size = rows * columns * self.cells
 
@@ -76,7 +79,8 @@ class _Topographic(SparseConnector):
         if (pre.size, post.size) != ends[:2]:
             raise ValueError(
                 f"the grids of {self!r} hold {pre.size} and {post.size} neurons, but the "
-                f"populations have {ends.sources} and {ends.targets}; size them by grid.size"
+                f"populations have {ends.sources} and {ends.targets}; add each population with "
+                "size=grid.size"
             )
         spans = (min(2 * self._reach[a] // post.step[a] + 1, post.shape[a]) for a in (0, 1))
         candidates = math.prod(spans) * post.cells
@@ -119,7 +123,7 @@ class _Topographic(SparseConnector):
 class Kernel(_Topographic):
     """Joins the neurons of two grids that lie within ⌊`size`/2⌋ pixels on both axes.
 
-    Weights and delays may be kernels [size, size], indexed by the position of the source less
+    Weights and delays may be kernels [size, size], indexed by the position of the source minus
     that of the target: a cross-correlation with zero padding. Each synapse gets its own copy.
     """
 

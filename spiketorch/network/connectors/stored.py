@@ -76,7 +76,8 @@ class StoredSynapses(nn.Module):
         theirs, ours = saved[f"{prefix}spans"].tolist(), self._ends or self.spans.tolist()
         if theirs != ours:
             raise ValueError(
-                f"it joins other neurons: its slices' ends are {theirs}, and these are {ours}"
+                "it joins other neurons than the saved projection: the start and stop of its "
+                f"sources and targets are {ours}, but were saved as {theirs}"
             )
         lists = {name: saved[prefix + name].contiguous() for name in _LISTS}
         if fault := self._fault(*lists.values()):

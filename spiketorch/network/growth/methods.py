@@ -45,7 +45,7 @@ class Growing(Parts):
     _is_grown = False
 
     def allow_growth(self, *projections: str | Projection) -> None:
-        """Turn projections into lists of synapses, after which no edit of theirs compiles.
+        """Turn projections into lists of synapses, so that editing them compiles no new kernel.
 
         By default these are all that have, or can be given, a weight for each synapse. Without
         this call, the edit that first needs such a list makes it, and compiles once.
@@ -89,7 +89,7 @@ class Growing(Parts):
     def remove_neurons(
         self, population: str | Population, which: Indices, *, optimizer: Optimizer | None = None
     ) -> Tensor:
-        """Remove neurons with their synapses and spikes in flight. The rest close ranks.
+        """Remove neurons with their synapses and spikes in flight. Later neurons move down.
 
         Args:
             which: indices, or a mask [size].
@@ -101,7 +101,8 @@ class Growing(Parts):
         kept = (~_mask(f"the neurons of {part.name!r}", which, part.size)).nonzero()[:, 0]
         if not len(kept):
             raise ValueError(
-                f"{part.name!r} must keep a neuron; add a new one first, which has no synapses"
+                f"{part.name!r} must keep a neuron, so they cannot all be removed; to replace them "
+                "all, call add_neurons first"
             )
         if len(kept) < part.size:
             with self._editing(optimizer) as edit:
@@ -121,8 +122,8 @@ class Growing(Parts):
     ) -> None:
         """Append a synapse from each `pre[k]` to `post[k]`. None delivers a spike fired earlier.
 
-        Neurons are counted within their whole populations, and one index goes with any number.
-        A pair that is joined already gets a further synapse.
+        Neurons are counted within their whole populations. If `pre` or `post` is a single index,
+        all new synapses share it. A pair that is joined already gets a further synapse.
 
         Args:
             weight: one number, one for each new synapse, or a distribution to draw from.
@@ -136,7 +137,8 @@ class Growing(Parts):
         target = _indices(f"the targets in {link.post!r}", post, link._sizes[1])
         if len(source) != len(target) and 1 not in (len(source), len(target)):
             raise ValueError(
-                f"each source needs a target, but there are {len(source)} and {len(target)}"
+                f"each source needs a target, but there are {len(source)} and {len(target)} of "
+                "them; give pre and post equally many indices, or one of them a single index"
             )
         source, target = torch.broadcast_tensors(source, target)
         if not (count := len(source)):
@@ -151,8 +153,8 @@ class Growing(Parts):
         delay = _per_synapse(f"the delay of {link.name!r}", delay, count)
         if (release or {}).keys() != (tables := link._release_tables().keys()):
             raise ValueError(
-                f"the new synapses of {link.name!r} need release={{...}} with just the constants "
-                f"that have a value for each synapse: {', '.join(tables) or 'none'}"
+                f"the new synapses of {link.name!r} need release={{...}} to name exactly those "
+                f"constants that have a value for each synapse: {', '.join(tables) or 'none'}"
             )
         own = {k: _per_synapse(k, given, count) for k, given in (release or {}).items()}
         with self._editing(optimizer) as edit:
@@ -243,7 +245,10 @@ def _is_mask(which: Any) -> bool:
 
 def _mask(what: str, which: Indices, size: int) -> Tensor:
     if "uint8" in str(getattr(which, "dtype", "")):
-        raise ValueError(f"uint8 may be a mask or indices of {what}; convert it to bool or int64")
+        raise ValueError(
+            f"a uint8 tensor could be either a mask or indices of {what}; convert it to bool or "
+            "int64"
+        )
     if not _is_mask(which):
         return torch.zeros(size, dtype=torch.bool).index_fill(0, _indices(what, which, size), True)
     mask = as_tensor(which).cpu()

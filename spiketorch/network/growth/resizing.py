@@ -81,8 +81,8 @@ def _resized(edit: Edit, value: _Value, given: Constant | None) -> Tensor | None
         given = as_float_tensor(value.key, given, torch.float64).detach()
         if not broadcasts(given.shape, (count,)) or given.isnan().any():
             raise ValueError(
-                f"{value.key} must be one number or {count}, and not NaN; "
-                f"its shape is {list(given.shape)}"
+                f"{value.key} must be one number or {count} of them, and not NaN; its shape is "
+                f"{list(given.shape)}"
             )
     if not is_listed:
         if given is None or bool((given.to(like.device) == current).all()):
@@ -125,6 +125,6 @@ def _require_unshared(value: _Value, everything: list[_Value]) -> None:
     for other in everything:
         if other.population != value.population and _identity(other) == _identity(value):
             raise ValueError(
-                f"{value.key} has a value for each neuron and is also {other.key}, so "
+                f"{value.key} has a value for each neuron and is shared with {other.key}, so "
                 f"{value.population!r} cannot change size; give each its own module and Parameter"
             )

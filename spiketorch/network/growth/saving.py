@@ -78,7 +78,10 @@ def take_structure(network: Parts, saved: Mapping[str, Any]) -> None:
 
 def _check_entries(network: Parts, saved: Mapping[str, Any]) -> None:
     if (version := int(saved[f"{PREFIX}format"])) != _FORMAT:
-        raise ValueError(f"it has format {version}, but this spiketorch reads {_FORMAT}; upgrade")
+        raise ValueError(
+            f"it has format {version}, but this spiketorch reads format {_FORMAT}; upgrade "
+            "spiketorch"
+        )
     expected = {key: value.shape for key, value in entries(network).items()}
     found = {key: value.shape for key, value in saved.items() if key.startswith(PREFIX)}
     if differing := expected.items() ^ found.items():

@@ -47,13 +47,14 @@ def shares_parameter(link: Projection) -> bool:
 def require_own_weights(link: Projection) -> None:
     if computes_weight(link):
         raise ValueError(
-            f"the weight of {link.name!r} is pruned or parametrized, so it can neither gain nor "
-            "lose a synapse or one of its neurons; remove that first, with torch.nn.utils"
+            f"the weight of {link.name!r} is pruned or parametrized, so its synapses and the "
+            "neurons that it joins cannot be added or removed; first call prune.remove or "
+            "parametrize.remove_parametrizations of torch.nn.utils"
         )
     if link._ties_weights:
         raise ValueError(
-            f"the synapses of {link.name!r} share a convolution's filters, so it can neither gain "
-            "nor lose a synapse or one of its neurons; connect with st.Kernel or "
+            f"the synapses of {link.name!r} share a convolution's filters, so neither they nor the "
+            "neurons that they join can be added or removed; connect with st.Kernel or "
             "st.EdgeList(*link.edges()) instead, which give each synapse its own weight"
         )
 

@@ -98,7 +98,7 @@ class Surrogate(Dynamics):
 
 
 class ATan(Surrogate):
-    """(α/2) / (1 + (π·α·x/2)²), the slope of an arctangent (Fang et al. 2021)."""
+    """The slope of an arctangent, (α/2) / (1 + (π·α·x/2)²) (Fang et al. 2021). The default."""
 
     alpha: Tensor
 
@@ -114,7 +114,7 @@ class ATan(Surrogate):
 
 
 class FastSigmoid(Surrogate):
-    """1 / (1 + slope·|x|)² (Zenke and Ganguli 2018)."""
+    """The slope of a fast sigmoid, 1 / (1 + slope·|x|)² (Zenke and Ganguli 2018)."""
 
     slope: Tensor
 
@@ -130,7 +130,7 @@ class FastSigmoid(Surrogate):
 
 
 class Sigmoid(Surrogate):
-    """α·σ(αx)·(1 − σ(αx)), the slope of a logistic function."""
+    """The slope of a logistic function, α·σ(αx)·(1 − σ(αx))."""
 
     alpha: Tensor
 
@@ -147,7 +147,7 @@ class Sigmoid(Surrogate):
 
 
 class Triangle(Surrogate):
-    """max(0, 1 − |x|/width) / width."""
+    """A triangle around the threshold, max(0, 1 − |x|/width) / width."""
 
     width: Tensor
 
@@ -166,7 +166,7 @@ class Triangle(Surrogate):
 
 
 class Rectangle(Surrogate):
-    """1/width where |x| < width/2, and 0 elsewhere."""
+    """A box around the threshold: 1/width where |x| < width/2, and 0 elsewhere."""
 
     width: Tensor
 

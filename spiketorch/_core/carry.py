@@ -33,7 +33,10 @@ class CarriedState:
                 slot.content = slot.left_by = None
             return
         if self._modules is None:
-            raise ValueError("this state has no model; reset its samples inside an st.carry block")
+            raise ValueError(
+                "this state has no model attached, so single samples cannot be reset; pass it to "
+                "st.carry(model, state), and reset them inside that block"
+            )
         chosen, contents = torch.as_tensor(samples), {}
         for path, slot in self._slots.items():
             if tensors := dict(slot.tensors()):
@@ -85,11 +88,11 @@ class CarriedState:
 def _mask(chosen: Tensor, state: Tensor, axis: int) -> Tensor:
     """True for the `chosen` samples, in a shape that broadcasts over `state`."""
     if state.ndim <= axis:
-        raise ValueError("the carried state has no batch; call reset() with no samples")
+        raise ValueError("the carried state has no batch axis; call reset() with no samples")
     batch, chosen = state.shape[axis], chosen.to(state.device)
     if chosen.dtype != torch.bool:
         if chosen.numel() and chosen.is_floating_point():
-            raise TypeError("samples are indices or a mask, not floats; use .bool() for a mask")
+            raise TypeError("samples must be indices or a mask, not floats; use .bool() for a mask")
         if (
             chosen.dtype == torch.uint8
         ):  # Torch's indexing reads it as a mask, and NumPy's does not.
@@ -98,7 +101,10 @@ def _mask(chosen: Tensor, state: Tensor, axis: int) -> Tensor:
             )
         chosen = chosen.long()
         if chosen.ndim > 1 or ((chosen < -batch) | (chosen >= batch)).any():
-            raise IndexError(f"the carried state has {batch} samples, so no {chosen.tolist()}")
+            raise IndexError(
+                f"cannot reset samples {chosen.tolist()}: the carried state has {batch} samples; "
+                f"give a flat list of indices below {batch}"
+            )
         indices, chosen = chosen, chosen.new_zeros(batch, dtype=torch.bool)
         chosen[indices] = True
     if chosen.shape != (batch,):

@@ -279,7 +279,10 @@ class HasConstants(HasOptions):
         error_msgs: list[str],
     ) -> None:
         if local_metadata.get("version", 1) > self._version:
-            error_msgs.append(f"{prefix or 'the module'} was saved by a newer spiketorch; upgrade")
+            error_msgs.append(
+                f"{prefix or 'the module'} was saved by a newer spiketorch; upgrade spiketorch to "
+                "load it"
+            )
             return
         rest = dict(state_dict)
         self.__dict__["_number_edits"] += 1

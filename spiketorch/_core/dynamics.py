@@ -103,7 +103,10 @@ class Dynamics(HasConstants):
         if not (name.isidentifier() and name.isascii()) or name.startswith("_"):
             raise ValueError(f"{name!r} cannot name a variable: use ASCII letters, digits and _")
         if name in self._reserved or name in self._initial or name in self._decay_times:
-            raise ValueError(f"{type(self).__name__} cannot add a variable {name!r}: it is taken")
+            raise ValueError(
+                f"{type(self).__name__} cannot add a variable {name!r}: that name is taken by "
+                "another variable or by spiketorch; choose another"
+            )
 
     def _declare_decay(self, name: str, tau: DecayTime) -> None:
         if tau and not (tau in self._ranges and self._ranges[tau].single):

@@ -75,8 +75,9 @@ class Stateful(nn.Module):
     def _sample_rest(self, slot: Slot) -> dict[str, tuple[Tensor | float, int]]:
         """For each carried tensor that has samples, its value at rest and the samples' axis."""
         raise ValueError(
-            f"{type(self).__name__} keeps one clock for its whole batch, so its samples cannot be "
-            "reset apart; reset them all, or carry it in a block of its own"
+            f"{type(self).__name__} keeps one clock for its whole batch, so single samples cannot "
+            "be reset; call reset() with no samples, or carry this module in an st.carry block "
+            "of its own"
         )
 
 
@@ -159,8 +160,8 @@ def _look_up(module: nn.Module, warns: bool = True) -> Slot | None:
         refuse_recomputation()  # On a GPU, the backward pass has a thread of its own.
         warnings.warn(
             f"another thread, task or generator carries this {type(module).__name__}'s state, so "
-            "this call starts from rest; give it an st.carry block of its own, or share the "
-            "other's by calling through contextvars.copy_context().run",
+            "this call starts from rest. To keep a separate state here, open an st.carry block; "
+            "to share the other's state, make this call through contextvars.copy_context().run",
             RuntimeWarning,
             stacklevel=2,
         )

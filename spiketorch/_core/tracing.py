@@ -55,7 +55,8 @@ def symbolic(module: D, prefix: str) -> D:
     for path, child in descendants(module).items():
         if is_hooked(child):
             raise UntraceableError(
-                f"{type(module).__name__}: its child {path[:-1]!r} has a hook, which no kernel runs"
+                f"{type(module).__name__}: its child {path[:-1]!r} has a hook, which a kernel "
+                "cannot run"
             )
     symbols = {"dt": Symbol(graph.constant("dt"))}
     for path, value in arguments(module).items():
@@ -79,8 +80,9 @@ def repeatably(trace: Callable[[], T], parts: Iterable[Dynamics]) -> T:
             if results[0] == results[1] and torch.equal(draws, torch.get_rng_state()):
                 return results[0]
     raise UntraceableError(
-        f"{' or '.join(own)}: it computes something else each time, as with torch.rand(()) or a "
-        "counter; draw with torch.rand_like(state.v), and count in a transient variable"
+        f"{' or '.join(own)}: it computes something else each time that it is traced, as happens "
+        "with torch.rand(()) or a Python counter; draw random numbers with "
+        "torch.rand_like(state.v), and count in a transient variable"
     )
 
 

@@ -49,7 +49,10 @@ class Activity:
         the layers. r is the mean over steps, samples and calls. Equal limits set a target rate.
         """
         if not (0 <= low <= high and math.isfinite(low)):
-            raise ValueError(f"need 0 ≤ low ≤ high, in Hz, but low is {low} and high is {high}")
+            raise ValueError(
+                f"the penalty's rates must satisfy 0 ≤ low ≤ high, in Hz, but low is {low} and "
+                f"high is {high}"
+            )
         layers = self._neuron_rates().values()
         excess = [(r - r.detach().clamp(low, high)).square().mean() for r in layers]
         return torch.stack(excess).mean()
@@ -69,8 +72,8 @@ class Activity:
     def _warn_of_edits(self) -> None:
         for name in {name for name, spikes, then in self._versions if spikes._version != then}:
             warnings.warn(
-                f"the spikes of layer {name!r} were changed in place after st.watch kept them, "
-                "so its rates are wrong; write x = x + y rather than x += y, and no inplace=True",
+                f"the spikes of layer {name!r} were changed in place after st.watch kept them, so "
+                "its rates are wrong; write x = x + y rather than x += y, and avoid inplace=True",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -104,7 +107,7 @@ def _per_step(calls: list[Tensor]) -> Tensor:
 def watch(model: nn.Module) -> Iterator[Activity]:
     """Keep the output of every spiking layer of `model`, with its gradient, inside this block.
 
-    It sees the calls of this thread only.
+    It yields an `Activity`, and sees the calls of this thread only.
     """
     activity = Activity()
     with spiking_runs(model, activity._keep):

@@ -69,7 +69,9 @@ def count_operations(
     otherwise a multiply-accumulate. `dense` counts zeros too. Biases never count, and
     padding only where `padding_mode` fills it with inputs.
 
-    The layers and the arguments are those of `st.experiment.synaptic_operations`.
+    It counts in `nn.Linear`, convolutions, `st.DelayedLinear`, `st.Recurrent`, `st.Plastic` and an
+    `st.Network` that is called as a layer. The arguments are those of
+    `st.experiment.synaptic_operations`.
     """
     return _count(model, inputs, time_first, skips_zero_weights=True)
 
@@ -99,8 +101,8 @@ def _count(
     layers = [module for module in called_modules(model) if isinstance(module, _SYNAPTIC)]
     if not layers or not inputs.ndim or not inputs.numel():
         raise ValueError(
-            "operations are counted in nn.Linear, convolutions, st.DelayedLinear, st.Recurrent "
-            "and st.Network, on one sample or more"
+            "there is nothing to count: the input must have at least one sample, and the model "
+            "an nn.Linear, a convolution, an st.DelayedLinear, an st.Recurrent or an st.Network"
         )
     if time_first is None:
         axis = _sample_axis(model, inputs)

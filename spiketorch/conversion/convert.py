@@ -155,10 +155,14 @@ class _Conversion:
             if homes[0][0] not in _PEERS or is_hooked(module) or "forward" in vars(module):
                 raise Unconvertible("it has code or hooks of your own")
             if make is from_snntorch and module not in self._stepped:
-                reason = "your own forward steps it; put the layers in an nn.Sequential"
+                reason = (
+                    "your own forward steps it through time; put the layers in an nn.Sequential"
+                )
                 raise Unconvertible(self._why_unchained.get(module, reason))
             if module in self._used_twice:
-                raise Unconvertible("it is used twice, with one state; make a module for each use")
+                raise Unconvertible(
+                    "it is used twice, and both uses share one state; make a module for each use"
+                )
             ours = make(module, lambda tensor: copy.deepcopy(tensor, self._memo))
         except Unconvertible as refusal:
             self._leave(module, refusal)

@@ -44,11 +44,16 @@ def from_spikingjelly(node: Any, copy: Copy) -> nn.Module:
     if name not in ("IFNode", "LIFNode", "ParametricLIFNode", "Dropout", "Dropout2d"):
         raise Unconvertible("spiketorch has no counterpart")
     if node.step_mode != "m":
-        raise Unconvertible("it takes single steps; call functional.set_step_mode(model, 'm')")
+        raise Unconvertible(
+            "it is in single-step mode; call functional.set_step_mode(model, 'm') before converting"
+        )
     if name.startswith("Dropout"):
         return SequenceDropout(node.p, channels=name == "Dropout2d")
     if node.store_v_seq:
-        raise Unconvertible("it stores v_seq; turn that off, and use record() on the result")
+        raise Unconvertible(
+            "it stores v_seq; set store_v_seq=False, and read voltages with the converted "
+            "neuron's record()"
+        )
     rest = node.v_reset or 0.0
     options: dict[str, Any] = {"threshold": node.v_threshold, "detach_reset": node.detach_reset}
     options["reset_mode"] = "subtract" if node.v_reset is None else "hard"

@@ -216,7 +216,10 @@ class DelayedLinear(_Delaying):
         self.bias = plain.bias
         if delay is None:
             if max_delay is None:
-                raise ValueError("give DelayedLinear a delay, or a max_delay to learn delays up to")
+                raise ValueError(
+                    "DelayedLinear needs delays; pass delay= for given ones, or max_delay= to "
+                    "learn them, both in ms"
+                )
             delay = nn.Parameter(_check_max_delay(max_delay) * torch.rand_like(self.weight))
         self._declare_delay(delay, max_delay, dt)
         self.constant("width", width, at_least=0, single=True)

@@ -66,6 +66,7 @@ class OverTime(nn.Sequential):
             timed = timed and not isinstance(module, TuningCurves)
             if module is not self and (timed or isinstance(module, Stateful)):
                 raise TypeError(
-                    f"{type(module).__name__} works along time, which OverTime merges with the "
-                    "batch; put it outside, as in nn.Sequential(st.OverTime(conv), st.LIF())"
+                    f"{type(module).__name__} works along time, so it cannot go inside OverTime, "
+                    "which merges the time axis with the batch; put it outside, as in "
+                    "nn.Sequential(st.OverTime(conv), st.LIF())"
                 )

@@ -27,8 +27,9 @@ def _check_cell(name: str, cell: object) -> object:
 
 
 class Recurrent(HasOptions):
-    """Adds `weight` @ (the last step's output) to the first input of `cell`.
+    """A layer of neurons whose spikes are fed back to all of them, through learned weights.
 
+    In each step, `weight` @ (the previous step's output) is added to the first input of `cell`.
     The time loop, products included, is one kernel forward and one backward. On a GPU, a layer of
     more than 256 neurons takes a kernel and one of torch's matrix products for each step instead.
 
@@ -48,7 +49,9 @@ class Recurrent(HasOptions):
         if isinstance(size, bool) or not isinstance(size, int) or size < 1:
             raise ValueError(f"size must be a positive integer, not {size!r}")
         self.cell, self.size = cell, size
-        require_memory(4 * size**2, f"the feedback weights of {size:,} neurons", "use fewer")
+        require_memory(
+            4 * size**2, f"the feedback weights of {size:,} neurons", "use fewer neurons"
+        )
         self.weight = nn.Parameter(torch.empty(size, size))
         self.reset_parameters()
 

@@ -83,7 +83,8 @@ class Linear(nn.Linear):
 class Conv2d(nn.Conv2d):
     """`nn.Conv2d` for spikes, on [T, B, C, H, W] as well as on the shapes that torch's takes.
 
-    It is to `nn.Conv2d` what `Linear` is to `nn.Linear`. With `groups`, torch computes it.
+    It has torch's arguments, `state_dict`, results and gradients. Like `Linear`, it skips the zeros
+    of its input on the CPU when there are enough of them. With `groups`, torch computes it.
 
     Attributes:
         last_backend: as in `Linear`.

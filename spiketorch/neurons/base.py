@@ -48,7 +48,7 @@ class NeuronOptions(TypedDict, total=False):
 
 def _check_surrogate(name: str, value: object) -> object:
     if not isinstance(value, Surrogate):
-        raise TypeError(f"{name} must be like st.surrogate.ATan(), not {value!r}")
+        raise TypeError(f"{name} must be a surrogate such as st.surrogate.ATan(), not {value!r}")
     return value
 
 
@@ -61,16 +61,17 @@ def _check_names(name: str, value: object) -> tuple[str, ...]:
 class Neuron(Dynamics, Stateful):
     """Base class of neurons. A subclass declares `v`, and defines `integrate` or `derivatives`.
 
-    One step: `integrate`; `on_jump`; fire where `margin` ≥ 0; apply `on_spike` there.
+    Each step calls `integrate` and then `on_jump`. The neurons whose `margin` is at least 0 then
+    fire, and `on_spike` gives their new values. A jump is an input that is added straight to `v`.
 
     Args:
         refractory: how long after a spike the neuron cannot fire, in ms.
         refractory_holds: the variables that hold still meanwhile, while all others go on. A held
             `v` discards jumps. If None, the class's attribute of this name says which: `v`, unless
             the class states otherwise.
-        dt: the time step in ms. Inside a network, the network's rules.
-        synapse: one, or a list with one for each input, when the neuron is called as a layer;
-            input is a jump if None. In a network, synapses belong to projections.
+        dt: the time step in ms. Inside a network, the network's `dt` is used instead.
+        synapse: the synapse through which a layer receives its input, or a list with one for each
+            input. If None, the input is a jump. In a network, synapses belong to projections.
         surrogate: the spike's derivative; `st.surrogate.ATan()` if None.
         detach_reset: whether to keep gradients from flowing into the spike through the reset.
         method: for a neuron that defines `derivatives`: "euler", "midpoint", "rk4" or
@@ -143,8 +144,8 @@ class Neuron(Dynamics, Stateful):
             return
         if not self._has_derivatives():
             raise TypeError(
-                f"{kind.__name__} has a step of its own, so it takes no method or substeps; "
-                "those are for a neuron that defines derivatives"
+                f"{kind.__name__} takes no method or substeps, because it defines its own step in "
+                "integrate; leave them out, or use a neuron that defines derivatives"
             )
         home = next(base for base in kind.__mro__ if "integrate" in vars(base))
         if kind.integrate is not Neuron.integrate and not getattr(home, "_is_users", True):
@@ -229,7 +230,7 @@ class Neuron(Dynamics, Stateful):
         return {"v": state.v + jump}
 
     def margin(self, state: State) -> Tensor:
-        """The distance above threshold."""
+        """How far each neuron is above its threshold. It fires where this is at least 0."""
         return state.v - self.threshold
 
     def on_spike(self, state: State) -> Updates:
@@ -306,17 +307,17 @@ class Neuron(Dynamics, Stateful):
         if "v" not in self._initial:
             raise ValueError(f"{name} must declare its voltage, by self.transient('v', ...)")
         if not all(isinstance(synapse, Synapse) for synapse in self.synapses):
-            raise TypeError(f"each of {name}'s synapses must be one such as st.Current(5.0)")
+            raise TypeError(f"each of {name}'s synapses must be a synapse such as st.Current(5.0)")
         if graded := [s for s in self.synapses if isinstance(s, GradedSynapse)]:
             raise TypeError(
-                f"a {type(graded[0]).__name__} needs its sources, which a layer does not know; "
-                "pass it to connect(..., synapse=...) in an st.Network"
+                f"a {type(graded[0]).__name__} reads the state of the sending neurons, which a "
+                "layer does not have; pass it to connect(..., synapse=...) in an st.Network"
             )
         for held in _check_names("refractory_holds", self.refractory_holds):
             if held not in self._own():
                 raise ValueError(
-                    f"{name}'s refractory_holds names {held!r}, which is none of its transient "
-                    f"variables: {', '.join(self._own())}"
+                    f"{name}'s refractory_holds names {held!r}, which is not a transient variable "
+                    f"of this neuron; choose from: {', '.join(self._own())}"
                 )
         if self._has_derivatives():  # Tracing checks them, which the reference backend would skip.
             with plainly(), tracing(), suppress(UntraceableError), blaming(self):
@@ -352,7 +353,7 @@ class Neuron(Dynamics, Stateful):
                     f"{' × '.join(map(str, shape))} neurons; give one number, or one for each"
                 )
             what = f"{name} of {size:,} neurons"
-            require_memory(size * value.element_size(), what, "use fewer", value.device)
+            require_memory(size * value.element_size(), what, "use fewer neurons", value.device)
             setattr(self, name, value.expand(shape).clone(memory_format=torch.contiguous_format))
 
     def _advance(self, state: Updates, drives: Sequence[Drive], zero: Any) -> tuple[Updates, Any]:

@@ -23,7 +23,9 @@ def _rates(v: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
 
 
 class HodgkinHuxley(Neuron):
-    """C dv/dt = current − conductance·v − g_K·n⁴(v − E_K) − g_Na·m³h(v − E_Na) − g_L(v − E_L).
+    """The squid axon of Hodgkin and Huxley (1952).
+
+    C dv/dt = current − conductance·v − g_K·n⁴(v − E_K) − g_Na·m³h(v − E_Na) − g_L(v − E_L).
 
     Each gate follows dx/dt = α(v)·(1 − x) − β(v)·x. Voltages are in mV from rest, currents in
     µA/cm², conductances in mS/cm² and C in µF/cm². A spike is an upward crossing of `threshold`;

@@ -65,7 +65,8 @@ class LIF(_Leaky, Resetting):
         reset_mode: "hard" sets v to `reset`; "subtract" lowers it by threshold − reset.
         refractory: how long v is then held, in ms.
 
-    `dt`, `synapse`, `surrogate` and `detach_reset` are those of `Neuron`.
+    As a layer it maps [T, ...] to spikes of the same shape, and adds its input straight to v unless
+    it has a `synapse`. `dt`, `synapse`, `surrogate` and `detach_reset` are those of `Neuron`.
     """
 
     def __init__(
@@ -111,10 +112,11 @@ class AdaptiveLIF(LIF):
     """A LIF with spike-frequency adaptation (Bellec et al. 2018).
 
     It fires at v ≥ threshold + a; then a grows by a₊. Between spikes τ_a da/dt = −a.
-    Unlike the θ of `HomeostaticLIF`, a is transient: one per sample, and never frozen.
+    Unlike the θ of `HomeostaticLIF`, a is not learned: each sample has its own, which starts from
+    0 and changes in `eval()` too.
 
     Args:
-        a_plus: a₊.
+        a_plus: a₊, by how much each spike raises the threshold.
         tau_a: τ_a, in ms.
 
     The other arguments are those of `LIF`.
@@ -151,11 +153,12 @@ class HomeostaticLIF(LIF):
     """A LIF whose threshold learns to even out firing rates (Diehl and Cook 2015).
 
     It fires at v ≥ threshold + θ; then θ grows by θ₊. Between spikes τ_θ dθ/dt = −θ.
-    θ is learned state: shared by the batch, saved, and frozen in `eval()`.
+    θ is learned: the batch shares it, it is saved, and `eval()` freezes it. The neuron therefore
+    runs in an `st.Plastic` or an `st.Network`, and not as a plain layer.
 
     Args:
         theta: the first value of θ. In a network, `self.theta` then holds one for each neuron.
-        theta_plus: θ₊.
+        theta_plus: θ₊, by how much each spike raises the threshold.
         tau_theta: τ_θ, in ms; one number.
         reduction: "mean" or "sum" of a batch's increments.
 

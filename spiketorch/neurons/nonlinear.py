@@ -55,6 +55,7 @@ class QIF(Resetting):
 
     Args:
         tau: τ, in ms.
+        threshold: the peak of the spike, at which v is reset.
         critical: the voltage above which it runs away with no input.
     """
 
@@ -113,8 +114,9 @@ class AdEx(Resetting):
 
     Args:
         tau: τ, in ms.
+        threshold: the peak of the spike, at which v is reset.
         onset: the voltage at which the upswing begins.
-        sharpness: Δ.
+        sharpness: Δ, in mV. The smaller it is, the more abrupt the upswing.
         tau_u: τ_u, in ms.
     """
 

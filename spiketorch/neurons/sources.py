@@ -10,15 +10,16 @@ class Source(nn.Module):
 
 
 class Poisson(Source):
-    """Fires with probability rate·dt in each step, independently.
+    """A network's population that fires at random, with probability rate·dt in each step.
 
-    Rates are in Hz: a number, [size], [batch, size], [steps, batch, size] or a `Schedule`.
+    Pass its rates to `Network.run`, in Hz: a number, [size], [batch, size], [steps, batch, size]
+    or a `Schedule`. To make spikes for layers, use `st.encode.Poisson` instead.
     """
 
 
 class Input(Source):
-    """Plays given spikes, [steps, batch, size].
+    """A network's population that plays the spikes passed to `Network.run`, [steps, batch, size].
 
-    Each value scales the weights that it delivers. To a rule, a whole number from 2 to 1,000 is
-    that many spikes, and any other value but 0 is one.
+    Each value scales the weights that it delivers. A learning rule counts a whole number from 2 to
+    1,000 as that many spikes, and any other value except 0 as one spike.
     """

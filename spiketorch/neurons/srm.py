@@ -14,19 +14,23 @@ from spiketorch.neurons.base import SILENCED, Neuron, NeuronOptions
 
 
 class SRM0(Neuron):
-    """v = h + η(s), where h sums one PSP w·exp(−t/τ) a jump, and s ms have passed since a spike.
+    """The spike response model (Gerstner 1999), whose voltage is a sum of kernels: v = h + η(s).
 
-    η(s) = −Θ·exp(n − sᵐ), or 0 before the first spike. It fires at v ≥ Θ, but not while
-    s < `dead_time`. Jumps add to h even then, and a spike leaves h alone, so one strong input can
-    cause a burst. A current adds to v as it is, which is how a `FinitePSP` gives another kernel;
-    a conductance divides v by 1 + conductance. No gradient reaches a spike through η.
+    Each input w adds a postsynaptic potential w·exp(−t/τ) to h. The refractory kernel is
+    η(s) = −Θ·exp(n − sᵐ), where s is the time in ms since the neuron's last spike, and is 0 before
+    its first. The neuron fires at v ≥ Θ, but not while s < `dead_time`. Inputs add to h even then,
+    and a spike leaves h alone, so one strong input can cause a burst.
+
+    A synapse's current is added to v unfiltered, so a synapse such as `FinitePSP` gives the
+    potential another shape. A conductance divides v by 1 + conductance. No gradient reaches a
+    spike through η.
 
     Args:
         tau: τ, in ms.
         threshold: Θ. Rest is 0.
         dead_time: the absolute refractory period, in ms.
-        stretch: m.
-        depth: n.
+        stretch: m. The smaller it is, the longer the refractory kernel lasts.
+        depth: n. The refractory kernel starts eⁿ thresholds below rest.
         clears: whether a spike sets h to 0.
     """
 

@@ -27,8 +27,9 @@ class _Competing(Neuron):
         super().__init__(**options)
         if "refractory" in options:
             raise TypeError(
-                f"{type(self).__name__} takes no refractory, since a held neuron would go on "
-                "winning; WindowedWTA's window pauses the whole population"
+                f"{type(self).__name__} takes no refractory period, because a refractory neuron "
+                "would still win the competition and block the others; use WindowedWTA, whose "
+                "window pauses the whole population after a spike"
             )
         self.transient("v")
 
@@ -52,8 +53,9 @@ def _relative_rates(u: Tensor) -> Tensor:
 class SoftmaxWTA(_Competing):
     """Neuron k fires at the rate R·softmax(u)_k, so each spike is a sample of the softmax.
 
-    This is the adaptive inhibition I = ln Σ exp(u) − ln R. Neurons draw independently, and fire
-    at most once a step, so R is reached only while no neuron's part of it exceeds 1/dt.
+    u is the neuron's input in this step, and the neurons along the last axis compete. This is the
+    adaptive inhibition I = ln Σ exp(u) − ln R of Nessler et al. (2013). Neurons draw independently
+    and fire at most once a step, so R is reached only while no neuron's part of it exceeds 1/dt.
 
     Args:
         rate: R, the whole population's rate, in Hz.
@@ -74,6 +76,7 @@ class SoftmaxWTA(_Competing):
 class WindowedWTA(_Competing):
     """The population fires at Σ exp(u) Hz, and each spike silences all of it for a window.
 
+    u is a neuron's input in this step, and the neurons along the last axis compete (Rieger 2023).
     The spike goes to the neuron with the largest u; ties, to 1 part in 10⁵, are drawn at random.
 
     Args:

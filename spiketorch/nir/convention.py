@@ -87,7 +87,7 @@ class Convention:
         if (share > 1 + 1e-6).any():
             raise Unfit(
                 f"a time constant of {float(tau.min()):g} is under one Euler step of "
-                f"{self.step:g}; check dt, dialect and time_unit"
+                f"{self.step:g}, both in the graph's unit of time; check dt, dialect and time_unit"
             )
         return -self.dt / torch.log1p(-share.clamp(max=1 - 1e-15))
 

@@ -30,8 +30,8 @@ _HABITS: dict[Dialect, dict[str, Any]] = {
 _SIGNS: dict[Dialect, str] = {
     "nir": "NIR's own equations, since no exporter was recognised; for a library's own spikes "
     "give dialect='norse', 'snntorch', 'spikingjelly' or 'rockpool'",
-    "snntorch": "its gains are those of Euler steps; 'spikingjelly' writes the same, and fires "
-    "at the threshold itself",
+    "snntorch": "its gains are those of Euler steps; if it came from SpikingJelly, which writes "
+    "the same gains but fires at v = threshold too, give dialect='spikingjelly'",
     "norse": "its time constants are too short to be seconds",
     "spikingjelly": "its gains are those of that library's Euler steps",
     "rockpool": "its gains are those of that library",
@@ -109,9 +109,10 @@ def of_foreign_graph(
         is_whole = all(clues.unit_gains) and not has_currents
         convention = replace(convention, whole_to_integrator=is_whole)
         notes.append(
-            f"whole_input={is_whole} (an integrator has r = 1, by which Sinabs and Norse mean "
-            f"all of its input in a step, and NIR's equations only {step:g} of it; Sinabs also "
-            "subtracts, and may fire several spikes in a step where these neurons fire one)"
+            f"whole_input={is_whole} (an integrator has r = 1. In Sinabs and Norse it then gains "
+            f"all of its input in a step, but by NIR's equations only {step:g} of it. Sinabs also "
+            "resets by subtraction, and may fire several spikes in a step where these neurons "
+            "fire one)"
         )
     convention = given.over(convention, dialect)
     notes += _about_the_step(nodes, clues, convention, dialect, given)

@@ -121,7 +121,10 @@ def _call(circuit: Circuit, name: str, target: Any, args: Any, kwargs: Any, lead
         signed = circuit.add(f"{name}.sign", ops.gain(apply(0, 1)), signals[1])
         return _Signal(circuit.add(name, ops.Operation(), signals[0], signed))
     if len(signals) == 2 or (apply is operator.truediv and isinstance(right, _Signal)):
-        raise Unfit(f"its forward calls {function} on a signal; NIR scales by constants only")
+        raise Unfit(
+            f"its forward calls {function} on a tensor that depends on the input, but NIR can "
+            "multiply and divide by constants only"
+        )
 
     def at(x: float) -> Tensor:
         return apply(*(ops.wide(x if isinstance(arg, _Signal) else arg) for arg in args))

@@ -57,7 +57,10 @@ def _leak(neuron: ParametricLIF, dt: float) -> Tensor:
     """The share of the way to rest that it goes in a step."""
     share = dt * torch.sigmoid(_constants(neuron)["w"])
     if (share >= 1).any():
-        raise Unfit("NIR's neurons only approach rest; use a dt below tau")
+        raise Unfit(
+            "its leak reaches or passes rest within one step, which NIR's neurons cannot do; use "
+            "a dt below tau"
+        )
     return share
 
 
@@ -69,7 +72,10 @@ def _membrane(neuron: Any, dt: float) -> ops.Cell:
         values["tau"] = -dt / torch.log1p(-_leak(neuron, dt))
     cell = ops.Cell(values.get("tau", ops.wide(math.inf)), values.get("rest", ops.wide(0.0)))
     if cell.tau.isinf().any() and (cell.leaks or cell.rest.any()):
-        raise Unfit("in NIR, tau can be infinite only for a whole layer that starts from 0")
+        raise Unfit(
+            "NIR allows an infinite tau only if every neuron of the layer has it and rests at 0; "
+            "use a finite tau, or st.IF"
+        )
     if not neuron.spiking:
         return cell
     if neuron.reset_mode != "hard":

@@ -80,7 +80,10 @@ def _add_firing(
         # It subtracts a step later, after the decay.
         undecayed = torch.exp(convention.dt / cell.tau)
         if (undecayed > 1 / _LEAST_BETA).any():
-            raise Unfit(f"with a beta under {_LEAST_BETA}, its late subtraction would be lost")
+            raise Unfit(
+                f"its decay is too fast (beta is under {_LEAST_BETA}) for a subtraction that "
+                "comes a step late; pass reset_delay=False if it was trained so"
+            )
         cell.reset = cell.threshold - threshold * undecayed
     else:
         cell.reset, cell.surcharge = cell.threshold - threshold, threshold

@@ -58,7 +58,7 @@ def translate(module: Any, shape: ops.Shape, leading: int) -> list[ops.Operation
     if not behaves_as(module, nn.Conv1d, nn.Conv2d, Conv2d, *_POOLING, *_BATCH_NORM):
         raise Unfit("NIR has no node that computes this")
     if leading != 1 and not isinstance(module, Conv2d):
-        raise Unfit("it would take time for the batch; wrap it in st.OverTime")
+        raise Unfit("it would mistake the time axis for the batch; wrap it in st.OverTime")
     if isinstance(module, _BATCH_NORM):
         return [_batch_norm(module, shape)]
     return _pooling(module, shape) if isinstance(module, _POOLING) else [_convolution(module)]
@@ -98,7 +98,10 @@ def _pooling(pool: Any, shape: ops.Shape) -> list[ops.Operation]:
     if isinstance(pool, nn.AdaptiveAvgPool2d):
         pairs = list(zip(shape[-2:], _each_axis(pool.output_size, 2), strict=False))
         if any(size % (count or size) for size, count in pairs):
-            raise Unfit("NIR's windows are all of one size; the output must divide the input")
+            raise Unfit(
+                "NIR's pooling windows are all of one size; choose an output size that divides "
+                "the input's"
+            )
         kernel = tuple(size // (count or size) for size, count in pairs)
         return [ops.Pool(kernel, kernel, (0, 0), averages=True)]
     rank = 1 if isinstance(pool, nn.AvgPool1d) else 2
@@ -108,7 +111,8 @@ def _pooling(pool: Any, shape: ops.Shape) -> list[ops.Operation]:
     divisor = getattr(pool, "divisor_override", None)
     if pool.ceil_mode or (any(padding) and not pool.count_include_pad and not divisor):
         raise Unfit(
-            "NIR's windows are all of one size; use ceil_mode=False, count_include_pad=True"
+            "NIR's pooling windows are all of one size; use ceil_mode=False and "
+            "count_include_pad=True"
         )
     if rank == 1:
         mean = torch.full((shape[0], 1, *kernel), 1 / kernel[0], dtype=torch.float64)

@@ -294,5 +294,5 @@ def test_a_subtraction_that_the_leak_would_hide_is_refused(tmp_path):
         cell = snn.Leaky(beta=each(1e-4), threshold=each(1.0), init_hidden=True)
         return nn.Sequential(weights(), cell)
 
-    with pytest.raises(st.nir.NIRError, match=r"beta under 0\.001"):
+    with pytest.raises(st.nir.NIRError, match=r"beta is under 0\.001"):
         from_snntorch(make, spikes(SIZE), tmp_path, reset_mode="subtract")

@@ -52,7 +52,7 @@ class Mine(st.LIF):
         (nn.Flatten(), "time or batch"),
         (nn.Conv1d(4, 4, 1), "st.OverTime"),
         (nn.Linear(5, 2), r"takes \[5\], but receives \[4\]"),
-        (Code(lambda x: x * x), "mul on a signal"),
+        (Code(lambda x: x * x), "mul on a tensor that depends"),
         (Code(torch.tanh), "calls tanh"),
         (Code(lambda x: x if x.sum() else -x), "cannot be traced"),
     ],

@@ -280,7 +280,11 @@ class TestInputs:
             (lambda: st.LIF()(drive(2), drive(2)), TypeError, "one input for each synapse"),
             (lambda: st.LIF(torch.ones(5))(drive(2, 2)), ValueError, r"tau has shape \[5\]"),
             (lambda: st.LIF(torch.ones(6))(drive(2).to("meta")), ValueError, "on meta"),
-            (lambda: st.LI(synapse=[st.Jump()] * 2)(drive(2), drive(3)), ValueError, "must agree"),
+            (
+                lambda: st.LI(synapse=[st.Jump()] * 2)(drive(2), drive(3)),
+                ValueError,
+                "same shape and device",
+            ),
             (lambda: st.Recurrent(st.LIF(), 5)(drive(2, 2)), ValueError, r"nn\.Linear"),
             (lambda: st.HomeostaticLIF()(drive(2)), TypeError, r"st\.Network"),
             (lambda: st.LIF().record(drive(2), variables=["u"]), ValueError, "no variable 'u'"),

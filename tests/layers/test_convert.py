@@ -148,7 +148,7 @@ class Own(nn.Linear):
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
-        (lambda: neuron.LIFNode(), "single steps"),
+        (lambda: neuron.LIFNode(), "single-step mode"),
         (lambda: neuron.QIFNode(step_mode="m"), "no counterpart"),
         (lambda: neuron.IFNode(step_mode="m", surrogate_function=surrogate.Erf()), "Erf"),
         (lambda: neuron.IFNode(step_mode="m", store_v_seq=True), "v_seq"),

@@ -269,7 +269,7 @@ def test_annealing_and_carrying_stop_recompiling():
         (lambda: st.Delay(nn.Parameter(torch.ones(3))), "pass max_delay"),
         (lambda: st.Delay(torch.ones(4))(torch.ones(5, 2, 3)), "does not broadcast"),
         (lambda: st.Delay(1.0, dt=0.0), "dt must be"),
-        (lambda: st.DelayedLinear(3, 2), "a delay, or a max_delay"),
+        (lambda: st.DelayedLinear(3, 2), "needs delays; pass delay="),
         (lambda: st.DelayedLinear(3, 2, torch.ones(3, 2)), r"which is \[2, 3\]"),
         (lambda: st.DelayedLinear(3, 2, 1.0)(torch.ones(5, 3)), "time first"),
         (lambda: st.DelayedLinear(3, 2, 1.0)(torch.ones(5, 1, 4)), r"not \[5, 1, 4\]"),

@@ -173,7 +173,7 @@ MISTAKES = {
     "sets 'v', but may set only": lambda: coupled(
         st.LI(), 1.0, synapse=broken(lambda self, state: ({"v": 0.0}, 1.0))
     ),
-    "a layer does not know": lambda: st.LIF(synapse=st.NMDA())(torch.ones(2, 1)),
+    "a layer does not have": lambda: st.LIF(synapse=st.NMDA())(torch.ones(2, 1)),
 }
 
 

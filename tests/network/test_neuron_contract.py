@@ -248,12 +248,12 @@ def with_slope(slope, **options):
 @pytest.mark.parametrize(
     ("make", "error", "message"),
     [
-        (lambda: st.LIF(method="rk4"), TypeError, "has a step of its own"),
+        (lambda: st.LIF(method="rk4"), TypeError, "defines its own step"),
         (lambda: Leaky(method="rk5"), ValueError, "method must be 'euler'"),
         (lambda: Leaky(substeps=0), ValueError, "from 1 to 16"),
         (lambda: Leaky(substeps=2.0), ValueError, "whole number"),
         (lambda: Leaky(refractory_holds="v"), TypeError, "list of variables"),
-        (lambda: Leaky(refractory_holds=["u"]), ValueError, "none of its transient"),
+        (lambda: Leaky(refractory_holds=["u"]), ValueError, "not a transient variable"),
         (lambda: with_slope(lambda s: {"v": s.v * s.v}), ValueError, "Mine's v is not"),
         (lambda: with_slope(lambda s: {"v": 1 / s.v}), ValueError, "linear in its own"),
         (lambda: with_slope(lambda s: {"v": 1.0 * (s.v > 0)}), ValueError, "linear in its own"),

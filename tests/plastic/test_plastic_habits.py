@@ -229,7 +229,7 @@ MISTAKES = {
     "a rule cannot act on a Conv1d": lambda: plastic(nn.Conv1d(1, 1, 1)),
     "a rule cannot act on a DelayedLinear": lambda: plastic(st.DelayedLinear(3, 2, max_delay=2.0)),
     "forward of its own": lambda: plastic(Scaled(3, 2)),
-    "sizes that a LazyLinear lacks": lambda: plastic(nn.LazyLinear(2)),
+    "LazyLinear, whose input size is not yet known": lambda: plastic(nn.LazyLinear(2)),
     "neuron of st.Plastic must be like": lambda: plastic(neuron=nn.ReLU()),
     "rule of st.Plastic must be like": lambda: plastic(rule=st.PairSTDP),
     "update must be": lambda: plastic(update="batch"),
@@ -256,7 +256,7 @@ def test_mistakes_get_a_message(message):
 def test_a_hook_on_the_connection_draws_a_warning():
     layer = linear()
     layer.connection.register_forward_hook(lambda *_: None)
-    with pytest.warns(RuntimeWarning, match="skips the hooks"):
+    with pytest.warns(RuntimeWarning, match="hooks, which will not run"):
         layer(input_for(layer))
 
 

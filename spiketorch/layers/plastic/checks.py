@@ -27,11 +27,14 @@ _LONGEST_SILENCE = 1000  # steps
 def connection(_: str, module: Any) -> object:
     name = type(module).__name__
     if isinstance(module, nn.modules.lazy.LazyModuleMixin):
-        raise TypeError(f"st.Plastic needs the sizes that a {name} lacks; give them to the layer")
+        raise TypeError(
+            f"st.Plastic cannot take a {name}, whose input size is not yet known; use an "
+            "nn.Linear or nn.Conv2d with its sizes given"
+        )
     if not isinstance(module, nn.Linear | nn.Conv2d):
         raise TypeError(
-            f"a rule cannot act on a {name}: st.Plastic takes an nn.Linear or an nn.Conv2d, or "
-            "spiketorch's own. For other wiring, use st.Network and its connectors"
+            f"a rule cannot act on a {name}: st.Plastic takes an nn.Linear, nn.Conv2d, st.Linear "
+            "or st.Conv2d. For other wiring, use st.Network and its connectors"
         )
     if type(module).forward not in _FORWARDS or "forward" in vars(module):
         raise TypeError(
@@ -66,7 +69,10 @@ def leading_shape(module: nn.Linear | nn.Conv2d, x: object) -> tuple[int, ...]:
             f"this st.Plastic takes [T, B, {module.in_channels}, H, W], not {list(x.shape)}"
         )
     if x.is_meta:
-        raise ValueError("st.Plastic follows its input's spikes, which a meta tensor does not have")
+        raise ValueError(
+            "st.Plastic cannot run on a meta tensor, because it must read the input's spikes; "
+            "pass a tensor with values"
+        )
     if x.device != module.weight.device:
         raise ValueError(
             f"st.Plastic is on {module.weight.device}, but its input is on {x.device}; "
@@ -83,8 +89,8 @@ def circumstances(layer: Any, learns: bool) -> None:
         )
     if is_hooked(layer.connection):
         warnings.warn(
-            "st.Plastic never calls its connection, so it skips the hooks on that; "
-            "put them on the st.Plastic itself",
+            "the connection of this st.Plastic has hooks, which will not run because st.Plastic "
+            "never calls its connection; put them on the st.Plastic itself",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -127,8 +133,8 @@ def reward(given: object, rule: Rule, leading: tuple[int, ...], device: torch.de
     """As [steps, batch, 1]."""
     if not rule._followed:
         raise ValueError(
-            f"{type(rule).__name__} has no third factor, so a reward would change nothing; "
-            "use st.ThreeFactorSTDP, or a rule whose follow method reads state.modulator"
+            f"a reward was given, but {type(rule).__name__} has no third factor and would ignore "
+            "it; use st.ThreeFactorSTDP, or a rule whose follow method reads state.modulator"
         )
     exact = torch.tensor(given, dtype=widest_float(device)) if isinstance(given, float) else given
     values = as_float_tensor("reward", exact).detach().to(device)

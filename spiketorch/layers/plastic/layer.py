@@ -58,7 +58,7 @@ class Plastic(HasConstants, Stateful):
     """A linear or convolutional layer with its neurons, whose weights learn by a local rule.
 
     It maps spikes [T, B, in_features] or [T, B, C, H, W] to the neurons' spikes, with no delay. It
-    learns in `train()` mode. A call computes what the matching `Network` does, one step sooner.
+    learns in `train()` mode. Each call starts from rest, unless it is inside `st.carry`.
 
         layer = st.Plastic(nn.Linear(784, 400, bias=False), st.LIF(20.0), rule=st.PairSTDP())
         spikes = layer(x)
@@ -73,8 +73,8 @@ class Plastic(HasConstants, Stateful):
         inhibition: by how much a spike lowers the voltage of its rivals, one step later. These are
             all other neurons, or in a convolution the other maps at the same position.
         update: when the weights change. With "step" they change at every spike, and no gradient
-            passes while they learn. With "call" they hold still, and take the summed update as the
-            call ends. With "grad" minus that update is added to `weight.grad`, for an optimiser.
+            passes while they learn. With "call" the updates are summed, and applied when the call
+            ends. With "grad" that sum is subtracted from `weight.grad`, for an optimiser to apply.
             The last two run samples on all threads, pass gradients on to the input, and work under
             `DistributedDataParallel`.
 
@@ -116,8 +116,8 @@ class Plastic(HasConstants, Stateful):
         Args:
             x: spikes. While the rule learns they must be 0, 1 or a count; otherwise any value
                 scales the weights that it meets.
-            reward: for a rule with a third factor, such as `ThreeFactorSTDP`, what reaches it in
-                each step. It broadcasts to [T, B].
+            reward: the reward in each step, for a rule that learns from one, such as
+                `ThreeFactorSTDP`. It broadcasts to [T, B].
         """
         if torch_internals.is_exporting():
             raise RuntimeError(
@@ -278,7 +278,10 @@ class Plastic(HasConstants, Stateful):
         for circuit in self._workshop.circuits:
             if math.prod(circuit.shape) == size:
                 return circuit.network._sample_rest(slot)
-        raise ValueError("call this st.Plastic once before resetting some of its samples")
+        raise ValueError(
+            "this st.Plastic has not run yet, so it cannot reset single samples; call it once "
+            "first, or call reset() with no samples"
+        )
 
     def _load_from_state_dict(self, saved: Any, prefix: str, *args: Any) -> None:
         """A convolution's learned variables have no shape until it has seen an input."""

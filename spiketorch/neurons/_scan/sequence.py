@@ -139,7 +139,8 @@ def _checked_inputs(neuron: Neuron, inputs: Sequence[Any], expected: int) -> Seq
     name = type(neuron).__name__
     if len(inputs) != max(expected, 1):
         raise TypeError(
-            f"{name} takes one input for each synapse, so {max(expected, 1)}, not {len(inputs)}"
+            f"{name} takes one input for each synapse, so it expected {max(expected, 1)} but got "
+            f"{len(inputs)}"
         )
     like = inputs[0]
     for x in inputs:
@@ -150,8 +151,9 @@ def _checked_inputs(neuron: Neuron, inputs: Sequence[Any], expected: int) -> Seq
             raise ValueError(f"{name} takes [steps, ...], not a scalar")
         if x is not like and (x.shape != like.shape or x.device != like.device):
             raise ValueError(
-                f"the inputs of {name} must agree, but one is {list(like.shape)} on {like.device} "
-                f"and another {list(x.shape)} on {x.device}; use .expand_as() or .to()"
+                f"the inputs of {name} must have the same shape and device, but one is "
+                f"{list(like.shape)} on {like.device} and another {list(x.shape)} on {x.device}; "
+                "use .expand_as() or .to()"
             )
     dtype = torch.float64 if neuron._is_double else like.dtype
     for x in inputs[1:]:

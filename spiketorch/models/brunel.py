@@ -7,14 +7,14 @@ SYNAPSES_A_NEURON = 1000
 
 
 class Brunel(Model, st.Network):
-    """Excitation and inhibition in balance under Poisson drive, as Ahmad (2019) timed it.
+    """The balanced network of Brunel (2000), with the parameters of Ahmad's (2019) benchmark.
 
     The populations `exc` and `inh` follow τ dv/dt = −v, and a spike adds its weight to v. Each
-    neuron has its own Poisson input of 20 kHz.
+    neuron has its own Poisson input of 20 kHz. Every delay is 1.5 ms, and the step is 0.1 ms.
 
     Args:
-        neurons: in all, of which a fifth inhibit. A neuron has 1,000 synapses at any size.
-        stdp: whether the weights of `exc->exc` learn.
+        neurons: the total number, of which a fifth inhibit. Each has 1,000 synapses at any size.
+        stdp: whether the weights of `exc->exc` learn, by `MultiplicativeSTDP`.
     """
 
     def __init__(self, neurons: int = 10_000, *, stdp: bool = False) -> None:

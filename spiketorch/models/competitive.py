@@ -22,13 +22,14 @@ class CompetitiveLayer(Model, HasConstants):
 
     Maps [..., inputs] to rates [..., neurons] from 0 to 1, in the weights' float type. Inputs
     should have unit length, since β has a meaning only on a fixed scale. In `eval()` nothing
-    learns, and the rates are differentiable in the input.
+    learns, and the rates are differentiable in the input. A half-precision layer computes in
+    float32. The layer cannot learn under `DistributedDataParallel`.
 
     Args:
         inputs: the length of an input.
         neurons: the number of outputs.
         winners: the rank of the neuron that sets θ; a tenth of the neurons if None.
-        slope: β.
+        slope: the sigmoid's slope β.
         lr: the learning rate k.
 
     Attributes:

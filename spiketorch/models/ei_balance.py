@@ -1,8 +1,4 @@
-"""Competitive learning from excitatory-inhibitory balance (Ahmad 2019, thesis, Oxford, ch. 4-5).
-
-Every neuron follows τ dv/dt = rest − v + gₑ(Eₑ − v) + gᵢ(Eᵢ − v) + 12 mV, and fires at 26.4 Hz when
-left alone. Weights are in units of the leak conductance, 10 nS. Every delay is 1 ms.
-"""
+"""Competitive learning from excitatory-inhibitory balance (Ahmad 2019, thesis, ch. 4-5)."""
 
 import math
 from collections.abc import Mapping
@@ -36,7 +32,7 @@ class _BalancedCircuit(Model, st.Network):
     """Inputs that excite `cells`, and a background that inhibits them."""
 
     BIAS = 12.0
-    """What the constant 120 pA add to the resting voltage, in mV."""
+    """How far a constant current of 120 pA raises the resting voltage, in mV."""
 
     def __init__(
         self,
@@ -54,7 +50,7 @@ class _BalancedCircuit(Model, st.Network):
     ) -> None:
         super().__init__(dt=dt)
         if background < 0:
-            raise ValueError(f"background is a number of cells, so 0 or more; got {background}")
+            raise ValueError(f"background must be 0 or more cells, got {background}")
         require_synapses(neurons, inputs)
         self._lr_inh, self._reduction = lr_inh, reduction
         self._target_rates: dict[str, float] = {}
@@ -113,7 +109,7 @@ class _BalancedCircuit(Model, st.Network):
 
 
 class BalancedCircuitA(_BalancedCircuit):
-    """Inhibitory neurons that divide their inputs' stimuli among themselves.
+    """Inhibitory neurons that divide their inputs' stimuli among themselves (Ahmad 2019).
 
     `inputs` excites `cells` under `AhmadSTDP`. The cells inhibit one another, and a Poisson
     `background` inhibits them all, under `VogelsSTDP`.
@@ -122,17 +118,23 @@ class BalancedCircuitA(_BalancedCircuit):
         stimuli = st.Schedule(rates, hold=50.0)
         net.run(stimuli.duration, {"inputs": stimuli}, record=["cells.count"])
 
+    Every neuron follows τ dv/dt = rest − v + gₑ(0 − v) + gᵢ(−80 − v) + 12 mV, with τ = 20 ms, rest
+    and reset at −60 mV, a threshold of −50 mV and a refractory period of 2 ms. Left alone, it fires
+    at 26.4 Hz. Conductances and weights are in units of the 10 nS leak, and conductances decay in
+    10 ms. Every delay is 1 ms. Input weights start uniform up to 0.125, and inhibition at zero.
+
     Args:
         neurons: the size of `cells`.
         inputs: the size of `inputs`.
         alpha_plus: α₊ of the excitatory rule, about the largest weight that it sustains.
-        lr_exc: the excitatory rule's learning rate, 1e-4.
-        lr_inh: the inhibitory rule's, 1e-3. At ten times that, small input weights can all die.
-        target_rate: of `cells`, 5 Hz.
-        background: the number of background cells, 10; 0 leaves them out.
-        control: whether the inputs learn by `VanRossumSTDP` instead.
-        reduction: "mean" or "sum" of a batch's updates.
-        dt: the time step, 0.1 ms.
+        lr_exc: the excitatory rule's learning rate; 1e-4 by default.
+        lr_inh: the inhibitory rule's learning rate; 1e-3 by default. At ten times that, small input
+            weights can all fall to zero.
+        target_rate: the rate at which inhibition holds `cells`; 5 Hz by default.
+        background: the number of background cells, which fire at 100 Hz; 10 by default.
+        control: whether the inputs learn by `VanRossumSTDP`, under which they do not compete.
+        reduction: whether a batch's updates are averaged ("mean") or added ("sum").
+        dt: the time step; 0.1 ms by default.
     """
 
     def __init__(
@@ -148,7 +150,7 @@ class BalancedCircuitA(_BalancedCircuit):
 
     @property
     def lateral_weight(self) -> Tensor:
-        """The learned inhibition [neurons, neurons] among `cells`, target first."""
+        """The learned inhibition [neurons, neurons] among `cells`, a row for each target."""
         return self.projections["cells->cells"].weight
 
 
@@ -193,5 +195,5 @@ class BalancedCircuitB(_BalancedCircuit):
 
     @property
     def lateral_weight(self) -> Tensor:
-        """The inhibition [neurons, neurons] among `cells` by way of `inh`, target first."""
+        """The inhibition [neurons, neurons] among `cells` through `inh`, a row for each target."""
         return self.projections["inh->cells"].weight @ self.projections["cells->inh"].weight

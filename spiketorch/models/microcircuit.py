@@ -21,7 +21,7 @@ class Cells(NamedTuple):
     """In Hz, as the reference implementation in NEST lists it."""
     v_mean: float
     v_sd: float
-    """Of the initial voltages, in mV."""
+    """The mean and standard deviation of the initial voltages, in mV."""
 
 
 POPULATIONS = {
@@ -34,7 +34,7 @@ POPULATIONS = {
     "L6E": Cells(14395, 2900, 1.105, -66.72, 5.46),
     "L6I": Cells(2948, 2100, 7.829, -61.43, 4.48),
 }
-# That a pair has at least one synapse: a row for each target, and a column for each source.
+# The chance that a pair has a synapse: a row for each target, and a column for each source.
 PROBABILITIES = (
     (0.1009, 0.1689, 0.0437, 0.0818, 0.0323, 0.0, 0.0076, 0.0),
     (0.1346, 0.1371, 0.0316, 0.0515, 0.0755, 0.0, 0.0042, 0.0),
@@ -87,10 +87,25 @@ class Microcircuit(Model, st.Network):
     The populations are `L23E`, `L23I`, `L4E`, `L4I`, `L5E`, `L5I`, `L6E` and `L6I`, and 55
     projections such as `L4E->L23E` join them. Voltages are in mV and weights in nA.
 
+    The values are those of Potjans and Diesmann (2014), as the reference implementation for NEST
+    gives them:
+
+    - Neurons have τ = 10 ms, 250 pF, rest and reset at −65 mV, a threshold of −50 mV and a
+      refractory period of 2 ms. The step is 0.1 ms. Each population starts from its own
+      distribution of voltages, which softens the first burst.
+    - Synapses are `ExactCurrent` with τ = 0.5 ms. `FixedTotal` draws them, so a pair may be joined
+      more than once, and a neuron to itself.
+    - Weights are normal, 87.8 pA ± 10%. They are −4 times that from inhibitory neurons, and twice
+      that from `L4E` to `L23E`.
+    - Delays are normal, 1.5 ± 0.75 ms from excitatory and 0.75 ± 0.375 ms from inhibitory neurons.
+      A delay of half a step or less is drawn again.
+    - Each neuron gets Poisson spikes at 8 Hz from each of 1,500 to 2,900 outside sources.
+
     Args:
-        scale: multiplies both the neurons and the synapses onto each, of which 1 has 77,169 and
-            299 million in all. Weights are divided by √scale, which keeps the variance of a
-            neuron's input, and a constant current restores its mean.
+        scale: multiplies both the number of neurons and the synapses onto each. At 1 there are
+            77,169 neurons and 299 million synapses. Weights are divided by √scale, which keeps the
+            variance of a neuron's input, and a constant current restores its mean. A scale that
+            does not fit in memory is refused before anything is built.
     """
 
     def __init__(self, scale: float = 0.1) -> None:
@@ -126,7 +141,7 @@ def _synapse() -> st.ExactCurrent:
 
 
 def _mean_current(name: str) -> float:
-    """Into one neuron of the full circuit, in nA."""
+    """The mean current into one neuron of the full circuit, in nA."""
     cells, paths = POPULATIONS[name], [path for path in PATHWAYS if path.post == name]
     inner = sum(path.synapses * path.weight * POPULATIONS[path.pre].rate for path in paths)
     return (inner / cells.size + cells.external * WEIGHT * EXTERNAL_RATE) * TAU_SYNAPSE / 1000

@@ -50,22 +50,23 @@ class Mitchell(Model, st.Network):
     g, θ and the trace x decay with τ_g, τ_θ and τ_x. An arriving spike adds w to g and 1 to x.
     When its target fires, a synapse changes by ν(x − x_target)((w_max − w)·w)^μ.
 
-    Weights start uniform in (0, `w_max`). One at or below `prune_at`, at the start or later, is
-    zero for good. Times are in ms and voltages in mV. No value compiles a new kernel.
+    Weights start uniform in (0, `w_max`). A weight at or below `prune_at`, at the start or later,
+    becomes zero and stays so. Times are in ms and voltages in mV. Networks that differ only in
+    these values share one compiled kernel.
 
         net = Mitchell()
         net.present(net.encode(training_rows))
         counts = net.eval().present(net.encode(rows)).counts
 
     Args:
-        reset: the thesis gives −75; its code has −65.
-        e_exc: the thesis gives 55; its code has 0.
-        refractory: the default is Diehl and Cook's. The thesis's code has 0, as the recipes do.
-        max_repeats: how often `present` may show a row again.
+        reset: the voltage after a spike. The thesis's text gives −75, and its code −65.
+        e_exc: the synapses' reversal potential. The thesis's text gives 55, and its code 0.
+        refractory: the refractory period. Pass 0 to follow the thesis's code, as the recipes do.
+        max_repeats: how many more times `present` may show a row that evokes too few spikes.
     """
 
     SHOW = DiehlCook.SHOW
-    """The ms of input for one row."""
+    """How long each row is shown, in ms."""
 
     _option_checks: ClassVar = {
         "max_repeats": partial(whole_number, at_least=0),
@@ -128,28 +129,29 @@ class Mitchell(Model, st.Network):
         """Features [N, inputs] as rates in Hz. They are clipped to [0, 1], and 1 is 63.75 Hz."""
         self._check_rows("rows", rows)
         if rows.isnan().any():
-            raise ValueError("the rows hold NaN; fill in missing values first")
+            raise ValueError("the rows contain NaN; fill in missing values first")
         return rows.to(self._like).clamp(0, 1) * TOP_RATE
 
     def present(self, rates: Tensor, *, block: int = 50, run: Run | None = None) -> Response:
         """Show each row of `rates` [N, inputs] for 350 ms, and count the spikes of `outputs`.
 
         While a row evokes under 5 of them, it is shown again at 1.3 times the last rates, up to
-        `max_repeats` times. Nothing is repeated that cannot help: a row of zeros; in training, any
-        row once no path leads from an input to an output; in `eval()`, any row if the outputs are
-        silent even with every input at the highest rate that a repeat would give it.
+        `max_repeats` times. A row of zeros is never repeated. Repeats are also skipped in training
+        if no path leads from an input to an output, and in `eval()` if the outputs stay silent even
+        with every input at the highest rate that a repeat would give it.
 
         In training the rows come one after another, each followed by 150 ms of silence; inside
         `st.carry`, a call goes on where the last one ended. In `eval()` each starts from rest.
 
         Args:
-            block: in training, the rows that one run shows before its weak ones are repeated.
-                The thesis repeats at once, as 1 does; that is slower.
-            run: what runs each showing in place of `self.run`, such as `st.Neurogenesis.run`.
+            block: in training, how many rows are shown before the weak ones among them are
+                repeated. With 1 they are repeated at once, as in the thesis, which is slower.
+            run: a function to call in place of `self.run`, such as `st.Neurogenesis.run`.
 
         Returns:
-            `counts` [N, outputs] of the last showing; and over all showings, the `spikes` [N] of
-            hidden and output neurons and the `operations` [N], arrivals at unpruned synapses.
+            A `Response`. Its `counts` [N, outputs] are from each row's last showing. Its `spikes`
+            [N], of hidden and output neurons, and its `operations` [N], the arrivals at unpruned
+            synapses, are summed over all showings.
         """
         self._check_rows("rates", rates)
         block = whole_number("block", block, at_least=1)
@@ -176,7 +178,7 @@ class Mitchell(Model, st.Network):
     def _check_rows(self, name: str, rows: Tensor) -> None:
         size = self.populations["inputs"].size
         if rows.ndim != 2 or rows.shape[1] != size:
-            raise ValueError(f"{name} must be [N, {size}], got {list(rows.shape)}")
+            raise ValueError(f"{name} must have the shape [N, {size}], got {list(rows.shape)}")
 
     def _present(self, rates: Tensor, run: Run) -> Response:
         counts, spikes, operations, backend = self._show(rates, run)

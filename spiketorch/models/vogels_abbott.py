@@ -11,20 +11,23 @@ SYNAPSES_A_NEURON = 80
 
 
 class VogelsAbbott(Model, st.Network):
-    """Randomly joined neurons that fire irregularly at about 17 Hz, as Ahmad (2019) timed them.
+    """The network of Vogels and Abbott (2005), with the parameters of Ahmad's (2019) benchmark.
 
     The population `cells` follows τ dv/dt = rest − v + gₑ(Eₑ − v) + gᵢ(Eᵢ − v) + 20 mV. Its first
-    four fifths send the projection `excitation`, and the rest `inhibition`.
+    four fifths send the projection `excitation`, and the rest `inhibition`. The neurons are joined
+    at random, and fire irregularly at about 17 Hz. The step is 0.1 ms.
 
     Args:
         scale: the size, in units of 4,000 neurons. A neuron has 80 synapses at any scale.
-        delay: in ms; a number, or a distribution to draw each synapse's from.
+        delay: the delay in ms, or a distribution from which each synapse draws its own.
     """
 
     def __init__(self, scale: float = 1.0, *, delay: float | Distribution = 0.8) -> None:
         super().__init__(dt=0.1)
         if not SYNAPSES_A_NEURON <= 4000 * scale < math.inf:
-            raise ValueError(f"scale must be at least {SYNAPSES_A_NEURON / 4000}, got {scale}")
+            raise ValueError(
+                f"scale must be finite and at least {SYNAPSES_A_NEURON / 4000}, got {scale}"
+            )
         size = round(4000 * scale)
         require_synapses(size, SYNAPSES_A_NEURON, bytes_each=4)
         neuron = st.LIF(tau=20.0, rest=-60.0, threshold=-50.0, refractory=5.0)

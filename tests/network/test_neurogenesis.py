@@ -237,11 +237,11 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match="batch of 1"):
         growth.run(2.0, initial={"hidden.v": torch.zeros(3, 2)})
     growth.network.add_neurons("inputs")
-    with pytest.raises(ValueError, match="resized from outside"):
+    with pytest.raises(ValueError, match="resized by something other"):
         growth.run(2.0)
     with pytest.raises(ValueError, match="tau_n must be above 0"):
         layered(tau_n=0.0)
-    with pytest.raises(ValueError, match="connect 'outputs' to 'hidden'"):
+    with pytest.raises(ValueError, match="projections from 'outputs' to 'hidden'"):
         st.Neurogenesis(Mitchell(), ("outputs", "hidden", "inputs"))
 
 

@@ -30,36 +30,42 @@ _COUNTERS = ("time", "births", "deaths", "_next_birth", "_numbers_given")
 class Neurogenesis(HasConstants):
     """Runs a network of three layers, whose hidden neurons die and are born between runs.
 
-    Every neuron has a position, with x = 0, 0.5 and 1 for the layers, and a level n of modulator.
-    n starts at 0.5, decays with τ_n, and rises by min(n_s, 1 − n) at each spike. As a run ends:
+    Every neuron has a position, with x = 0, 0.5 and 1 for the layers and y spread from 0 to 1. It
+    also has a level n of modulator, which starts at 0.5, decays with τ_n, and rises by
+    min(n_s, 1 − n) at each spike. As a run ends:
 
     - A hidden neuron whose n fell below n_d during it is removed.
     - Each birth that is due puts a neuron at the centroid of all positions, weighted by n or 1 − n.
     - The newborn visits the others, nearest first, and joins one at distance D with probability
-      n^s_n·exp(−s_d·D), until it has s_max synapses. The lower x is presynaptic, or else the older.
+      n^s_n·exp(−s_d·D), until it has s_max synapses. The neuron with the lower x is presynaptic;
+      at equal x, the older one is.
     - While it is young, its incoming weights act g_enh times as strongly, and its outgoing
       synapses learn ν_enh times as fast.
 
-    Times are in ms. In `eval()` all this stands still. The network is changed for growth at once:
-    it gains the projections that newborns need, with the synapse and rule of inputs → hidden.
+    This is the mechanism of Mitchell (2022), and it works with any synapse and rule. Times are in
+    ms. In `eval()` no level changes, and no neuron dies or is born. Building this module changes
+    the network: it gains the projections that newborns need, with the synapse and rule of the one
+    from inputs to hidden neurons. The module's `state_dict` holds the network too.
 
     Args:
         layers: the names of the input, hidden and output populations.
-        n_d: negative for no death.
-        birth_rate: in Hz. Intervals are normal, with mean 1/`birth_rate` and deviation `sigma_r`.
-        t_max: no birth is later.
+        n_d: the level below which a hidden neuron dies. If it is negative, none does.
+        birth_rate: births per second. The intervals between them are normal, with the mean
+            1/`birth_rate` and the standard deviation `sigma_r`.
+        t_max: the time after which no neuron is born.
         seek: "active" weights the centroid by n, and "inactive" by 1 − n.
         sigma_n: each of those weights is multiplied by Lognormal(0, σ_n²) noise.
-        direction: with "random", a coin decides; an input is always presynaptic.
+        direction: with "random", each new synapse points either way, but never to an input.
         t_enh: how long youth lasts.
         w_new: new weights are uniform from 0 to this.
-        newborn: the `values` of `Network.add_neurons`, where the hidden neurons differ.
+        newborn: a newborn's value for each constant that differs among the hidden neurons, as in
+            the `values` of `Network.add_neurons`.
         generator: the source of this module's randomness; torch's default if None.
 
     Attributes:
         cells: for each layer, a record of each neuron's `number`, `position`, `level` and time
             `born`. If all hidden neurons are dead, their population holds one with no synapses.
-        time: how long it has run in training.
+        time: how long the network has run in training.
     """
 
     tau_n: float
@@ -137,10 +143,16 @@ class Neurogenesis(HasConstants):
         inputs, hidden, outputs = self.layers
         for name in self.layers:
             if not getattr(network._population(name).neuron, "spiking", True):
-                raise ValueError(f"{name!r} never fires, so it can have no level of modulator")
+                raise ValueError(
+                    f"the neurons of {name!r} never fire, but Neurogenesis follows each layer's "
+                    "spikes; use a spiking neuron there"
+                )
         first = self._link(inputs, hidden)
         if first is None or self._link(hidden, outputs) is None:
-            raise ValueError(f"connect {inputs!r} to {hidden!r} and that to {outputs!r} first")
+            raise ValueError(
+                f"Neurogenesis needs projections from {inputs!r} to {hidden!r} and from "
+                f"{hidden!r} to {outputs!r}; connect them first"
+            )
         touching = (
             link for link in network.projections.values() if hidden in (link.pre, link.post)
         )
@@ -166,16 +178,19 @@ class Neurogenesis(HasConstants):
         record: Iterable[str] = (),
         **options: Any,
     ) -> Recording:
-        """`Network.run` of one sample, and then the deaths and births that are due.
+        """Run one sample as `Network.run` does, then carry out the deaths and births that are due.
 
-        The recording numbers the neurons as they were before those.
+        The recording numbers the neurons as they were before those changes.
         """
         network = self.network
         if not (self.training and network.training):
             return network.run(duration, inputs, record=record, **options)
         for name, cells in self.cells.items():
             if network.populations[name].size != max(len(cells), 1):
-                raise ValueError(f"{name!r} was resized from outside; make a new Neurogenesis")
+                raise ValueError(
+                    f"{name!r} was resized by something other than this Neurogenesis, which no "
+                    "longer knows its neurons; make a new Neurogenesis for the network"
+                )
         keys = [record] if isinstance(record, str) else list(record)
         keys += [f"{name}.events" for name in self.layers]
         young, given = self._young(), options.pop("initial", None) or {}
@@ -296,7 +311,9 @@ class Neurogenesis(HasConstants):
 
     def set_extra_state(self, state: Mapping[str, Any]) -> None:
         if state["format"] != _FORMAT:
-            raise RuntimeError("this Neurogenesis was saved by a newer spiketorch; upgrade")
+            raise RuntimeError(
+                "this Neurogenesis was saved by a newer spiketorch; upgrade spiketorch to load it"
+            )
         self.cells = {name: [Cell(*cell) for cell in state["cells"][name]] for name in self.layers}
         for key in _COUNTERS:
             setattr(self, key, state[key])

@@ -1,4 +1,4 @@
-"""Images, tables and spoken words as stratified splits, and photographs as patches."""
+"""Load data: images, tables, spoken words, photographs, video and recorded events."""
 
 from spiketorch.data.errors import DataError
 from spiketorch.data.events import EventBins

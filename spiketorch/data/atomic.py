@@ -15,7 +15,7 @@ _ATTEMPTS, _PAUSE = 40, 0.05  # s
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Reword a failure to write `path`, or into it, for the user."""
+    """Turn an `OSError` in the block into one that names `path` and suggests a remedy."""
     try:
         yield
     except OSError as error:
@@ -26,7 +26,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Give `path` all of `content`, or leave it as it was."""
+    """Write all of `content` to `path`. If that fails, the file stays as it was."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with writing(path):
@@ -41,7 +41,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def _replace(partial: Path, path: Path) -> None:
-    """A virus scanner or a reader soon lets go of a file, and must not end a run."""
+    """Rename, and retry for a while if a virus scanner or a reader has the file open."""
     for attempts_left in reversed(range(_ATTEMPTS)):
         try:
             partial.replace(path)

@@ -17,7 +17,7 @@ _ADDRESS = r"units?|neurons?|channels?|addr(?:ess|esses)?"  # x, for a sensor wi
 def read_fields(
     events: Any, sample: int, sensor_size: tuple[int, int, int], time_unit: str
 ) -> list[np.ndarray]:
-    """t, x, y and p, each [events]. One that the sensor does not need is zeros."""
+    """Return t, x, y and p, each [events]. A field that the sensor does not need is all zeros."""
     if callable(getattr(events, "numpy", None)):  # dv-processing's EventStore
         events = events.numpy()
     names, (_, height, polarities) = _names(events, sample), sensor_size
@@ -29,7 +29,7 @@ def read_fields(
             found = _matching(names, _ADDRESS)
         if len(found) > 1:
             raise ValueError(
-                f"each of the fields {found} of stream {sample} could be {field!r}; "
+                f"stream {sample} has several fields that could be {field!r}: {found}; "
                 f"rename the right one to {field!r}"
             )
         if found:
@@ -37,13 +37,15 @@ def read_fields(
             if field == "t":
                 values = _times(values, found[0], time_unit)
             if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-                raise ValueError(f"{found[0]} of stream {sample} must hold finite numbers only")
+                raise ValueError(
+                    f"the field {found[0]} of stream {sample} must hold finite numbers only"
+                )
             fields[field] = values
         elif needed[field]:
             raise ValueError(
                 f"stream {sample} has the fields {names}, but a sensor of {sensor_size} needs "
-                f"{field!r}; rename a field, pass the part that holds the events, or correct "
-                "sensor_size"
+                f"{field!r}; rename a field or correct sensor_size. If the events are nested "
+                "inside this object, pass that inner part"
             )
     shapes = {field: list(values.shape) for field, values in fields.items()}
     if any(shape != [fields["t"].size] for shape in shapes.values()):
@@ -72,7 +74,7 @@ def _matching(names: list[Any], pattern: str) -> list[Any]:
 
 
 def _times(values: np.ndarray, name: str, unit: Any) -> np.ndarray:
-    """As numbers of `unit`."""
+    """Return the times as numbers in `unit`."""
     if values.dtype.kind in "mM":
         elapsed = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values
         one = np.timedelta64(1, unit)

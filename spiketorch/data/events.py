@@ -1,4 +1,4 @@
-"""Recorded events, as event readers give them, into input for layers and networks."""
+"""Turning recorded events into input for layers and networks."""
 
 import math
 import warnings
@@ -36,16 +36,30 @@ class EventBins:
     come in any order, and an empty stream is silent.
 
     A stream is a structured array, a dict, a data frame or an HDF5 group. Its fields may have the
-    names that event readers give them, such as `timestamp`, `ts`, `polarity` and `on`.
+    names that event readers give them, in any letter case and with any punctuation:
+
+    - t may be `ts`, `time`, `times`, `timestamp` or `timestamps`. A unit may follow, as in `t_us`,
+      and must then be `time_unit`.
+    - x may be `xs`, `x_addr`, `x_pos` or `x_coord`, and y likewise. With a height of 1, x may also
+      be `unit`, `neuron`, `channel`, `address` or their plurals. Fractions are rounded down.
+    - p may be `ps`, `pol`, `polarity`, `polarities`, `on` or `is_increase`.
+
+    Times may be integers, floats, `timedelta64` or `datetime64`. A float32 or float64 time that is
+    the nearest value to a step's edge, such as 0.007 s, counts as that edge, unless the type's
+    values lie a fifth of a step apart or more there. A float16 time counts at its stored value.
+    If the values lie more than a step apart, a warning says that some steps can get no event.
 
     Args:
         sensor_size: (width, height, polarities), in Tonic's order. With two polarities, p of 0 or
             −1 is channel 0 (OFF) and 1 is channel 1 (ON). With one, p is not read. With a height
             of 1, y may be absent.
-        time_unit: of t; Tonic's data sets use us.
+        time_unit: the unit of t. Tonic's data sets use "us".
         dt: the step, in ms.
-        duration: in ms; later events are cut. If None, up to the batch's last event.
-        start: the t at which step 0 begins, in `time_unit`; or "first", each stream's earliest.
+        duration: the length of the output, in ms. Later events are dropped, with a warning if
+            that empties a stream. If None, the output ends with the batch's last event, and has
+            one step if there is none.
+        start: the t at which step 0 begins, in `time_unit`. "first" starts each stream at its
+            earliest event.
         binary: count at most one event for each neuron and step.
         drop_outside: drop events outside the sensor or before `start`, instead of refusing them.
     """
@@ -85,7 +99,7 @@ class EventBins:
         return raster.unflatten(2, self.sensor_size[::-1])
 
     def spike_times(self, events: Streams) -> tuple[SpikeTimes, float]:
-        """A call's spikes for an `st.Input()` population, and their duration in ms.
+        """Bin `events` for an `st.Input()` population. Return the spikes and their duration in ms.
 
         Neurons are numbered as in the raster's `flatten(2)`.
         """
@@ -95,7 +109,7 @@ class EventBins:
         return spikes, steps * self.dt
 
     def collate(self, samples: Sequence[tuple[Stream, Any]]) -> tuple[Tensor, Any]:
-        """A DataLoader's `collate_fn` for (events, label) pairs: the raster, and the labels."""
+        """Turn (events, label) pairs into a raster and labels, as a DataLoader's `collate_fn`."""
         streams, labels = zip(*samples, strict=True)
         return self(streams), default_collate(list(labels))
 
@@ -138,7 +152,9 @@ class EventBins:
                 )
             inside = in_time
         if (step[inside] >= _LONGEST).any():
-            raise ValueError(f"stream {sample} lasts {step.max():.3g} steps; {_CHECK_TIMES}")
+            raise ValueError(
+                f"stream {sample} lasts {step.max():.3g} steps, which is too long; {_CHECK_TIMES}"
+            )
         step, x, y, on = (each[inside].astype(np.int64) for each in (step, x, y, p > 0))
         neuron = (on * height + y) * width + x
         if self.binary:
@@ -155,9 +171,9 @@ class EventBins:
         latest = np.abs(t).max()
         if t.dtype.kind == "f" and (gap := float(latest - np.nextafter(latest, -latest))) > step:
             warnings.warn(
-                f"the times are {t.dtype}, whose values lie up to {gap:g} {self.time_unit} apart "
-                f"here, so some steps of {self.dt:g} ms can get no event; read the times as "
-                "integers or float64, or raise dt",
+                f"the times are stored as {t.dtype}, which at their size resolves only {gap:g} "
+                f"{self.time_unit}, so some steps of {self.dt:g} ms can get no event; read the "
+                "times as integers or float64, or raise dt",
                 stacklevel=2,
             )
         # Whole numbers are subtracted as such: float64 cannot hold nanoseconds since 1970.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 def unpack(content: bytes) -> bytes:
-    """Undo gzip if it is there. Goes by content: browsers unpack files and keep their name."""
+    """Unpack `content` if it is gzip. A name cannot tell: browsers unpack files and keep `.gz`."""
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:

@@ -143,7 +143,7 @@ def _read_file(name: str, folder: Path, file: str) -> Tensor:
                 )
         warnings.warn(
             f"{path} is not the published {name} file (its checksum differs); "
-            f"results on it are not results on {name}",
+            f"results on it cannot be compared with published results on {name}",
             stacklevel=2,
         )
     return values

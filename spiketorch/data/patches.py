@@ -35,17 +35,20 @@ def _usable_share(image: Tensor, side: int) -> float:
 
 
 class Patches:
-    """Random square patches of images, which it whitens, each at mean 0 and SD 1.
+    """Whitens images, and draws random square patches from them, each with mean 0 and SD 1.
 
-    Every image is tried equally often, and turned by random quarter turns. Nearly flat patches are
-    passed over. Randomness follows `torch.manual_seed`.
+    Patches are drawn from every image equally often, and turned by a random multiple of 90°.
+    Nearly flat patches are skipped. Randomness follows `torch.manual_seed`.
 
     Args:
-        images: grey, [height, width] each, of any sizes from `side` up.
-        side: of a patch, in pixels.
+        images: grey images [height, width]. They may differ in size, but none is under `side`.
+        side: the width and height of a patch, in pixels.
 
     Attributes:
-        gain: Hz for one SD, such that the mean of `rates` is 15.25 Hz.
+        gain: the rate in Hz for a pixel of one SD. It is set so that `rates` averages 15.25 Hz.
+
+    Raises:
+        DataError: under 0.2% of the images' patches have contrast.
     """
 
     def __init__(self, images: Iterable[Tensor], side: int = 16) -> None:
@@ -62,7 +65,7 @@ class Patches:
         self.gain = _MEAN_RATE / float(self.sample(_TRIES).abs().mean() / 2)
 
     def sample(self, count: int) -> Tensor:
-        """`count` patches [count, side²]."""
+        """Draw `count` new patches, [count, side²]."""
         found = [torch.empty(0, self.side**2)]
         while (missing := count - sum(map(len, found))) > 0:
             # A few spares usually save a second round; later rounds are for mostly flat images.
@@ -75,7 +78,7 @@ class Patches:
         return torch.cat(found)
 
     def rates(self, patches: Tensor) -> Tensor:
-        """Patches [n, side²] as rates [n, 2·side²] up to 500 Hz: ON cells, then OFF cells."""
+        """Turn patches [n, side²] into rates [n, 2·side²] up to 500 Hz: ON cells, then OFF."""
         return torch.cat([patches, -patches], dim=1).mul_(self.gain).clamp_(0, _TOP_RATE)
 
     def _cut(self, count: int) -> Tensor:

@@ -22,13 +22,19 @@ _UPRIGHT |= {5: (1, ()), 6: (1, (1,)), 7: (1, (0, 1)), 8: (1, (0,))}
 
 
 def load_photographs(folder: str | Path | None = None) -> dict[str, Tensor]:
-    """Grey float32 images [height, width] by name.
+    """Load photographs as a dict from each name to a grey float32 image [height, width].
+
+    Colour becomes 0.2126 R + 0.7152 G + 0.0722 B, and transparent parts are laid on mid-grey.
+    16-bit and floating-point pixels keep their depth, except in 16-bit colour PPM and in PNG of
+    grey with alpha, which are read at 8 bits. Of a file with several frames, the first is used.
+
+    An image whose short side is under 32 or over 512 pixels is scaled to that limit, and its long
+    side is then cut to the middle 2,048. A file that is no image, is damaged, has one flat colour
+    or holds NaN is skipped with a warning.
 
     Args:
-        folder: read every image in and below it: grey, colour or with alpha, of any depth. A
-            short side outside 32 to 512 pixels is scaled into that range, and a long side is cut
-            to 2,048. A file that cannot be used is named in a warning and skipped.
-            None gives scikit-image's camera, astronaut, grass, gravel and brick, with no download.
+        folder: the folder to read, with its sub-folders. None gives scikit-image's camera,
+            astronaut, grass, gravel and brick, which need no download.
 
     Raises:
         DataError: the folder is missing, or holds no usable image.
@@ -130,7 +136,7 @@ def _decode_tiff(path: Path) -> np.ndarray:
         page = file.pages.first
         colours = tifffile.PHOTOMETRIC(page.photometric).name
         if colours not in ("MINISWHITE", "MINISBLACK", "RGB"):
-            raise ValueError(f"it is a deep {colours} TIFF; save it as grey or RGB")
+            raise ValueError(f"it is a {colours} TIFF that is not 8-bit; save it as grey or RGB")
         try:
             pixels = page.asarray()
         except (ValueError, ImportError):
@@ -164,7 +170,7 @@ def _fit(image: Tensor) -> Tensor:
         kept = min(length, round(_LONG_SIDE / scale))
         image = image.narrow(axis, (length - kept) // 2, kept)
     if image.min() == image.max():
-        raise ValueError("it is one flat colour, or its middle is")
+        raise ValueError("it has one flat colour in the part that would be used")
     if scale == 1:
         return image.clone()
     size = [round(scale * length) for length in image.shape]

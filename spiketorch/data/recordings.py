@@ -33,12 +33,13 @@ class Recordings:
     _spectrogram: Spectrogram | None = field(default=None, repr=False)
 
     def split(self, *, validation: bool = False, leave_out: str | None = None) -> Splits:
-        """The parts to train and to score on, which no seed changes.
+        """Divide the recordings into training, validation and test parts, the same on every call.
 
         Args:
             validation: hold out a sixth of the training recordings as `validation`.
-            leave_out: a speaker to keep out of `train`. `test` is then all of that speaker's
-                recordings, or with `validation` those in the test set; the rest are `validation`.
+            leave_out: a speaker to keep out of `train`. All of that speaker's recordings are then
+                `test`. With `validation`, only those in the test set are, and the speaker's other
+                recordings are `validation`.
         """
         train, held, test = ~self.is_test, torch.zeros_like(self.is_test), self.is_test
         if leave_out is not None:
@@ -67,7 +68,7 @@ class Recordings:
 
 
 def share_of_each_class(labels: Tensor, share: float) -> Tensor:
-    """A fixed random choice, [n]. A class of two or more is on both sides of it."""
+    """A fixed random mask [n] that picks `share` of each class: at least one, but never all."""
     chosen, generator = torch.zeros(len(labels), dtype=torch.bool), torch.Generator().manual_seed(0)
     for label in labels.unique():
         members = (labels == label).nonzero()[:, 0]

@@ -24,7 +24,7 @@ class _Part(NamedTuple):
 
 
 def find(root: Path) -> Path | None:
-    """The folder with any of the files, even if still packed."""
+    """The folder that holds either file, even if it is still zipped."""
     folders = (root, root / "SHD", root / "shd")
     return next((f for f in folders if any(any(f.glob(f"{file}*")) for file in FILES)), None)
 
@@ -34,7 +34,8 @@ def read(root: Path) -> Recordings:
     if missing := [file for file in FILES if not (folder / file).is_file()]:
         raise DataError(
             f"{folder} has no {' or '.join(missing)}.\n"
-            f"Fetch {' and '.join(f'{URL}{file}.zip' for file in missing)}, and unpack there."
+            f"Fetch {' and '.join(f'{URL}{file}.zip' for file in missing)}, "
+            "and unpack into that folder."
         )
     train, test = (_read_file(folder / file) for file in FILES)
     labels = torch.from_numpy(np.concatenate([train.labels, test.labels]))
@@ -87,7 +88,10 @@ def _binned(seconds: np.ndarray, units: np.ndarray) -> np.ndarray:
         raise ValueError(f"its units must be from 0 to {UNITS - 1}")
     heard, channels = steps < STEPS, UNITS // UNITS_A_CHANNEL
     if 2 * heard.sum() < len(heard):
-        raise ValueError(f"most of a sample comes after {STEPS * DT / 1000:.1f} s; use seconds")
+        raise ValueError(
+            f"most spikes of a sample come after {STEPS * DT / 1000:.1f} s, so its times are "
+            "probably not in seconds"
+        )
     cells = steps[heard].astype(np.int64) * channels + units[heard] // UNITS_A_CHANNEL
     counts = np.bincount(cells, minlength=STEPS * channels).reshape(STEPS, channels)
     return counts.clip(max=255).astype(np.uint8)

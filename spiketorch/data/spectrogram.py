@@ -60,7 +60,7 @@ class Spectrogram:
         return levels, "; ".join(filter(None, notes))
 
     def _least_energy(self, energy: np.ndarray) -> float:
-        """That of a step which is sound, and not silence or background noise."""
+        """The least energy at which a step counts as sound, not as silence or background noise."""
         noise = np.quantile(energy, _QUIET_SHARE) if len(energy) > _WORD_STEPS else 0.0
         faintest = energy.max() * 10 ** (-self.trim_db / 10)
         return float(np.clip(_ABOVE_NOISE * noise, faintest, _ALWAYS_SOUND * energy.max()))

@@ -33,9 +33,10 @@ def load_speech(
 
     Args:
         name: "fsdd" is the Free Spoken Digit Dataset, which is downloaded if it is absent, and
-            "shd" the Spiking Heidelberg Digits. None: what `root` holds, or with no `root` "fsdd".
-        root: the folder of a data set, or of your own WAV files. Their classes are their
-            sub-folders, or else the starts of their names. None: `$SPIKETORCH_DATA`, then the
+            "shd" the Spiking Heidelberg Digits. None reads whatever `root` holds, or "fsdd" if
+            there is no `root`.
+        root: the folder of a data set, or of your own WAV files. A file's class is its
+            sub-folder, or else the start of its name. It defaults to `$SPIKETORCH_DATA`, then the
             user's cache.
 
     Raises:
@@ -114,7 +115,7 @@ def _read_files(folder: Path, spectrogram: Spectrogram) -> dict[Path, Tensor]:
         raise DataError(f"no WAV file in {folder} can be used, such as {skipped[0]}")
     # A few of the published digits end in long noise, about which a user can do nothing.
     shortened = [] if {file.name for file in files} == fsdd.FILES else notes
-    for what, cases in (("skipped", skipped), ("used a part of", shortened)):
+    for what, cases in (("skipped", skipped), ("used only a part of", shortened)):
         if cases:
             message = f"{what} {len(cases):,} of {len(files):,} WAV files, such as {cases[0]}"
             warnings.warn(message, stacklevel=4)
@@ -122,14 +123,15 @@ def _read_files(folder: Path, spectrogram: Spectrogram) -> dict[Path, Tensor]:
 
 
 def _parts(places: list[Path]) -> tuple[list[Path], Tensor | None]:
-    """The places below the folders train and test, and which are in test, if there are those."""
+    """Strip the folders train and test from `places`, if present, and mark the test files."""
     tops = [_PARTS.get(place.parts[0].lower()) for place in places]
     if set(tops) == {False, True}:
         return [Path(*place.parts[1:]) for place in places], torch.tensor(tops)
     if {False, True} <= set(tops) and len({place.parts[0] for place in places}) == 3:
         raise DataError(
             f"{places[tops.index(None)].parts[0]} lies beside the folders for training and "
-            "testing, so they could be parts or classes; move its recordings into one of them"
+            "testing, so it is unclear whether the three are classes or a split of the data; "
+            "move its recordings into the training or the testing folder"
         )
     return places, None
 
@@ -153,7 +155,7 @@ def _class_names(folder: Path, places: Sequence[Path], speakers: Sequence[str]) 
     if count < 2:
         raise DataError(
             f"in {folder}, the class {rarest!r} has one usable recording, and needs one to train "
-            f"on and one to test; add more, or if that is no class, {_LAYOUT}"
+            f"on and one to test; add more. If that is not meant as a class, {_LAYOUT}"
         )
     return names
 

@@ -26,7 +26,7 @@ class Split:
 
 @dataclass(frozen=True)
 class Splits:
-    """A data set's three disjoint parts, and the name of each class."""
+    """A data set's training, validation and test parts, and the name of each class."""
 
     name: str
     classes: tuple[str, ...]

@@ -24,20 +24,28 @@ _UNSTATED_MS = 100  # for a GIF frame with no duration
 
 
 class Video:
-    """Grey float32 frames [height, width] in [0, 1]. Each iteration reads them afresh, lazily.
+    """Reads a video as grey float32 frames [height, width] in [0, 1], one frame at a time.
 
-    Colour becomes luminance, and what is transparent lies on mid-grey.
+    Iterate over it for single frames, or over `chunks`. Each iteration starts from the beginning.
+    Colour becomes luminance, and transparent parts are laid on mid-grey.
+
+    An animation plays once, and a picture with no duration lasts 100 ms. A GIF's pictures are
+    drawn over each other; "restore to background" clears to transparent if the picture has a
+    transparent colour, and otherwise to the background colour. A still image is turned as its EXIF
+    orientation says. Of a TIFF with several pages, or an animation inside a folder, only the first
+    picture is read, with a warning. A GIF that may be cut short gives a warning too.
 
     Args:
         path: an animated GIF, PNG or WebP; one still image, which is one frame; or a folder with
-            one image a frame, in natural order (2.png before 10.png).
+            one image a frame, in natural order (2.png before 10.png). A folder's PNG, JPEG, TIFF,
+            BMP, GIF, WebP, PGM and PPM files are read; hidden files and sub-folders are not.
         frame_rate: frames a second. An animation keeps its own pace: frame k is what it shows at
-            k/frame_rate, so its pictures repeat or are passed over.
+            k/frame_rate, so its pictures may be repeated or skipped.
         size: (height, width) to which every frame is resized. If None, all must be of one size.
 
     Raises:
-        DataError: the path is missing, holds no image, or has frames of differing size; or, when
-            iteration reaches it, a frame is damaged.
+        DataError: the path is missing, holds no image, or has frames of differing size. A frame
+            that is damaged or outside [0, 1] raises it at the latest when iteration reaches it.
     """
 
     def __init__(
@@ -64,7 +72,7 @@ class Video:
                     yield picture.clamp(0, 1)
 
     def chunks(self, frames: int = 32) -> Iterator[Tensor]:
-        """The video in pieces [frames, 1, height, width], for an encoder inside `st.carry`."""
+        """Yield the video in pieces [frames, 1, height, width], for a camera inside `st.carry`."""
         frames, remaining = whole("frames", frames, 1), iter(self)
         while chunk := list(itertools.islice(remaining, frames)):
             yield torch.stack(chunk)[:, None]
@@ -135,7 +143,7 @@ def _lost_frames(file: Path, is_in_folder: bool) -> str | None:
         if has_pages or (is_in_folder and _plays(image)):
             return "only the first of its pictures is read; save each as a file of its own"
         if image.format == "GIF" and not file.read_bytes().rstrip(b"\0\r\n").endswith(b"\0;"):
-            return "it has no end mark, so it may be cut short; copy it again"
+            return "it lacks a GIF's end mark, so it may be cut short; copy it again"
     return None
 
 

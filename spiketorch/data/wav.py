@@ -11,7 +11,7 @@ _RATES = range(1000, 2_000_001)  # Hz; a header that says anything else is damag
 
 
 def wav_files(folder: Path) -> list[Path]:
-    """The WAV files in and below `folder`, through links too, but for hidden ones."""
+    """The WAV files in and below `folder`, following links and skipping hidden files."""
     found, seen, waiting = [], {folder.resolve()}, [folder]
     while waiting:
         for path in sorted(waiting.pop().iterdir()):
@@ -41,7 +41,7 @@ def read_wav(path: Path, rate: int) -> tuple[np.ndarray, str]:
     if not np.isfinite(samples).all():
         raise ValueError("it holds NaN or infinite samples; export it again")
     ratio = Fraction(rate, given_rate).limit_denominator(2000)
-    # Each depth has its own zero and full scale. Loudness tells no word, so both are dropped.
+    # Each depth has its own zero and full scale. Neither says anything about the word.
     scale = max(abs(float(samples.min())), abs(float(samples.max()))) or 1.0
     channels = []
     for channel in samples.reshape(len(samples), -1).T:

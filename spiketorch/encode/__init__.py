@@ -1,4 +1,4 @@
-"""Turning values into spikes: functions, and the same as modules and torchvision transforms."""
+"""Turn values, images, video and sound into spikes."""
 
 from spiketorch.encode.event_camera import EventCamera
 from spiketorch.encode.eye_movements import Saccades, jitter

@@ -20,15 +20,16 @@ def count_steps(duration: float, dt: float) -> int:
 
 
 def nearest_step(due: Tensor, steps: int | Tensor) -> Tensor:
-    """`whole_steps` of `due`, a difference of times within `steps`, in steps.
+    """Round `due`, a time in steps within a run of `steps`, to a whole step.
 
-    A small difference keeps its large terms' rounding error, so ties are judged at their size.
+    `due` is a difference of larger numbers and carries their rounding error. Adding `steps` first
+    makes `whole_steps` allow for an error of that size when it breaks a tie.
     """
     return whole_steps(due + steps, 1.0) - steps
 
 
 def require_room(count: int, x: Tensor, unit: str = "steps", *, bytes_each: int = 0) -> None:
-    """Refuse `count` values for each of `x` unless they fit, by default in its own type."""
+    """Raise `MemoryError` unless `count` values for each element of `x` fit in memory."""
     if not torch.compiler.is_compiling():
         size = int(count) * x.numel() * (bytes_each or x.element_size())
         what = f"{count:,} {unit} for each of {x.numel():,} values"
@@ -49,7 +50,9 @@ def checked(
             valid, f"{name} holds NaN, infinity or a value out of range"
         )
     elif not (lowest.isfinite() and highest.isfinite()):
-        raise ValueError(f"{name} holds NaN or infinity; replace those, as torch.nan_to_num does")
+        raise ValueError(
+            f"{name} holds NaN or infinity; replace those, for example with nan_to_num()"
+        )
     elif lowest < low or highest > high:
         raise ValueError(
             f"{name} must be from {low:g} to {high:g}, but runs from {float(lowest):g} to "
@@ -59,7 +62,7 @@ def checked(
 
 
 def unit_interval(name: str, values: object) -> Tensor:
-    return checked(name, values, 0, 1, "rescale it, as by dividing 8-bit pixels by 255")
+    return checked(name, values, 0, 1, "rescale it (for 8-bit pixels, divide by 255)")
 
 
 def positive(name: str, value: object) -> float:

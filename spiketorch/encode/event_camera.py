@@ -42,10 +42,11 @@ def _bounds(name: str, value: Sequence[float]) -> tuple[float, ...]:
 
 
 class EventCamera(Camera):
-    """Frames [frames, batch, height, width] in [0, 1] to spikes [steps, batch, 2, height, width].
+    """An emulated event camera, whose pixels spike when they become brighter or darker.
 
-    Channel 0 is OFF and channel 1 is ON, as Tonic's polarity. Each pixel has a reference R, which
-    starts at 0, and a threshold H. In each frame I (Pineda García 2019):
+    It turns frames [frames, batch, height, width] in [0, 1] into spikes
+    [steps, batch, 2, height, width]. Channel 0 is OFF and channel 1 is ON, as in Tonic. Each pixel
+    has a reference R, which starts at 0, and a threshold H. In each frame I (Pineda García 2019):
 
         D = I − R;  an event, ON or OFF by the sign of D, if |D| ≥ H
         R ← retention·R + (D after an event, else 0)
@@ -60,10 +61,10 @@ class EventCamera(Camera):
         frame_rate: frames a second.
         dt: the step in ms, at most one frame.
         threshold: H, in the frames' unit.
-        retention: what a frame leaves of R. Below 1 a still image is sent again and again, so
-            that a receiver recovers from lost events; 1 never forgets.
+        retention: the factor by which R decays in each frame. Below 1, a still image is sent again
+            and again, so that a receiver recovers from lost events. At 1, only changes are sent.
         adaptive: multiply a pixel's H by `rise` after an event and by `fall` after a frame
-            without one, within `bounds`.
+            without one, within `bounds`. This mutes flicker.
         timed: if False, every event comes in its frame's first step.
         primed: start R at the first frame instead of at 0, so that this frame sends nothing.
     """

@@ -24,12 +24,13 @@ def jitter(
     radius: int = 1,
     generator: Generator | None = None,
 ) -> Tensor:
-    """Images [batch, height, width] as trembling video [frames, batch, height + 2·pad, ...].
+    """Turn still images into trembling video, so that an event camera can see them.
 
-    The first frame is centred. Each image then takes its own random step of −1, 0 or 1 pixels an
-    axis in every frame, and stays within `radius` of the centre. `pad` adds a black border first;
-    beyond it, the outermost pixels repeat. `jitter(digits, 10, pad=2)` is the MNIST protocol of
-    Pineda García (2019).
+    Images [batch, height, width] give [frames, batch, height + 2·pad, width + 2·pad]. The first
+    frame is centred. In every later frame, each image takes its own random step of −1, 0 or 1
+    pixels along each axis, and stays within `radius` of the centre. `pad` adds a black border
+    first; beyond it, the outermost pixels repeat. `jitter(digits, 10, pad=2)` is the MNIST
+    protocol of Pineda García (2019).
     """
     images = checked("images", images)
     if images.ndim != 3 or 0 in images.shape[1:]:
@@ -109,7 +110,12 @@ class Saccades(Encoder, Stateful):
         self.probability, self.growth, self.candidates = probability, growth, candidates
 
     def look(self, scenes: Tensor) -> Gaze:
-        """As a call, but with the views and the path of the gaze."""
+        """Encode `scenes`, and return the named tuple (spikes, views, corners, jumped).
+
+        `views` [frames, batch, height, width] is what the camera saw. `corners` [frames, batch, 2]
+        has the row and column of each view's top left pixel in the scene. `jumped` [frames, batch]
+        says whether a saccade came just before the view.
+        """
         scenes = check_frames(scenes)
         if scenes.shape[2] < self.size[0] or scenes.shape[3] < self.size[1]:
             raise ValueError(

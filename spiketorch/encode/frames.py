@@ -33,15 +33,19 @@ class Camera(Encoder, Stateful):
         self.retention = retention
 
     def reference(self) -> Tensor:
-        """A copy of the reference [batch, height, width] that `st.carry` holds."""
+        """Return a copy of the reference image [batch, height, width], inside `st.carry`."""
         if not self._state():
-            raise RuntimeError("a camera has a reference only inside st.carry, after a frame")
+            raise RuntimeError(
+                "the camera has no reference image yet; inside st.carry(camera), pass it a frame "
+                "and then call reference()"
+            )
         return self._state()["reference"].clone()
 
     def spike_times(self, frames: Tensor) -> tuple[SpikeTimes, float]:
-        """A call's spikes for an `st.Input()` population, and their duration in ms.
+        """Encode `frames` for an `st.Input()` population. Return the spikes and their duration.
 
-        Neurons are numbered as in the raster's `flatten(2)`. Times count from this call's start.
+        Neurons are numbered as in the raster's `flatten(2)`. Times are in ms, and count from this
+        call's start.
         """
         frames = self._checked(frames)
         edges = self._edges(frames)
@@ -109,7 +113,7 @@ def period_edges(first: int, count: int, rate: float, dt: float) -> Tensor:
 def check_rate(name: str, rate: float, dt: float) -> float:
     if positive(name, rate) * check_duration("dt", dt) > 1000 * (1 + 1e-12):
         raise ValueError(
-            f"at a {name} of {rate:g} Hz a period is under one step of {dt:g} ms; "
+            f"{name} is {rate:g} Hz, so one period would be under one step of {dt:g} ms; "
             f"lower {name} or dt"
         )
     return float(rate)
@@ -124,7 +128,7 @@ def check_frames(frames: Tensor) -> Tensor:
     if frames.ndim != 4 or 0 in frames.shape[1:]:
         raise ValueError(
             f"frames must be grey, [frames, batch, height, width], not {list(frames.shape)}; "
-            "give one video a batch with frames[:, None], and average any colours"
+            "for a single video, add the batch with frames[:, None]; average any colour channels"
         )
     return frames
 

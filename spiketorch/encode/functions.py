@@ -23,9 +23,10 @@ from spiketorch.encode.checks import (
 def poisson(
     rates_hz: Tensor, duration: float, dt: float = 1.0, *, generator: Generator | None = None
 ) -> Tensor:
-    """Independent spikes with probability rate·dt in each step: [...] to [T, ...].
+    """Draw random spikes at the given rates: [...] to [T, ...].
 
-    A rate above one spike a step is refused.
+    Each step has a spike with probability rate·dt, independently. `duration` and `dt` are in ms,
+    and T is duration/dt to the nearest step. A rate above one spike a step is refused.
     """
     steps = count_steps(duration, dt)
     remedy = "a step holds one spike at most, so rescale the rates or shorten dt"
@@ -57,7 +58,7 @@ def latency(x: Tensor, duration: float, dt: float = 1.0, *, cutoff: float = 0.0)
 
 
 def direct(x: Tensor, duration: float, dt: float = 1.0) -> Tensor:
-    """`x` itself in every step: [...] to [T, ...]. It is a view, and passes gradients."""
+    """Repeat `x` in every step: [...] to [T, ...]. The result is a view, and passes gradients."""
     steps = count_steps(duration, dt)
     x = checked("x", x)
     return x.expand(steps, *x.shape)
@@ -92,7 +93,7 @@ def tuning_curves(
 def follow(
     signal: Tensor, threshold: float, state: dict[str, Tensor]
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    """`delta` from a given state, which is empty at rest: the spikes and the next state."""
+    """Run `delta` from `state`, which is empty at the start. Return spikes and the next state."""
     threshold = positive("threshold", threshold)
     signal = checked("signal", signal).detach()
     if signal.ndim == 0:

@@ -16,7 +16,7 @@ _MIDPOINT, _WIDTH = 30.0, 5.0  # dB, of a fibre's rate against its level
 
 
 def cochlea(power: Tensor, frequencies: Tensor, fibres: int = 2500) -> Tensor:
-    """Power spectra [..., bins] as patterns of nerve rates [..., fibres], each of unit length.
+    """Turn power spectra [..., bins] into auditory nerve rates [..., fibres] of unit length.
 
     A stand-in for a nerve model: it has no timing, adaptation or spontaneous rate. Every sound is
     first scaled to 50 dB SPL. The fibres' centres c are log-spaced from 125 Hz to 20 kHz. Each
@@ -25,12 +25,12 @@ def cochlea(power: Tensor, frequencies: Tensor, fibres: int = 2500) -> Tensor:
     sigmoid((10·log₁₀P − 30)/5). Silence gives zeros.
 
     Args:
-        power: of each component, on any linear scale.
-        frequencies: of the components, [bins], in Hz.
+        power: the power in each bin, on any linear scale.
+        frequencies: the frequency of each bin, [bins], in Hz.
         fibres: the number of nerve fibres.
     """
     power = checked("power", power, 0, remedy="give squared amplitudes, not decibels")
-    frequencies = checked("frequencies", frequencies, 0, remedy="keep the positive half")
+    frequencies = checked("frequencies", frequencies, 0, remedy="drop the negative frequencies")
     if frequencies.ndim != 1 or not len(frequencies) or power.shape[-1:] != frequencies.shape:
         raise ValueError(
             "power must be [..., bins] and frequencies [bins], with at least one bin; "

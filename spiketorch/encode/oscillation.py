@@ -26,7 +26,7 @@ from spiketorch.encode.transforms import _Lasting
 def phase(
     x: Tensor, duration: float, dt: float = 1.0, *, frequency: float = 40.0, cutoff: float = 0.0
 ) -> Tensor:
-    """One spike a cycle for each x in [0, 1], the larger the earlier: [...] to [T, ...].
+    """One spike in every cycle for each x in [0, 1], earlier for larger x: [...] to [T, ...].
 
     Cycle k of the oscillation starts in the step nearest to k/frequency, in Hz. In a cycle of n
     steps the spike is in the one nearest to (1 − x)·(n − 1). Values at or below `cutoff` stay

@@ -35,7 +35,7 @@ def _kernels(name: str, value: str) -> str:
 
 
 class RankOrder(_Lasting):
-    """Images [..., height, width] to spikes [T, ..., cells], in which only the order counts.
+    """Encodes an image in the order in which cells fire: [..., height, width] to [T, ..., cells].
 
     Four layers of centre-surround cells, OFF, ON, OFF and ON from fine to coarse, start with the
     values a = ⟨image − its mean, K⟩. The cell i with the largest a fires and retires, and every
@@ -43,12 +43,22 @@ class RankOrder(_Lasting):
     2010). That repeats until the budget is spent or no a is positive. Rank r of a budget of n falls
     in step ⌊r·T/n⌋; `encode` gives the exact order. It computes on the CPU, and passes no gradient.
 
+    Each kernel K is a difference of two Gaussians, with sum 0 and length 1. Brackets are for
+    `kernels="large"`.
+
+    | Layer | Centre | Width, px | σ, px | Surround's σ over σ | Stride in rows, columns |
+    |---|---|--:|--:|--:|---|
+    | 1 | OFF | 3 | 0.8 | 6.7 | 1, 1 |
+    | 2 | ON | 11 | 1.04 | 6.7 | 1, 1 |
+    | 3 | OFF | 21 (61) | 2.1 (8) | 4.8 | 3, 5 |
+    | 4 | ON | 45 (243) | 3.3 (10.4) | 4.8 | 3, 5 |
+
     Args:
         size: the images' (height, width).
-        duration: of the raster, in ms; `dt` is its step.
+        duration: the length of the raster, in ms; `dt` is its step.
         budget: the share of the cells that may fire.
         kernels: the coarse layers are 21 and 45 pixels wide if small, 61 and 243 if large.
-        correct: if False, cells fire in the order of their first values.
+        correct: if False, overlaps are not subtracted, and cells fire in the order of a.
 
     Attributes:
         shapes: each layer's (rows, columns). Cells are numbered by layer, row and column.
@@ -97,7 +107,11 @@ class RankOrder(_Lasting):
         vars(self).update(own, spikes=max(round(own["budget"] * own["cells"]), 1))
 
     def encode(self, images: Tensor) -> RankCode:
-        """The code [..., spikes] of `images` [..., height, width], on any scale."""
+        """Return (cells, values), each [..., spikes], in order of firing.
+
+        `images` [..., height, width] may have any scale. Unused ranks hold the cell −1 and the
+        value 0.
+        """
         images = checked("images", images).detach()
         self._check_size(images)
         exact = images.cpu().double()
@@ -105,10 +119,10 @@ class RankOrder(_Lasting):
         return RankCode(cells.to(images.device), values.to(images))
 
     def decode(self, cells: Tensor, values: Tensor) -> Tensor:
-        """The images Σ value·K, [..., height, width], which lack the originals' means.
+        """Rebuild images [..., height, width] as Σ value·K. They lack the originals' means.
 
         Args:
-            cells: [..., n], of a code or of its first n ranks.
+            cells: the cells [..., n] of a code, or of its first n ranks.
             values: the code's own [..., n]; or, for a receiver that knows only the order, a table
                 [n] of mean values by rank, such as `encode(other_images).values.mean(0)`.
         """
@@ -122,7 +136,8 @@ class RankOrder(_Lasting):
             )
         if ((cells < -1) | (cells >= self.cells)).any():
             raise ValueError(
-                f"cells must be from -1 to {self.cells - 1}; decode at the size that encoded them"
+                f"cells must be from -1 to {self.cells - 1}; decode them with a RankOrder of the "
+                "same size as the one that encoded them"
             )
         index, terms = cells.cpu().long(), values.cpu().double().expand(cells.shape)
         dense = terms.new_zeros(*cells.shape[:-1], 1 + self.cells).scatter_add(-1, index + 1, terms)
@@ -154,12 +169,12 @@ class RankOrder(_Lasting):
 
 
 class RankOrderCamera(Camera):
-    """Frames [frames, batch, height, width] in [0, 1] to spikes [steps, batch, cells].
+    """A camera that sends what is new in each frame as a `RankOrder` code (Pineda García 2019).
 
-    The event camera's loop around a `RankOrder` code (Pineda García 2019). The reference R starts
-    at 0. For each frame I it sends the code of I − mean(I) − R, spread over the frame's steps by
-    rank, and then R ← retention·R + the decoded code. So a still image sharpens from frame to
-    frame. Inside `st.carry` the reference and the clock continue.
+    It turns frames [frames, batch, height, width] in [0, 1] into spikes [steps, batch, cells]. Its
+    reference R starts at 0. For each frame I it sends the code of I − mean(I) − R, spread over the
+    frame's steps by rank, and then R ← retention·R + the decoded code. So a still image sharpens
+    from frame to frame. Inside `st.carry` the reference and the clock continue.
 
     Args:
         size, budget, kernels: as for `RankOrder`; the budget is for each frame.
@@ -191,7 +206,7 @@ class RankOrderCamera(Camera):
             self.coder.duration, self.coder.dt = 1000 / self.frame_rate, self.dt
 
     def encode(self, frames: Tensor) -> RankCode:
-        """As a call, but giving each frame's code, [frames, batch, spikes]."""
+        """Return each frame's (cells, values), both [frames, batch, spikes], not a raster."""
         frames = self._checked(frames)
         cells, values = self._codes(frames)
         return RankCode(cells, values.to(frames.dtype))

@@ -32,8 +32,8 @@ def linear_latency(
     span = positive("reference", reference) if span is None else positive("span", span)
     if span > reference:
         raise ValueError(
-            f"a span of {span:g} ms before a reference of {reference:g} ms starts before time 0; "
-            "shorten span or raise reference"
+            f"span ({span:g} ms) is longer than reference ({reference:g} ms), so large values "
+            "would fire before time 0; shorten span or raise reference"
         )
     x = unit_interval("x", x).detach()
     return spikes_at((reference - span * _widened(x)) / dt, torch.ones_like(x), steps)
@@ -48,16 +48,17 @@ def psp_latency(
     delay: float = 2.0,
     tau: float = 5.0,
 ) -> Tensor:
-    """A spike for each x in [0, 1] whose PSP has decayed to x at `reference`: [...] to [T, ...].
+    """One spike for each x in [0, 1], timed by a decaying potential: [...] to [T, ...].
 
-    It falls at `reference` − `delay` + `tau`·ln x, so larger values fire last. A value below
+    The spike's postsynaptic potential (PSP) has decayed to x at the time `reference`. So the spike
+    falls at `reference` − `delay` + `tau`·ln x, and larger values fire last. A value below
     exp(−(`reference` − `delay`)/`tau`), 0.202 by default, would fire before time 0 and is silent.
     """
     last = check_duration("reference", reference) - check_duration("delay", delay, may_be_zero=True)
     if last < 0:
         raise ValueError(
-            f"with a delay of {delay:g} ms no spike arrives by the reference of {reference:g} ms; "
-            "shorten delay or raise reference"
+            f"delay ({delay:g} ms) is longer than reference ({reference:g} ms), so no spike "
+            "arrives in time; shorten delay or raise reference"
         )
     steps = _steps_through("reference − delay", last, duration, dt)
     x = unit_interval("x", x).detach()
@@ -66,7 +67,7 @@ def psp_latency(
 
 
 def synchrony(pattern: Tensor, duration: float, dt: float = 1.0, *, at: float = 0.0) -> Tensor:
-    """The inputs where `pattern` is 1 fire together `at` ms, and no others: [...] to [T, ...]."""
+    """One spike at the time `at`, in ms, wherever `pattern` is 1: [...] to [T, ...]."""
     steps = _steps_through("at", at, duration, dt)
     remedy = "compare it with a threshold first, as in x > 0.5"
     pattern = checked("pattern", pattern, 0, 1, remedy).detach()
@@ -87,7 +88,8 @@ def _steps_through(name: str, last: float, duration: float, dt: float) -> int:
     steps = count_steps(duration, dt)
     if whole_steps(check_duration(name, last, may_be_zero=True), dt) >= steps:
         raise ValueError(
-            f"{name} is {last:g} ms, which a duration of {duration:g} ms does not include; "
+            f"a spike can fall at {last:g} ms ({name}), which a duration of {duration:g} ms does "
+            "not include; "
             f"make duration at least {last + dt:g}"
         )
     return steps

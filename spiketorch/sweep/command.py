@@ -67,7 +67,10 @@ def _typed_search(recipe: Recipe, options: Namespace) -> Search | None:
         if options.resume and not any(parts):
             return None
         if options.resume:
-            raise ValueError("to resume, repeat the whole search, or give none of its flags")
+            raise ValueError(
+                "to resume, repeat the whole original command, or give only the recipe, --out "
+                "and --resume"
+            )
         named = f", or --preset with one of {', '.join(recipe.presets)}" if recipe.presets else ""
         raise ValueError(f"nothing to sweep; give --over FIELD=VALUES{named}")
     return plan(

@@ -10,8 +10,8 @@ from spiketorch.sweep.search import DEFAULT_TRIALS, field_of, fields_in
 
 _DESCRIPTION = """\
 Run a recipe over many settings, and score each on validation data. RECIPE is a recipe's name, or
-the path of your own. Any flag that is not listed here, and all after --, is the recipe's and is
-fixed."""
+the path of your own. Flags that are not listed here, and all that follow --, go to the recipe, and
+are the same in every trial."""
 _EXAMPLES = """\
 values:
   momentum=0.8,0.9        a list
@@ -37,7 +37,7 @@ def parser(presets: Collection[str]) -> argparse.ArgumentParser:
     add("--preset", metavar="NAME", help=f"a ready-made grid: {listed}")
     add("--search", choices=["grid", "random", "tpe"], help="default: grid")
     add("--trials", type=_count, metavar="N", help=f"for random and tpe; default: {DEFAULT_TRIALS}")
-    add("--metric", metavar="NAME", help="as accuracy or MODEL.auc; default: score, or accuracy")
+    add("--metric", metavar="NAME", help="such as MODEL.auc; default: score, or else accuracy")
     add("--direction", choices=["max", "min"], help="which end is best; default: max")
     where = result.add_mutually_exclusive_group().add_argument
     where("--workers", type=_count, metavar="N", help="local processes; default: one a core")

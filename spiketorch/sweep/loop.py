@@ -36,7 +36,8 @@ def rehearse(recipe: Recipe, search: Search, pool: Pool) -> None:
             search.metric_in(reply["metrics"])
     except ValueError as error:
         raise ValueError(
-            f"{error}\nThat is from a short run; if only a full one reports it, add --no-rehearsal"
+            f"{error}\nThe metric was checked in a short run. If only a full run reports it, add "
+            "--no-rehearsal"
         ) from None
 
 

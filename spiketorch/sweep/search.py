@@ -61,7 +61,9 @@ class Search:
             if len(found) == 1:
                 return found[0]
             if found:
-                raise ValueError(f"{name} is ambiguous; give --metric one of: {', '.join(found)}")
+                raise ValueError(
+                    f"the metric {name} is ambiguous; give --metric one of: {', '.join(found)}"
+                )
         wanted = self.metric or " or ".join(_DEFAULT_METRICS)
         endings = [key.rpartition(".")[2] for key in metrics]
         raise ValueError(
@@ -107,11 +109,14 @@ def plan(
         for name, axis in axes.items():
             if axis.size == math.inf or axis.log:
                 raise ValueError(
-                    f"a grid needs the number of points in the range of {name}: end it with "
-                    ":5, say, or use --search random or --search tpe"
+                    f"a grid needs the number of points in the range of {name}; add :5 to the "
+                    "range for five points, or use --search random or --search tpe"
                 )
         if trials not in (None, size):
-            raise ValueError(f"this grid has {size:,} sets; for --trials, add --search random")
+            raise ValueError(
+                f"a grid search runs all of its {size:,} sets; to run --trials of them, add "
+                "--search random"
+            )
         trials = int(size)
     trials = int(min(DEFAULT_TRIALS if trials is None else trials, size))
     if not 1 <= trials <= MAX_TRIALS:
@@ -132,9 +137,10 @@ def plan(
 
 
 def accepted_set(recipe: Recipe, axes: dict[str, Axis], flags: Sequence[str]) -> Params:
-    """One set that the recipe takes. Refuses a value that it takes in no set that was tried.
+    """Return one set of values that the recipe accepts.
 
-    A value that is wrong only beside certain others is left to fail its own trials.
+    Raise `ValueError` for a value that the recipe refuses in every set that is tried. A value that
+    is wrong only together with certain others is let through, and fails its own trials.
     """
     errors = []
     for params in _sets(axes):
@@ -227,7 +233,7 @@ def _axes(recipe: Recipe, over: Sequence[str], flags: Sequence[str]) -> dict[str
             if name in _NOT_SWEPT:
                 raise ValueError(f"this cannot be swept: {_NOT_SWEPT[name]}")
             if name in axes or name in fields_in(flags):
-                raise ValueError(f"{name} is given twice; sweep it once, or fix it")
+                raise ValueError(f"{name} is given twice; give it once, in --over or as a flag")
             axes[name] = parse_axis(entry.partition("=")[2], recipe.fields[name])
         except ValueError as error:
             raise ValueError(f"--over {entry}: {error}") from None

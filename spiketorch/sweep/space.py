@@ -62,7 +62,9 @@ def parse_axis(text: str, kinds: tuple[Any, ...]) -> Axis:
 
 def _range(first: str, last: str, options: str, *, kinds: tuple[Any, ...]) -> Axis:
     if int not in kinds and float not in kinds:
-        raise ValueError("only a field that is one number has ranges; list its values with commas")
+        raise ValueError(
+            "this field is not a number, so it has no range; list its values with commas"
+        )
     low: Any = _value(first, kinds)
     high: Any = _value(last, kinds)
     counts = options.split(":")[1:]

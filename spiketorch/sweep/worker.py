@@ -62,7 +62,10 @@ def _listen(requests: int, inbox: "queue.SimpleQueue[Any]", scratch: str) -> Non
 
 def _prepare(job: dict[str, Any]) -> Recipe:
     if job["version"] != st.__version__:
-        raise ValueError(f"spiketorch is {st.__version__}; install {job['version']} there")
+        raise ValueError(
+            f"spiketorch is version {st.__version__}, but the sweep uses {job['version']}; "
+            f"install {job['version']} there"
+        )
     with contextlib.suppress(OSError):  # another host may lack the folder
         os.chdir(job["directory"])
     recipe = Recipe(Source(**job["source"]))

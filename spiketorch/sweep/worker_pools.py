@@ -62,7 +62,8 @@ class DaskPool:
         except Exception as error:  # its type depends on how far the client got in reconnecting
             raise self._lost() from error
         if not threads and not self._waiting:
-            print(f"waiting for a worker: dask worker {self._address}", file=sys.stderr)
+            command = f"dask worker {self._address}"
+            print(f"waiting for a worker; start one with: {command}", file=sys.stderr)
         self._waiting = not threads
         return threads
 

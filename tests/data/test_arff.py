@@ -131,7 +131,7 @@ def test_new_rows_are_matched_by_name_and_need_no_class(saved):
     [
         (HEAD, "no rows of data"),
         (HEAD.replace("@data", ""), "no @data line"),
-        (HEAD.replace("@data", "") + dense(), "row 9 stands before @data"),
+        (HEAD.replace("@data", "") + dense(), "row 9 comes before @data"),
         ("@relation r\n@data\n1,2", "no @attribute"),
         (HEAD.replace("real", "relational") + dense(), 'row 5 gives "stem width" the type'),
         (HEAD.replace("'stem width'", "stem width") + dense(), "name with spaces in quotes"),

@@ -224,7 +224,7 @@ REFUSED = {
     "a word in the first row": (text([["x", *ROWS[0][1:]], *ROWS]), 'row 1, column 1: "x"'),
     "infinity": (changed(7, 1, "inf"), r"row 7, column 1 .*infinite"),
     "no class": (changed(9, 4, ""), r'row 9, column 4 \("species"\): the class is empty'),
-    "an unknown class": (changed(9, 4, "?"), r'row 9, column 4 .*"\?" stands for no class'),
+    "an unknown class": (changed(9, 4, "?"), r'row 9, column 4 .*"\?" marks a missing class'),
     "a long row": (changed(4, 3, "1,5"), "row 4, column 5 holds"),
     "a short row": (text([HEADER, *ROWS[:5], [1.5, 2], *ROWS]), "row 7, column 3 is absent"),
     "a short first row": (text([[1.5], *ROWS]), "row 1, column 2 is absent"),
@@ -236,8 +236,11 @@ REFUSED = {
     "bare decimal commas": (commas(text([HEADER, *ROWS])), "row 1, column 5 is absent"),
     "an open quotation mark": (changed(5, 4, '"Gentoo'), "row 5, column 4 opens a quotation"),
     "ditto marks": (text(DITTO), "row 5, column 2 opens a quotation"),
-    "measurements last": (text(row[::-1] for row in ROWS), "column 4 .*hardly classes.*--target"),
-    "one class": (text(ROWS[::3]), 'column 4 has the one class "Adélie"'),
+    "measurements last": (
+        text(row[::-1] for row in ROWS),
+        "column 4 .*too many for classes.*--target",
+    ),
+    "one class": (text(ROWS[::3]), 'column 4 has only one class, "Adélie"'),
     "no feature": (text([1, row[3]] for row in ROWS), "no column is left"),
     "one column": ("a\nb\nc\n", "only one column"),
     "only a header": (text([HEADER]), "no rows of data"),
@@ -260,11 +263,11 @@ def test_a_refusal_names_the_file_and_the_place(read, case):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"target": "kind"}, '--target "kind" is no column.*1 to 4.*"species"'),
-        ({"ignore": ["species"]}, "--ignore but also the target"),
+        ({"target": "kind"}, '--target "kind" is not a column.*1 to 4.*"species"'),
+        ({"ignore": ["species"]}, "--ignore but is also the target"),
         ({"header_row": 99}, "--header-row 99"),
         ({"encoding": "klingon"}, "--encoding klingon is unknown"),
-        ({"sheet": "a"}, "no xlsx workbook"),
+        ({"sheet": "a"}, "not an xlsx workbook"),
     ],
 )
 def test_a_wrong_option_is_named(read, options, message):
@@ -279,7 +282,10 @@ def test_a_wrong_option_is_named(read, options, message):
             "Penguins\n" + text([HEADER, *ROWS]),
             'row 1 above the table: read as a title, "Penguins"',
         ),
-        (text([HEADER, *ROWS[:9]]) + "\ufeff" + text([HEADER, *ROWS[9:]]), "row 11: the header"),
+        (
+            text([HEADER, *ROWS[:9]]) + "\ufeff" + text([HEADER, *ROWS[9:]]),
+            "row 11: left out as a repeat",
+        ),
         (
             text([["lost", "lost", "lost", "Gentoo"], *ROWS]),
             "row 1 was read as the header.*column 4",

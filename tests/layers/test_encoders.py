@@ -116,7 +116,7 @@ def test_compiled_encoders_match_and_still_refuse_nan():
         (lambda: encode.poisson(torch.ones(1), 0.2), "under one step"),
         (lambda: encode.poisson(torch.ones(1), 5.0, dt=0), "dt must be"),
         (lambda: encode.Poisson(5.0, 2.0, max_rate=600.0), "above one spike a step"),
-        (lambda: encode.Latency(5.0)(torch.tensor([255], dtype=torch.uint8)), "dividing"),
+        (lambda: encode.Latency(5.0)(torch.tensor([255], dtype=torch.uint8)), "divide by 255"),
         (lambda: encode.Latency(5.0, cutoff=1.0), "cutoff"),
         (lambda: encode.Bernoulli(5.0)("image.png"), "tensor, not str"),
         (lambda: encode.Delta(0.0), "threshold"),

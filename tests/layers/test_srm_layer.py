@@ -111,7 +111,7 @@ def test_a_value_outside_a_codes_range_is_refused(code, bad):
     ("code", "options", "message"),
     [
         (linear_latency, {"reference": 20.0}, "make duration at least 21"),
-        (linear_latency, {"span": 11.0}, "starts before time 0"),
+        (linear_latency, {"span": 11.0}, "would fire before time 0"),
         (psp_latency, {"reference": 30.0}, "make duration at least 29"),
         (psp_latency, {"delay": 11.0}, "no spike arrives"),
         (psp_latency, {"tau": 0.0}, "tau must be finite and positive"),

@@ -125,7 +125,7 @@ def test_the_cochlea_follows_its_equations_at_any_level():
     ("power", "frequencies", "fibres", "message"),
     [
         ([-3.0], [100.0], 5, "not decibels"),
-        ([1.0], [-100.0], 5, "positive half"),
+        ([1.0], [-100.0], 5, "negative frequencies"),
         ([1.0, 1.0], [100.0], 5, r"got \[2\] and \[1\]"),
         ([1.0], [100.0], 0, "fibres must be"),
     ],

@@ -157,7 +157,7 @@ def test_the_summary_accounts_for_every_row(config):
     [
         (["--positive", "cat"], "--positive must be one of"),
         (["--test-samples", 1], "all of one class"),
-        (["--ignore", "colour"], '"colour" is no column'),
+        (["--ignore", "colour"], '"colour" is not a column'),
         (["--models", "surrogate", "surrogate"], "each only once"),
         (["--hidden", 0], "--hidden"),
     ],

@@ -175,7 +175,7 @@ def test_the_float32_just_below_an_edge_stays_in_its_step():
 
 
 def test_times_too_coarse_for_the_step_are_announced():
-    with pytest.warns(UserWarning, match="float16.* 4 ms apart"):
+    with pytest.warns(UserWarning, match="float16.* only 4 ms"):
         assert steps_of(np.float16([5000, 5004]), "ms") == [5000, 5004]
 
 

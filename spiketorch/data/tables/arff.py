@@ -38,8 +38,8 @@ def read_arff(text: str, notes: list[str]) -> Grid:
             omitted.append(default)
         elif not line.startswith(("@", "#")):
             raise ValueError(
-                f"row {number} stands before @data but declares nothing; add @data above the "
-                "rows, or start a comment with %"
+                f"row {number} comes before @data but is not a declaration; add @data above the "
+                "rows of data, or start the row with % if it is a comment"
             )
     else:
         raise ValueError("it is an ARFF file with no @data line; add that, and the rows below it")
@@ -114,7 +114,7 @@ def _dense(line: str, width: int) -> list[str]:
 
 def _sparse(number: int, line: str, omitted: list[str]) -> list[str]:
     if not line.endswith("}"):
-        raise ValueError(f"row {number} opens a brace and does not end with one; complete it")
+        raise ValueError(f"row {number} opens a brace but does not close it; add the }}")
     row = list(omitted)
     for entry in filter(None, _split(line[1:-1])):
         match = re.fullmatch(r"([0-9]{1,9})\s+(.+)", entry)

@@ -37,7 +37,7 @@ def clean(cell: str) -> str:
 
 
 def key(cell: str) -> str:
-    """What two spellings of one name share."""
+    """A name's standard form, by which two spellings of it compare equal."""
     name = clean(cell).casefold()
     # A stored run may know a name with its single quotes on.
     return name[1:-1].strip() if len(name) > 2 and name[0] == name[-1] == "'" else name
@@ -99,13 +99,13 @@ def _decorated(cell: str) -> Reading | None:
 
 
 def numbers_and_words(cells: Collection[str]) -> tuple[dict[str, Reading], list[str]]:
-    """Missing cells are neither."""
+    """Divide `cells` into numbers and words, and leave out the missing ones."""
     numbers = {cell: pair for cell in cells if (pair := read_number(cell))}
     return numbers, [c for c in cells if c not in numbers and not is_missing(c, among_numbers=True)]
 
 
 def are_codes(numbers: Collection[str], words: Mapping[str, int]) -> bool:
-    """Whether words among numbers, each with its count, make codes and not a slip or two."""
+    """Whether a column of numbers and words holds codes, not measurements with a typo or two."""
     if all(re.fullmatch(r"-?[0-9]+(\.0)?", number) for number in numbers):
         return sum(words.values()) > _MOST_SLIPS or any(map(_CODE.fullmatch, words))
     # Among fractions, "unknown", "<0.5" and "5 kg" are still measurements; V27 beside 250.1 is not.
@@ -119,12 +119,12 @@ def write_number(value: float) -> str:
 
 
 def quoted(cell: str) -> str:
-    """For a message."""
+    """A cell in quotes, shortened to fit a message."""
     text = clean(cell)
     return f'"{text[:40]}..."' if len(text) > 43 else f'"{text}"'
 
 
 def listed(items: list[str], limit: int = 8) -> str:
-    """For a message."""
+    """The first `limit` items and a count of the rest, for a message."""
     more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
     return ", ".join(items[:limit]) + more

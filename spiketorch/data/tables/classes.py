@@ -25,7 +25,7 @@ def read_classes(cells: Cells, notes: list[str]) -> tuple[tuple[str, ...], list[
     counts = Counter(cells.values)
     if missing := [value for value in counts if is_missing(value)]:
         total = sum(counts[value] for value in missing)
-        what = f"{quoted(missing[0])} stands for no class" if missing[0] else "the class is empty"
+        what = f"{quoted(missing[0])} marks a missing class" if missing[0] else "the class is empty"
         raise ValueError(
             f"{cells.place(missing[0])}: {what} ({total:,} of {len(cells.values):,} rows have "
             "none). Fill in or rename their class, delete them if they hold units or totals, "
@@ -52,11 +52,11 @@ def read_classes(cells: Cells, notes: list[str]) -> tuple[tuple[str, ...], list[
         remedy = "sort these measurements into classes" if numeric else "use fewer classes"
         raise ValueError(
             f"{cells.title} has {len(classes):,} different values in {rows:,} rows, such as "
-            f"{quoted(cells.values[0])} in row {cells.rows[0]}, so they are hardly classes; "
+            f"{quoted(cells.values[0])} in row {cells.rows[0]}, which is too many for classes; "
             f"{_OTHER_TARGET}, or {remedy}"
         )
     if len(classes) < 2:
-        raise ValueError(f"{cells.title} has the one class {quoted(classes[0])}; {_OTHER_TARGET}")
+        raise ValueError(f"{cells.title} has only one class, {quoted(classes[0])}; {_OTHER_TARGET}")
 
     sizes = Counter(names[value] for value in cells.values)
     for value in (cells.values[0], cells.values[-1]):
@@ -68,7 +68,7 @@ def read_classes(cells: Cells, notes: list[str]) -> tuple[tuple[str, ...], list[
             )
     if merged:
         notes.append(
-            f"classes that differ only in letter case or a final .0 are one: {listed(merged)}"
+            f"merged classes that differ only in letter case or a final .0: {listed(merged)}"
         )
     order = {name: index for index, name in enumerate(classes)}
     return tuple(classes), [order[names[value]] for value in cells.values]

@@ -139,7 +139,7 @@ def _with_double_quotes(text: str, separator: str) -> str:
 
 
 def _find_separator(text: str) -> str:
-    """Of those that give many rows one length, the one that sets most numbers apart."""
+    """Among separators that give many rows the same length, the one that yields most numbers."""
     found: dict[str, tuple[int, int]] = {}
     for separator in _SEPARATORS:
         rows: list[list[str]] = []
@@ -170,6 +170,6 @@ def _refuse_open_quotes(number: int, row: list[str], separator: str) -> None:
         joins_rows = len(row) > 1 and (len(first), len(lines[-1])) == (len(row) - index, index + 1)
         if holds_a_row or joins_rows:
             raise ValueError(
-                f"row {number}, column {index + 1} opens a quotation mark that takes in the "
-                "rows below; close it or remove it"
+                f"row {number}, column {index + 1} opens a quotation mark that is not closed in "
+                "that row, so the rows below would become one cell; close it or remove it"
             )

@@ -119,16 +119,17 @@ def read_features(
         reasons = [f"{quoted(name)} ({reason})" for name, reason in left_out.items()]
         raise ValueError(f"no column is left to learn from: {listed(reasons) or 'it has no other'}")
     if texts := [f"{quoted(c.name)} ({len(c.categories)})" for c in columns if c.categories]:
-        notes.append(f"text, read as one feature for each category: {listed(texts)}")
+        notes.append(f"read as text, with one feature for each category: {listed(texts)}")
     if suspects:
         notes.append(
-            f"kept as numbers, though they look like identifiers: {listed(suspects)}; a model can "
-            "learn the classes from those, so give --ignore, or --numeric if they are measurements"
+            f"kept as numbers, though they look like identifiers: {listed(suspects)}. An "
+            "identifier can give away the class, so leave them out with --ignore; if they are "
+            "measurements, --numeric ends this warning"
         )
     if grouped:
         notes.append(f"the decimal mark is a {decimal} (--decimal), so {listed(grouped, 3)}")
     if gaps:
-        notes.append(f"missing numbers, which get the training rows' median: {listed(gaps)}")
+        notes.append(f"missing numbers will get the training rows' median: {listed(gaps)}")
     return columns, np.concatenate(blocks, axis=1), left_out, decimal
 
 
@@ -149,8 +150,9 @@ def _readings(cells: Cells, stated: bool, notes: list[str]) -> np.ndarray | None
         return None
     if words:
         raise ValueError(
-            f"{cells.place(words[0])}: {quoted(words[0])} is not a number, as others there are. "
-            "Correct it, empty it, or delete a row of units or totals; or name the column in "
+            f"{cells.place(words[0])}: {quoted(words[0])} is not a number, but the column holds "
+            "numbers. Correct or empty the cell, or delete the row if it holds units or totals. "
+            "Or name the column in "
             f"--categorical or --ignore.{cells.header_hint(words[0])}"
         )
     absent = math.nan, math.nan
@@ -194,7 +196,7 @@ def _values(cells: Cells, pairs: np.ndarray, decimal: Decimal | None) -> np.ndar
             raise ValueError(
                 f"{cells.place(cells.values[index])}: {quoted(cells.values[index])} is "
                 f"{point[index]:g} with --decimal point and {comma[index]:g} with --decimal comma. "
-                "Give one of them."
+                "Give one of these flags."
             )
         (decimal,) = marks
     first, second = (comma, point) if decimal == "comma" else (point, comma)

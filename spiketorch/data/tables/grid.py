@@ -24,7 +24,7 @@ class Grid:
     separator: str | None = None
     """None for a workbook."""
     header_row: int | None = None
-    """This and the next two are what the format itself settles, as ARFF does."""
+    """This field and the next two are set if the format itself declares them, as ARFF does."""
     decimal: Decimal | None = None
     is_text: dict[int, bool] = field(default_factory=dict)
     """By the column's position, from 1."""

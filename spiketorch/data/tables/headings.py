@@ -78,7 +78,7 @@ def find_columns(grid: Grid, header_row: int | None, notes: list[str]) -> list[C
             shape.require_fit(index)
             kept.append(index)
     if repeats:
-        notes.append(f"{_rows(repeats)}: the header again, left out")
+        notes.append(f"{_rows(repeats)}: left out as a repeat of the header")
     if not kept:
         raise ValueError("it has a header but no rows of data")
 

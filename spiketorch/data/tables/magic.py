@@ -17,9 +17,10 @@ SHA256 = "e9314b7ebd4b4b59a3b3d65f7316663963777b16a46786877651dbbaa640b36a"
 
 
 def find_table(path: str | Path | None = None) -> Path:
-    """The file `path`, or magic04.data in the folder `path`, downloaded there if it is absent.
+    """Return the file of a table: `path` itself if it is a file, or else that of MAGIC.
 
-    None means `$SPIKETORCH_DATA`, then the user's cache.
+    In a folder it looks for magic04.data, and downloads that if it is absent. With None the folder
+    is `$SPIKETORCH_DATA`, or else the user's cache.
 
     Raises:
         DataError: `path` does not exist, or the download failed.

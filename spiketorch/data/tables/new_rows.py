@@ -147,8 +147,8 @@ def _by_name(titles: list[str], columns: list[Column]) -> list[int]:
     names = _names(titles)
     if absent := [quoted(column.name) for column in columns if key(column.name) not in names]:
         raise ValueError(
-            f"the model needs one column each called {listed(absent)}, and the header has "
-            f"{listed([quoted(title) for title in titles])}. Add or rename them; "
+            f"the model needs the columns called {listed(absent)}, each exactly once, but the "
+            f"header has {listed([quoted(title) for title in titles])}. Add or rename them; "
             "a column may be empty."
         )
     return [names.index(key(column.name)) for column in columns]
@@ -173,9 +173,9 @@ def _by_order(
         width -= 1
     if width not in layouts:
         wanted = " or ".join(f"{n} ({what})" for n, (what, _) in layouts.items())
-        raise ValueError(f"its rows have {width} cells; without names they need {wanted}")
+        raise ValueError(f"its rows have {width} cells; without a header they need {wanted}")
     if width < whole:
-        notes.append(f"its {width} columns are taken, in order, for {layouts[width][0]}")
+        notes.append(f"its {width} columns are read, in order, as {layouts[width][0]}")
     return layouts[width][1], width
 
 
@@ -205,7 +205,7 @@ class _Reader:
             name = category_key(cell)
             if name not in self._categories:
                 what = "is missing" if is_missing(cell) else f"has the new value {quoted(cell)}"
-                notes.append(f"{self._name} {what}: no category is set")
+                notes.append(f"{self._name} {what}: it counts as none of the known categories")
             return [float(name == category) for category in self._categories]
         if (pair := read_number(cell)) is None:
             if not is_missing(cell, among_numbers=True):

@@ -45,11 +45,10 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Read labelled rows from delimited text, ARFF or an xlsx workbook, each perhaps in gzip.
+    """Read labelled rows from delimited text, ARFF or an xlsx workbook, which may be gzipped.
 
-    The separator, the header and the rest are found from the content. Whatever is left out or
-    assumed is told in a warning. Columns are given by name, in any letter case, or by number
-    from 1.
+    The format, the separator and the header are found from the content. A warning reports whatever
+    is left out or assumed. Give a column by its name, in any letter case, or by its number from 1.
 
     Args:
         target: the column of classes; by default the last.
@@ -57,8 +56,8 @@ def read_table(
         numeric: columns to keep as numbers, though they look like identifiers.
         categorical: columns to read as categories, whatever they hold.
         header_row: the header's row in the file, from 1; 0 if there is none.
-        decimal: settles numbers such as 1.234 and 1,234.
-        encoding: that of a text file with no byte-order mark, such as `cp1251`.
+        decimal: the decimal mark, "point" or "comma", for numbers such as 1.234 and 1,234.
+        encoding: the encoding of a text file that has no byte-order mark, such as `cp1251`.
         sheet: a workbook's sheet; by default the visible one with most rows.
 
     Raises:
@@ -114,7 +113,7 @@ def read_grid(content: bytes, encoding: str | None, sheet: str | None, notes: li
         if content.startswith(signature):
             raise ValueError(f"it is {kind}; save the table as CSV or xlsx")
     if sheet is not None:
-        raise ValueError("it is no xlsx workbook, so it has no --sheet")
+        raise ValueError("it is not an xlsx workbook, so it has no sheets; leave out --sheet")
     return read_text(content, encoding, notes)
 
 
@@ -125,7 +124,11 @@ def _roles(columns: list[Cells], target: Cells, **roles: Sequence[str | int]) ->
         for wanted in [given] if isinstance(given, str) else given:
             cells = _find(columns, wanted, f"--{role}")
             if taken.setdefault(cells.position, role) != role:
-                raise ValueError(f"{cells.title} is in --{role} but also {taken[cells.position]}")
+                other = taken[cells.position]
+                raise ValueError(
+                    f"{cells.title} is given in --{role} but is also "
+                    f"{f'in --{other}' if other in roles else other}; give it only one role"
+                )
     return [{position for position in taken if taken[position] == role} for role in roles]
 
 
@@ -136,6 +139,6 @@ def _find(columns: list[Cells], wanted: str | int, flag: str) -> Cells:
         return found[0]
     names = listed([quoted(cells.name) for cells in columns], 30)
     raise ValueError(
-        f"{flag} {quoted(str(wanted))} is no column. Give a number from {columns[0].position} to "
-        f"{columns[-1].position}, or one of {names}."
+        f"{flag} {quoted(str(wanted))} is not a column. Give a number from {columns[0].position} "
+        f"to {columns[-1].position}, or one of {names}."
     )

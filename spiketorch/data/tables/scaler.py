@@ -18,10 +18,10 @@ _RIDGE = 0.3  # keeps `white` from blowing up the directions that hold only nois
 
 @dataclass(frozen=True)
 class Scaler:
-    """Maps raw rows [n, features] to float32. `Scaler(**s.state())` is `s`.
+    """Scales raw rows [n, features] to float32 features. Make one with `Scaler.fit`, then call it.
 
-    A missing value (NaN) becomes its column's median, and one beyond the fitted values the nearest
-    of them. A column that was constant or empty when fitted always gives 0.
+    A missing value (NaN) becomes its column's median. A value outside the fitted range is clipped
+    to that range. A column that was constant or empty when fitted always gives 0.
     """
 
     scaling: Scaling
@@ -36,13 +36,13 @@ class Scaler:
 
     @classmethod
     def fit(cls, inputs: Tensor, scaling: Scaling = "range") -> "Scaler":
-        """Fit the training rows `inputs` [n, features]."""
+        """Make a scaler from the training rows `inputs` [n, features]."""
         if scaling not in get_args(Scaling):
             raise ValueError(f"unknown scaling {scaling!r}; choose from {get_args(Scaling)}")
         if inputs.ndim != 2 or not len(inputs) or inputs.isinf().any():
             raise ValueError(
-                f"a scaler is fitted on one or more rows [n, features] with no infinity, "
-                f"got {list(inputs.shape)}"
+                "inputs must be one or more rows [n, features] with no infinity; "
+                f"got the shape {list(inputs.shape)}"
             )
         levels = np.linspace(0, 1, _QUANTILES)
         quantiles = np.zeros((inputs.shape[1], _QUANTILES))
@@ -82,7 +82,7 @@ class Scaler:
         return scaled.float().to(inputs.device)
 
     def splits(self, data: Splits) -> Splits:
-        """`data` with all three parts scaled."""
+        """Return `data` with all three parts scaled."""
         train, validation, test = (
             Split(self(part.inputs), part.labels)
             for part in (data.train, data.validation, data.test)
@@ -90,5 +90,5 @@ class Scaler:
         return replace(data, train=train, validation=validation, test=test)
 
     def state(self) -> dict[str, Any]:
-        """Plain values for a checkpoint."""
+        """Return plain values for a checkpoint. `Scaler(**state)` restores the scaler."""
         return dict(vars(self))

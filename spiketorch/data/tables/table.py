@@ -27,17 +27,17 @@ class Table:
     """Indices [rows] into `classes`."""
     classes: tuple[str, ...]
     columns: tuple[Column, ...]
-    """Those that give the features: `name`, `position` from 1, and `categories` if it is text."""
+    """The columns used. Each has a `name`, a `position` from 1 and, if it is text, `categories`."""
     target: Column
     """The column of classes."""
     left_out: dict[str, str]
-    """The reason for each other column, by name."""
+    """For each column that is not used, its name and the reason."""
     row_numbers: Tensor
     """Where each row stands in the file [rows], from 1."""
     width: int
     """The position of the file's last column."""
     separator: str | None
-    """None for a workbook."""
+    """The character between cells, or None for a workbook."""
     decimal: Decimal | None
     """The decimal mark, if the whole file has one."""
 
@@ -47,7 +47,14 @@ class Table:
         return tuple(name for column in self.columns for name in column.features)
 
     def describe(self) -> dict[str, Any]:
-        """A summary in plain values. The means are over the numbers that are not missing."""
+        """Return a summary in plain values, as `--describe` prints it.
+
+        `rows` counts the rows before balancing, and `classes` those of each class by name.
+        `features` and `feature_names` are the features' number and names. `column_means` has each
+        feature's unscaled mean over the numbers that are not missing, and `missing_values` counts
+        the missing ones. `target` is the column of classes, and `columns_left_out` gives the
+        reason for each column that is not used.
+        """
         means = self.inputs.nanmean(0).tolist()
         return {
             "rows": len(self.labels),
@@ -86,12 +93,12 @@ class Table:
 
         Args:
             validation: the share of the other rows to hold out too.
-            seed: picks the validation rows and orders the training rows, so that every
-                `train[:n]` is stratified. The test rows never depend on it, nor do those that
-                balancing leaves out: else one seed's validation rows are another's test rows.
+            seed: picks the validation rows and orders the training rows. Every `train[:n]` has
+                the class proportions of the whole. The test rows and the rows that balancing
+                leaves out never depend on it, so no seed validates on another seed's test rows.
             balance: keep of each class only as many rows as the smallest has. If that would leave
                 out most of the table, all rows are kept instead, with a warning.
-            force_balance: balance even then.
+            force_balance: balance the classes even if that leaves out most of the table.
         """
         if not 0 <= validation < 1:
             raise ValueError(f"validation must be a share from 0 to below 1, got {validation}")
@@ -105,8 +112,9 @@ class Table:
             warnings.warn(
                 f"{self.name}: the classes are not balanced, since {quoted(rarest)} has "
                 f"{smallest:,} rows and only {smallest * len(members):,} of {len(rows):,} would "
-                "be left. Give --force-balance to cut them all the same, or --no-balance to keep "
-                "them without this warning (in Python, force_balance=True or balance=False).",
+                "be left after balancing. Give --force-balance to balance anyway, or --no-balance "
+                "to keep all rows without this warning (in Python, force_balance=True or "
+                "balance=False).",
                 stacklevel=2,
             )
         members = [own[:most] for own in members]

@@ -22,7 +22,7 @@ def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
     with _reading():
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     if not any(member.filename == "[Content_Types].xml" for member in members):
-        raise ValueError("it is a zip file but no xlsx workbook; unpack it, or save it as xlsx")
+        raise ValueError("it is a zip file, not an xlsx workbook; unpack it, or save it as xlsx")
     size = sum(member.file_size for member in members)  # zipfile unpacks no more than it is told
     require_small(size=size)
     if size > max(_MAX_RATIO * len(content), _HARMLESS_BYTES):

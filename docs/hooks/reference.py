@@ -1,96 +1,119 @@
-"""MkDocs hook: write the API reference from each public module's `__all__`."""
+"""MkDocs hook: write the API reference, with the pages and groups of `reference.toml`.
+
+The build fails unless every name in a public module's `__all__` is in exactly one group.
+"""
 
 import importlib
 import inspect
 import json
 import re
+import tomllib
+from collections import Counter
 from collections.abc import Iterator
-from functools import cache
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
 
-# `spiketorch` itself is too long for one page, so its names go by the folder that defines them.
-FOLDERS = {
-    "neurons": "Neurons",
-    "synapses": "Synapses",
-    "plasticity": "Plasticity",
-    "layers": "Layers",
-    "network": "Networks",
-}
-OTHERS = "Backends and state"
-NOTES = {
-    "Neurons": "`**options` are the arguments of [`Neuron`](#spiketorch.Neuron). A `Constant` is "
-    "[a number, a tensor or a parameter](../layers.md#learned-constants).",
-    "Plasticity": "`**options` are the arguments of [`Rule`](#spiketorch.Rule). Times are in ms.",
-}
-MODULES = ["encode", "once", "surrogate", "functional", "models", "data", "experiment", "nir"]
+CONTENTS = Path(__file__).with_suffix(".toml")
+NAV_ENTRY = "API reference"
+LAZY_MODULES = ["data", "experiment", "models", "nir"]  # public, but not in `spiketorch.__all__`
+
+Page = dict[str, Any]
 
 
 def on_config(config: MkDocsConfig) -> MkDocsConfig:
-    section = next(entry for entry in config.nav or [] if "API reference" in entry)
-    section["API reference"] = [{title: _path(title)} for title in _pages()]
+    section = next(_entries_called(NAV_ENTRY, config.nav), None)
+    if section is None:
+        raise PluginError(f"the nav in mkdocs.yml needs an entry '{NAV_ENTRY}: []'")
+    section[NAV_ENTRY] = [{page["title"]: _file(name)} for name, page in _pages().items()]
     return config
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    public = {value for names in _pages().values() for value in names.values() if callable(value)}
-    for title, names in _pages().items():
-        parts = [f"# {title}", NOTES.get(title, "")]
-        if title.startswith("st."):
-            parts.append(inspect.getdoc(_import(title.removeprefix("st."))) or "")
-        parts.append(", ".join(f"[`{path.rpartition('.')[2]}`](#{path})" for path in names))
-        parts += [_entry(path, value, public) for path, value in names.items()]
-        files.append(File.generated(config, _path(title), content="\n\n".join(parts)))
+    pages, public = _pages(), _public()
+    _require_one_group_each(pages, public)
+    for name, page in pages.items():
+        files.append(File.generated(config, _file(name), content=_markdown(page, public)))
     return files
 
 
-@cache
-def _pages() -> dict[str, dict[str, Any]]:
-    """For each page's title, its objects by their public path."""
-    pages: dict[str, dict[str, Any]] = {title: {} for title in [*FOLDERS.values(), OTHERS]}
-    for path, value in _exports(""):
-        if not inspect.ismodule(value):
-            folder = f"{getattr(value, '__module__', '')}..".split(".")[1]
-            pages[FOLDERS.get(folder, OTHERS)][path] = value
-    for module in MODULES:
-        pages |= _module_pages(module)
-    return pages
+def _entries_called(title: str, nav: Any) -> Iterator[dict[str, Any]]:
+    for entry in nav if isinstance(nav, list) else []:
+        if isinstance(entry, dict):
+            if title in entry:
+                yield entry
+            for below in entry.values():
+                yield from _entries_called(title, below)
 
 
-def _module_pages(module: str) -> dict[str, dict[str, Any]]:
-    pages: dict[str, dict[str, Any]] = {f"st.{module}": {}}
-    for path, value in _exports(module):
-        if inspect.ismodule(value):
-            pages |= _module_pages(path.removeprefix("spiketorch."))
-        else:
-            pages[f"st.{module}"][path] = value
-    return pages
+def _pages() -> dict[str, Page]:
+    return tomllib.loads(CONTENTS.read_text("utf-8"))
 
 
-def _import(module: str) -> Any:
-    return importlib.import_module(f"spiketorch.{module}".rstrip("."))
+def _file(name: str) -> str:
+    return f"api/{name}.md"
 
 
-def _exports(name: str) -> Iterator[tuple[str, Any]]:
-    module = _import(name)
-    for export in sorted(module.__all__, key=str.lower):
-        yield f"{module.__name__}.{export}", getattr(module, export)
+def _public() -> dict[str, Any]:
+    """Every public object, by its full path."""
+    found, modules = {}, ["spiketorch", *(f"spiketorch.{name}" for name in LAZY_MODULES)]
+    while modules:
+        module = importlib.import_module(modules.pop())
+        for name in module.__all__:
+            path, value = f"{module.__name__}.{name}", getattr(module, name)
+            if inspect.ismodule(value):
+                modules.append(path)
+            else:
+                found[path] = value
+    return found
 
 
-def _path(title: str) -> str:
-    return f"api/{title.removeprefix('st.').lower().replace(' ', '-')}.md"
+def _paths(page: Page, group: dict[str, str]) -> list[str]:
+    return [f"{page.get('module', 'spiketorch')}.{name}" for name in group["names"].split()]
 
 
-def _entry(path: str, value: Any, public: set[Any]) -> str:
+def _require_one_group_each(pages: dict[str, Page], public: dict[str, Any]) -> None:
+    listed = Counter(
+        path for page in pages.values() for group in page["groups"] for path in _paths(page, group)
+    )
+    mistakes = {
+        "add these public names to a group": public.keys() - listed.keys(),
+        "remove these names, which are not public": listed.keys() - public.keys(),
+        "list these names only once": {path for path, count in listed.items() if count > 1},
+    }
+    if found := [
+        f"{what}: {', '.join(sorted(paths))}" for what, paths in mistakes.items() if paths
+    ]:
+        raise PluginError(f"in docs/hooks/{CONTENTS.name}, {'; '.join(found)}")
+
+
+def _markdown(page: Page, public: dict[str, Any]) -> str:
+    parts = [f"# {page['title']}"]
+    if "module" in page:
+        parts.append(inspect.getdoc(importlib.import_module(page["module"])) or "")
+    parts.append(page.get("text", ""))
+    overview, entries = [], []
+    classes = {value for value in public.values() if inspect.isclass(value)}
+    for group in page["groups"]:
+        paths = _paths(page, group)
+        links = ", ".join(f"[`{path.rpartition('.')[2]}`](#{path})" for path in paths)
+        overview.append(f"- **{group['title']}:** {links}")
+        entries += [f"## {group['title']}", group["text"]]
+        entries += [_entry(path, public[path], classes) for path in paths]
+    return "\n\n".join([*parts, "\n".join(overview), *entries])
+
+
+def _entry(path: str, value: Any, public: set[type]) -> str:
     members = _members(value, public) if inspect.isclass(value) else []
     options = {"members": members or False, "inherited_members": members or False}
-    return f"::: {path}\n    options: {json.dumps(options)}"
+    return f"::: {path}\n    options: {json.dumps(options | {'heading_level': 3})}"
 
 
-def _members(cls: type, public: set[Any]) -> list[str]:
+def _members(cls: type, public: set[type]) -> list[str]:
     """The fields, methods and properties that no public base class already documents."""
     bases = [base for base in cls.__mro__[1:] if base in public or not _is_ours(base)]
     covered = {inner for base in bases for inner in base.__mro__}

@@ -24,7 +24,7 @@ MODULES = ["spiketorch", *(f"spiketorch.{part}" for part in [*PARTS, "once", "su
 def arguments(function):
     """Every name, with its place if it is positional, and its default if that is a plain value."""
     found = inspect.signature(function).parameters.values()
-    found = [each for each in found if each.name not in ("self", "cls")]
+    found = [each for each in found if each.name not in ("self", "cls") and each.name[0] != "_"]
     places = {f"{n}:{p.name}" for n, p in enumerate(found) if p.kind is p.POSITIONAL_OR_KEYWORD}
     plain = [p for p in found if isinstance(p.default, float | int | str | None)]
     defaults = {f"{p.name}={p.default!r}".replace(" ", "") for p in plain}

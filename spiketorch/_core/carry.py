@@ -18,8 +18,9 @@ _FORMAT = 1
 class CarriedState:
     """The transient state of every stateful module in a model; `st.carry` makes it."""
 
-    def __init__(self, slots: dict[str, Slot], modules: dict[str, Stateful] | None = None) -> None:
-        self._slots, self._modules = slots, modules
+    def __init__(self, slots: dict[str, Slot]) -> None:
+        self._slots = slots
+        self._modules: dict[str, Stateful] | None = None  # `carry` sets them
 
     def reset(self, samples: Tensor | Sequence[int] | int | None = None) -> None:
         """Return everything to rest, after which the next call may have any batch size.
@@ -161,7 +162,8 @@ def carry(
         path: module for path, module in model.named_modules() if isinstance(module, Stateful)
     }
     slots = {path: Slot() for path in stateful}
-    state = CarriedState(slots, stateful)
+    state = CarriedState(slots)
+    state._modules = stateful
     if start is not None:
         state.load_state_dict(start.state_dict() if isinstance(start, CarriedState) else start)
     if inherit:

@@ -5,14 +5,13 @@ They have no axis of steps, and the layers carry no state between calls and pass
 """
 
 from spiketorch.once.coding import FilterBank, RankTimes
-from spiketorch.once.layers import Conv2d, Firing, Pool2d
+from spiketorch.once.layers import Conv2d, Pool2d
 from spiketorch.once.learning import OrderSTDP, Winners
 from spiketorch.once.readout import Readout
 
 __all__ = [
     "Conv2d",
     "FilterBank",
-    "Firing",
     "OrderSTDP",
     "Pool2d",
     "RankTimes",

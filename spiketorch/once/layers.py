@@ -111,7 +111,10 @@ class Conv2d(HasOptions):
         return tuple(self.weight.shape[2:])
 
     def fire(self, times: Tensor) -> Firing:
-        """The spike times and the potentials, with no learning in either mode."""
+        """Return the named tuple (times, potentials), with no learning in either mode.
+
+        A neuron's potential is that at its spike time, or at the end if it stayed silent.
+        """
         times, weight = spike_times("Conv2d", times), present(self, "weight").detach()
         if weight.ndim != 4:
             raise ValueError(f"weight must be [out, in, rows, columns], not {list(weight.shape)}")

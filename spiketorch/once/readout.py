@@ -109,7 +109,7 @@ class Readout(HasOptions):
         return self.weight.shape[2]
 
     def fire(self, times: Tensor) -> Firing:
-        """The spike times and potentials, [batch, classes, group], with no learning."""
+        """Return the named tuple (times, potentials), [batch, classes, group], with no learning."""
         times = spike_times("Readout", times, any_shape=True).flatten(1)
         weight = present(self, "weight").detach()
         if weight.ndim != 3 or times.shape[1] != weight.shape[2]:

@@ -21,6 +21,8 @@ from mkdocs.structure.files import File, Files
 CONTENTS = Path(__file__).with_suffix(".toml")
 NAV_ENTRY = "API reference"
 LAZY_MODULES = ["data", "experiment", "models", "nir"]  # public, but not in `spiketorch.__all__`
+FOR_TORCH = {"extra_repr", "register_parameter"}  # overrides that users do not call
+FOR_SUBCLASSES = {"constant", "transient", "initial_state"}  # shown on base classes only
 
 Page = dict[str, Any]
 
@@ -129,7 +131,10 @@ def _members(cls: type, public: set[type]) -> list[str]:
             is_new = not any(hasattr(base, name) for base in bases)
             if isinstance(method, FunctionType | property) and (method.__doc__ or is_new):
                 names.append(name)
-    return [n for n in dict.fromkeys(names) if not n.startswith("_") or n == "__call__"]
+    is_base = (cls.__doc__ or "").startswith("Base class")
+    hidden = FOR_TORCH if is_base else FOR_TORCH | FOR_SUBCLASSES
+    shown = [name for name in dict.fromkeys(names) if name not in hidden]
+    return [name for name in shown if not name.startswith("_") or name == "__call__"]
 
 
 def _is_ours(cls: type) -> bool:

@@ -13,6 +13,7 @@ import nir
 import torch
 from torch import nn
 
+from spiketorch._core.options import one_of
 from spiketorch._core.time import check_duration
 from spiketorch.neurons.resetting import ResetMode
 from spiketorch.nir import dialects, files, from_layers, from_nir, peers
@@ -40,6 +41,26 @@ def export(
     dialect: Importer | None = None,
 ) -> nir.NIRGraph:
     """A copy of `model` as a NIR graph, with times in seconds.
+
+    | Module | NIR nodes |
+    | --- | --- |
+    | `LIF`, `LI` | `LIF`, `LI`; with `Current` or `ExactCurrent`, `CubaLIF` and `CubaLI` |
+    | `ParametricLIF` | `LIF`, with the τ that gives the same decay in a step |
+    | `IF`; `LI` with an infinite `tau` | `IF`; `I` |
+    | Unlike synapses on one neuron, or a current on `IF` | an `LI` for each current |
+    | `Recurrent` | a cycle through `Linear` |
+    | `Delay` | `Delay`; a learned one is a weighted sum of two |
+    | `DelayedLinear`, or a projection | `Delay` and `Linear` for each distinct delay, summed |
+    | A surrogate, called as a module | `Threshold` |
+    | Linear layers, convolutions, average pools, `Flatten` | their namesakes, or `Affine` |
+    | Batch norm | folded into the weights before it, or a diagonal layer |
+
+    A network's `input` and `output` become the graph's. If it names none, its `st.Input`
+    populations are the inputs and all others the outputs, in the order added.
+
+    `SpikingMLP` is exported up to its output voltages, so repeat the input for `model.steps` and
+    average the result. So is `SpikingConvNet`, if you put `nn.AvgPool2d(2)` at `model.first[1]` and
+    `model.second[1]` before training.
 
     Args:
         model: layers over [T, B, ...], or an `st.Network`.
@@ -88,12 +109,25 @@ def load(
     """A NIR graph, or the file of one, as a trainable module over [T, B, ...].
 
     A chain becomes an `nn.Sequential`. A module with several inputs takes a tensor for each of
-    its `inputs`, and one with several `outputs` returns a tuple.
+    its `inputs`, and one with several `outputs` returns a tuple. Their order is that of the
+    exported model, or else alphabetical.
 
     NIR does not record how its equations were stepped. `dialect` sets all of one library's
     conventions, and each later argument overrides one. What is left out is inferred from the
     graph or assumed, and one warning lists the choices that bear on the output. A graph that
     `export` wrote needs no arguments.
+
+    | `dialect` | `time_unit` | `method` | `whole_input` | `fires_at_threshold` |
+    | --- | --- | --- | --- | --- |
+    | "nir" | 1000 | exact | no | no |
+    | "snntorch" | such that a step is 0.0001 | Euler | for integrators | no |
+    | "norse" | 10⁶/`dt`, or 1000 in older versions | Euler | yes | no |
+    | "spikingjelly" | 1000 | Euler | no | yes |
+    | "rockpool" | 1000 | exact | no | yes |
+
+    SpikingJelly's neurons also start from `v_reset`. With no dialect, gains of τ/dt are read as
+    snnTorch's or SpikingJelly's, and gains of τ·exp(−dt/τ)/dt as Rockpool's. Gains of 1, with no
+    time constant above a tenth of a step, are read as Norse's.
 
     Args:
         dt: the time step in ms. If None: the one that the graph records or that its gains imply;
@@ -107,7 +141,9 @@ def load(
             step, rather than a part that depends on the step's length.
         fires_at_threshold: whether reaching the threshold is enough for a spike.
         reset_mode: "subtract" if the neurons were trained so, which NIR does not record.
-        reset_delay: for neurons trained in snnTorch, their argument of this name.
+        reset_delay: for neurons trained in snnTorch, their argument of this name. If True, a
+            subtraction comes a step late, and a hard reset also erases the next step's input in
+            all but `Leaky`. If None, it is True for "subtract" and False for "hard".
         dtype: float32 or float64. If None: that of the exported model, or else torch's default.
 
     Raises:
@@ -165,9 +201,8 @@ def _refuse_hooks(model: nn.Module) -> None:
 
 
 def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    if value is not None and value not in choices:
-        *others, last = map(repr, choices)
-        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")
+    if value is not None:
+        one_of(*choices)(name, value)
 
 
 def _shapes(given: Any) -> list[Shape]:

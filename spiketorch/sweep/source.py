@@ -103,7 +103,7 @@ class UnknownRecipeError(UsageError):
 
 def python_files(folder: Path) -> dict[str, Path]:
     """By relative path, those of `folder` and of the packages in it, but not of `runs/`, say."""
-    found = {}
+    found: dict[str, Path] = {}
     for path in sorted(filter(is_recipe, folder.glob("[!.]*"))):
         if path.is_dir():
             found |= {f"{path.name}/{name}": file for name, file in python_files(path).items()}

@@ -39,25 +39,30 @@ def main(config: Config) -> dict[str, Any]:
         shown = {"rate (Hz)": result.rates["exc"], "CV of intervals": result.trains["exc"].cv()}
         if config.stdp:
             run.checkpoint({"model": net.state_dict()})
-            link = net.projections["exc->exc"]
-            shown["weight (mV)"] = weight = link.weight
+            shown["weight (mV)"] = weight = net.projections["exc->exc"].weight
             metrics |= {"weight_mean": float(weight.mean()), "weight_sd": float(weight.std())}
-            at_bounds = int(((weight <= link.rule.w_min) | (weight >= link.rule.w_max)).sum())
-            checks = [
-                ex.Check.between("mean weight, mV", metrics["weight_mean"], 0.097, 0.101),
-                ex.Check.between("SD of the weights, mV", metrics["weight_sd"], 0.004, 0.008),
-                ex.Check.at_most("weights at a bound", at_bounds, 0),
-            ]
-        else:
-            gap = abs(exc - inh) / max(exc, inh, 1e-9)
-            checks = [
-                ex.Check.between("mean rate, Hz", metrics["rate_hz"], 31, 40),
-                ex.Check.at_most("relative gap between E and I rates", gap, 0.05),
-            ]
         run.figure("activity", ex.plots.activity(result.trains, last=200.0))
         run.figure("statistics", ex.plots.histograms(shown))
-        applicable = checks if duration >= checked_from else []
-        return run.finish(metrics, backend=result.backend, checks=applicable)
+        found = checks(net, metrics) if duration >= checked_from else []
+        return run.finish(metrics, backend=result.backend, checks=found)
+
+
+def checks(net: Brunel, metrics: dict[str, Any]) -> list[ex.Check]:
+    """The rates against mean-field theory or, with STDP, the weights against their fixed point."""
+    link = net.projections["exc->exc"]
+    if link.rule is None:
+        exc, inh = metrics["rate_exc_hz"], metrics["rate_inh_hz"]
+        gap = abs(exc - inh) / max(exc, inh, 1e-9)
+        return [
+            ex.Check.between("mean rate, Hz", metrics["rate_hz"], 31, 40),
+            ex.Check.at_most("relative gap between E and I rates", gap, 0.05),
+        ]
+    at_bounds = int(((link.weight <= link.rule.w_min) | (link.weight >= link.rule.w_max)).sum())
+    return [
+        ex.Check.between("mean weight, mV", metrics["weight_mean"], 0.097, 0.101),
+        ex.Check.between("SD of the weights, mV", metrics["weight_sd"], 0.004, 0.008),
+        ex.Check.at_most("weights at a bound", at_bounds, 0),
+    ]
 
 
 if __name__ == "__main__":

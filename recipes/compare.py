@@ -13,7 +13,7 @@ from typing import Any, Literal
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
 from spiketorch.recipes import diehl_cook, perceptron, surrogate
-from spiketorch.recipes._ei import classifier
+from spiketorch.recipes.ei_balance import classifier
 
 WHOLE_IMAGE_NEURONS = 400
 

@@ -4,6 +4,8 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from spiketorch import experiment as ex
 from spiketorch.models import VogelsAbbott
 
@@ -25,15 +27,6 @@ class Config(ex.RunConfig):
         self.require_positive("duration", "scale", "delay")
 
 
-def unconnected_rate(config: Config) -> float:
-    """The rate in Hz at which the drive alone fires a neuron."""
-    net = VogelsAbbott(scale=0.02).to(config.device)
-    for link in net.projections.values():
-        link.weight.zero_()
-    trains = net.run(60.0, record="cells.events").trains("cells")
-    return 1000 / float(trains.times[trains.events[:, 2] == 0].diff().mean())
-
-
 def main(config: Config) -> dict[str, Any]:
     with ex.Run("vogels-abbott", config) as run:
         started = time.perf_counter()
@@ -47,18 +40,33 @@ def main(config: Config) -> dict[str, Any]:
         metrics = {**result.metrics, "build_s": build_seconds}
         if not cv.isnan().all():
             metrics["cv_median"] = float(cv.nanmedian())
-        checks = [ex.Check.between("unconnected rate, Hz", unconnected_rate(config), 52.5, 53.5)]
         if config.duration >= CHECKED_FROM:
             metrics["fano_median"] = float(trains.fano(window=100.0).nanmedian().nan_to_num())
-            fullest = int((rates // 5).long().bincount().argmax())
-            checks += [
-                ex.Check.between("mean rate, Hz", metrics["rate_hz"], 14, 22),
-                ex.Check.between("median CV", metrics.get("cv_median", 0.0), 1.4, 2.0),
-                ex.Check.at_most("upper edge of the fullest 5 Hz bin", 5 * (fullest + 1), 5),
-            ]
         run.figure("activity", ex.plots.activity(result.trains))
         run.figure("statistics", ex.plots.histograms({"rate (Hz)": rates, "CV of intervals": cv}))
-        return run.finish(metrics, backend=result.backend, checks=checks)
+        return run.finish(metrics, backend=result.backend, checks=checks(config, metrics, rates))
+
+
+def checks(config: Config, metrics: dict[str, Any], rates: Tensor) -> list[ex.Check]:
+    """The neuron's own rate and, for a run that is long enough, the published statistics."""
+    found = [ex.Check.between("unconnected rate, Hz", unconnected_rate(config), 52.5, 53.5)]
+    if config.duration >= CHECKED_FROM:
+        fullest = int((rates // 5).long().bincount().argmax())
+        found += [
+            ex.Check.between("mean rate, Hz", metrics["rate_hz"], 14, 22),
+            ex.Check.between("median CV", metrics.get("cv_median", 0.0), 1.4, 2.0),
+            ex.Check.at_most("upper edge of the fullest 5 Hz bin", 5 * (fullest + 1), 5),
+        ]
+    return found
+
+
+def unconnected_rate(config: Config) -> float:
+    """The rate in Hz at which the drive alone fires a neuron."""
+    net = VogelsAbbott(scale=0.02).to(config.device)
+    for link in net.projections.values():
+        link.weight.zero_()
+    trains = net.run(60.0, record="cells.events").trains("cells")
+    return 1000 / float(trains.times[trains.events[:, 2] == 0].diff().mean())
 
 
 if __name__ == "__main__":

@@ -12,8 +12,7 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import BalancedCircuitA, BalancedCircuitB
 from spiketorch.recipes import ei_balance
-from spiketorch.recipes._ei import acceptance, analysis, classifier, training
-from spiketorch.recipes.ei_balance import Config
+from spiketorch.recipes.ei_balance import Config, acceptance, analysis, classifier, training
 
 FIGURES = {
     *("receptive-fields", "receptive-fields-forming", "currents", "rate-histograms", "sparseness"),

@@ -10,7 +10,7 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split
 from spiketorch.recipes import neurogenesis
-from spiketorch.recipes._neurogenesis import incremental
+from spiketorch.recipes.neurogenesis import incremental
 
 LEARNING = incremental.Learning(30.0, 0.2, 2.0)
 SMALL = neurogenesis.Config(task="incremental", neurons=14, train_samples=30, test_samples=20)
@@ -85,7 +85,7 @@ def test_flags_change_only_the_fixed_networks():
         ("--task incremental --neurons 9", "at least the 10"),
         ("--task incremental --networks fixed fixed", "--networks needs"),
         ("--task incremental --fixed-theta nan", "--fixed-theta must be"),
-        ("--task incremental --train-samples 100", "must be from 200"),
+        ("--task incremental --train-samples 100", "must be from 200 to"),
         ("--task incremental --train-samples 4001", "to 4,000"),
     ],
 )

@@ -15,7 +15,7 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split
 from spiketorch.recipes import magic
-from spiketorch.recipes._magic import figures, gradient, scoring
+from spiketorch.recipes.magic import checks, figures, gradient, scoring
 
 # Mathtext would raise on the first; the others mean something to HTML, legends and spreadsheets.
 CLASSES = (r"$\bad$", "<b>x</b>", "=1+1")
@@ -172,7 +172,7 @@ def test_a_mistake_gets_a_message_and_leaves_no_folder(table, tmp_path, capsys, 
 def test_guessing_passes_the_check_against_chance_at_most_once_in_200(rows, chance):
     def passes(right):
         metrics = {"accuracy": right / rows, "accuracy_chance": chance, "test_samples": rows}
-        return scoring.against_chance("model", metrics).passed
+        return checks.against_chance("model", metrics).passed
 
     odds = [math.comb(rows, k) * chance**k * (1 - chance) ** (rows - k) for k in range(rows + 1)]
     assert list(map(passes, range(rows + 1))) == [sum(odds[k:]) <= 0.005 for k in range(rows + 1)]
@@ -187,24 +187,24 @@ def test_a_model_that_is_lucky_on_pure_noise_fails_the_check_against_chance(tmp_
             "".join(f"{a},{b},{c},{d},{'xy'[n % 2]}\n" for n, (a, b, c, d) in enumerate(noise))
         )
         config = magic.Config(data=path, models=("perceptron",), threads=1)
-        found += magic.checks(config, path.name, magic.evaluate(config))
+        found += checks.of_run(config, path.name, magic.evaluate(config))
     assert max(check.value for check in found) > 0.5
     assert [check.passed for check in found] == [False] * 6
 
 
-def test_the_targets_apply_only_to_the_whole_of_magic():
+def test_the_known_means_apply_only_to_the_whole_of_magic():
     metrics = {"surrogate": {"accuracy": 0.86, "auc": 0.91, "accuracy_chance": 0.5}}
     metrics["surrogate"]["test_samples"] = 2676
 
     def passed(name, **flags):
-        return [check.passed for check in magic.checks(magic.Config(**flags), name, metrics)]
+        return [check.passed for check in checks.of_run(magic.Config(**flags), name, metrics)]
 
     assert passed("MAGIC", seeds=5) == [True, True, False]
     assert passed("MAGIC", seeds=5, train_samples=100) == passed("mine.csv", seeds=5) == [True]
     assert passed("MAGIC") == [True]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_class_name_is_no_formula_in_a_sweeps_csv(table, tmp_path):
     flags = ["--data", table, "--target", "kind", "--models", "mitchell", "--out", tmp_path]
     flags += ["--workers", 1, "--over", f"positive={','.join(CLASSES)}"]

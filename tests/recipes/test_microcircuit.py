@@ -59,6 +59,7 @@ def test_the_recipe_leaves_its_results_and_figures(tmp_path):
     assert {path.name for path in tmp_path.glob("*.png")} == {"raster.png", "statistics.png"}
 
 
+@pytest.mark.full
 def test_a_run_too_short_for_intervals_has_no_cvs(tmp_path):
     config = microcircuit.Config(out=tmp_path, scale=0.001, duration=301.0, tensorboard=False)
     assert microcircuit.main(config)["metrics"]["cvs"] == [None] * 8

@@ -10,7 +10,7 @@ from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import Mitchell
 from spiketorch.recipes import magic, neurogenesis
-from spiketorch.recipes._magic import scoring
+from spiketorch.recipes.magic import scoring
 
 
 def test_rule_follows_its_formula_and_prunes_for_good():

@@ -11,7 +11,7 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import Mitchell
 from spiketorch.recipes import neurogenesis
-from spiketorch.recipes._neurogenesis import checks
+from spiketorch.recipes.neurogenesis import checks
 
 
 def failed(found):
@@ -43,7 +43,7 @@ def test_each_check_of_births_notices_its_fault(method, fault, check):
     assert failed(checks.of_births([births.record()])) == [check]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_users_table_gives_every_file_and_a_checkpoint_that_loads(tmp_path):
     rows = [f"{a:.3f},{b:.3f},{'xyz'[int(3 * a)]}" for a, b in torch.rand(300, 2).tolist()]
     (tmp_path / "table.csv").write_text("\n".join(rows))

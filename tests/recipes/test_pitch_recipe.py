@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.recipes import pitch
+from spiketorch.recipes.pitch import checks, scoring
 
 
 @pytest.fixture(autouse=True)
@@ -23,13 +24,15 @@ def test_information_of_cells_that_answer_to_one_two_all_and_no_pitches():
     rates = torch.full((4, 21, 4), 0.5)
     rates[:, 7, 0] = rates[:, 7:9, 1] = rates[:, :, 2] = 0.51
     expected = [math.log2(21), math.log2(21 / 2), 0, 0]
-    assert pitch.information(rates).amax(0).tolist() == pytest.approx(expected)
-    assert pitch.information(rates)[:, 0].argmax() == 7
+    assert scoring.information(rates).amax(0).tolist() == pytest.approx(expected)
+    assert scoring.information(rates)[:, 0].argmax() == 7
 
 
 def test_decoding_is_by_correlation_so_gain_and_offset_do_not_matter():
     references = torch.rand(21, 50) * torch.rand(21, 1) + 5 * torch.rand(21, 1)
-    assert torch.equal(pitch.decode(3 * references.flip(0) + 2, references), pitch.PITCHES.flip(0))
+    assert torch.equal(
+        scoring.decode(3 * references.flip(0) + 2, references), pitch.PITCHES.flip(0)
+    )
 
 
 def test_tones_without_a_fundamental_leave_its_fibres_silent():
@@ -61,8 +64,8 @@ def test_the_checks_fail_without_learning_and_for_a_faulty_layer():
     layer, sounds = pitch.build(config), pitch.probe_sounds(200)
     metrics = {"mixed": pitch.score(pitch.listen(layer, sounds))}
     layer.weight[0, 0] = -1
-    audits = torch.tensor([pitch.audit(layer, torch.rand(200))])
-    verdicts = {check.name: check.passed for check in pitch.checks(metrics, audits)}
+    audits = torch.tensor([checks.audit(layer, torch.rand(200))])
+    verdicts = {check.name: check.passed for check in checks.of_run(metrics, audits)}
     assert list(verdicts.values())[:3] == [False] * 3
     assert not verdicts["mixed: median_cell_bits"]
     assert not verdicts["mixed: octave_errors_steep_mf"]

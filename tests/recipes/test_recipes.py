@@ -10,7 +10,7 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split, load
 from spiketorch.recipes import compare, diehl_cook, perceptron
-from spiketorch.recipes._ei import classifier, patch_code
+from spiketorch.recipes.ei_balance import classifier, patch_code
 
 SMALL = {
     diehl_cook: diehl_cook.Config(neurons=20, train_samples=60, baselines=True),

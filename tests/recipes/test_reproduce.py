@@ -9,7 +9,7 @@ from statistics import mean
 import pytest
 
 from spiketorch.recipes import diehl_cook, perceptron
-from spiketorch.recipes._ei import classifier
+from spiketorch.recipes.ei_balance import classifier
 
 pytestmark = pytest.mark.slow
 

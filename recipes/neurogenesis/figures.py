@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import spiketorch as st
-from spiketorch.experiment.plots import blank
+from spiketorch.experiment import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +83,7 @@ def _free_place(
 
 
 def _panels(count: int) -> tuple["Figure", Sequence["Axes"]]:
-    figure = blank(max(4.2 * count, 7), 4.6)
+    figure = plots.blank(max(4.2 * count, 7), 4.6)
     figure.supxlabel(KEY, fontsize=9)
     return figure, figure.subplots(1, count, squeeze=False)[0]
 
@@ -113,7 +113,7 @@ def comparison(
     each: Mapping[str, Sequence[Mapping[str, Any]]], means: Mapping[str, Mapping[str, Any]]
 ) -> "Figure":
     """Every seed's accuracy and gain, by both readouts, with the means' 95% intervals."""
-    figure = blank(10, 6.5)
+    figure = plots.blank(10, 6.5)
     readouts = {"accuracy": "vote", "accuracy_linear": "linear readout"}
     for row, (key, readout) in zip(figure.subplots(2, 2), readouts.items(), strict=True):
         labels = {key: f"accuracy by the {readout}, %", f"{key}_gain": "gain over without, points"}
@@ -132,7 +132,7 @@ def incremental(
     each: Mapping[str, Sequence[Mapping[str, Any]]], means: Mapping[str, Mapping[str, Any]]
 ) -> "Figure":
     """Every seed's accuracy for each network of the incremental task."""
-    figure = blank(7, 3.6)
+    figure = plots.blank(7, 3.6)
     axes = figure.subplots()
     for x, name in enumerate(each):
         _strip(axes, x, each[name], means[name], "accuracy")

@@ -19,7 +19,11 @@ def draw(
     rates: Mapping[str, Tensor],
     noise_duration: float,
 ) -> dict[str, float]:
-    """Save every figure of one network, and return the numbers that came with them."""
+    """Save every figure of one network, and return the metrics that came with them.
+
+    `inhibition_lag_ms` and `correlogram_peak_r` are the place and height of the peak of the mean
+    cross-correlogram between a neuron's excitation and its inhibition.
+    """
     weight = net.input_weight.cpu()
     title = f"Receptive fields of {setup.neurons} neurons after {setup.duration / 1000:,g} s"
     run.figure("receptive-fields", figures.fields(task.fields(weight), title))

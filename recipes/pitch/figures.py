@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from spiketorch.experiment.plots import blank
+from spiketorch.experiment import plots
 
 TITLES = {
     "steep": "steep",
@@ -22,7 +22,7 @@ TITLES = {
 
 def sounds(rates: Mapping[str, Tensor]) -> Figure:
     """The nerve's rates for the lowest pitch of each set [pitches, fibres]."""
-    figure = blank(8, 7)
+    figure = plots.blank(8, 7)
     panels = figure.subplots(len(rates), sharex=True)
     for axes, (name, patterns) in zip(panels, rates.items(), strict=True):
         axes.fill_between(range(patterns.shape[1]), patterns[0], linewidth=0)
@@ -36,7 +36,7 @@ def sounds(rates: Mapping[str, Tensor]) -> Figure:
 
 def responses(maps: Mapping[str, Mapping[str, Tensor]], pitches: Tensor) -> Figure:
     """A row for each layer, and in it the rates [pitches, neurons] for each set of sounds."""
-    figure = blank(11, 0.9 + 1.5 * len(maps))
+    figure = plots.blank(11, 0.9 + 1.5 * len(maps))
     rows = figure.subplots(len(maps), len(TITLES), sharex=True, sharey=True, squeeze=False)
     for row, (regime, rates) in zip(rows, maps.items(), strict=True):
         order = _by_preferred_pitch(rates)
@@ -57,7 +57,7 @@ def responses(maps: Mapping[str, Mapping[str, Tensor]], pitches: Tensor) -> Figu
 
 def information(metrics: Mapping[str, Mapping[str, Any]], pitches: Tensor) -> Figure:
     """Each layer's information by cell and by pitch."""
-    figure = blank(11, 4)
+    figure = plots.blank(11, 4)
     cells, *by_pitch = panels = figure.subplots(1, 3, sharey=True)
     for regime, values in metrics.items():
         style: dict[str, Any] = {"color": "black", "ls": "--"} if regime == "untrained" else {}
@@ -76,7 +76,7 @@ def information(metrics: Mapping[str, Mapping[str, Any]], pitches: Tensor) -> Fi
 
 def weights(weight: Tensor, rates: Mapping[str, Tensor], regime: str) -> Figure:
     """The weights [neurons, fibres] of the layer that answers with these `rates`."""
-    figure = blank(8, 4.5)
+    figure = plots.blank(8, 4.5)
     axes = figure.subplots()
     image = axes.imshow(weight[_by_preferred_pitch(rates)], "gray_r", origin="lower", aspect="auto")
     axes.set(title=f"Weights after {regime} training", ylabel="neurons by preferred pitch")

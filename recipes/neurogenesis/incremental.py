@@ -7,7 +7,7 @@ the neurons afterwards.
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,19 +17,16 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import DiehlCook
-from spiketorch.recipes._neurogenesis import figures
 
-if TYPE_CHECKING:
-    from spiketorch.recipes.neurogenesis import Config
+from . import checks, figures
+from .config import FOUNDERS, Config
 
 PAIRS, SIDE = 5, 28
-FOUNDERS = 10
 BLOCK = 10  # images between two rounds of births
 FIXED_BLOCK = 50  # images after which a fixed network sees the weak ones again
 SHOW, REST = 350.0, 150.0  # ms
 WEIGHT_LENGTH, INHIBITION, TO_PARTNER = 5.0, 40.0, 10.4
 SCORING_THETA = 35.0  # mV; uneven thresholds share out the learning, but would bias the vote
-LEAST_GAIN = 0.05
 
 
 class Learning(NamedTuple):
@@ -41,7 +38,8 @@ class Learning(NamedTuple):
     """A factor on the rule's rates."""
 
 
-# By the number of images, each the best that we found for 200 neurons on validation images.
+# By the number of images, each the best that we found for 200 neurons on validation images, with
+# seeds from 100. Any other number of images takes the nearer entry.
 TUNED = {
     500: {
         "grown": Learning(30.0, 0.2, 2.0),
@@ -119,15 +117,16 @@ class Imprinting(DiehlCook):
         self.add_synapses("inh->exc", pre[missing], post[missing], weight=INHIBITION)
 
 
-def load(config: "Config") -> Splits:
+def load(config: Config) -> Splits:
     """All images; each seed draws its own from them."""
     flags = {name: getattr(config, name) for name in ("dataset", "data", "seed", "score_on")}
     data = ex.ImageConfig(**flags).load_data()
     most = PAIRS * int((data.train.labels // 2).bincount().min())
     if not config.neurons <= (config.train_samples or 0) <= most:
         raise ValueError(
-            f"--train-samples must be from {config.neurons:,}, an image for each of --neurons, to "
-            f"{most:,}, all that {data.name} has; got {config.train_samples}"
+            f"--train-samples must be from {config.neurons:,} to {most:,}, got "
+            f"{config.train_samples}. Each of --neurons needs an image, and {data.name} has no "
+            "more for an equal share of each pair of classes"
         )
     return data
 
@@ -140,7 +139,7 @@ def in_pairs(split: Split, count: int) -> Split:
     return drawn[torch.cat(parts)]
 
 
-def learning_of(config: "Config", name: str) -> Learning:
+def learning_of(config: Config, name: str) -> Learning:
     images = config.train_samples or 1
     tuned = TUNED[min(TUNED, key=lambda length: abs(math.log(length / images)))]
     if ARMS[name].births:
@@ -166,7 +165,7 @@ def grow(net: Imprinting, images: Tensor, neurons: int, *, at_random: bool) -> N
             net.imprint(chosen)
 
 
-def train(config: "Config", name: str, images: Tensor) -> Imprinting:
+def train(config: Config, name: str, images: Tensor) -> Imprinting:
     births = ARMS[name].births
     net = Imprinting(FOUNDERS if births else config.neurons, learning_of(config, name))
     with st.carry(net.to(config.device)):
@@ -179,7 +178,7 @@ def train(config: "Config", name: str, images: Tensor) -> Imprinting:
     return net.eval()
 
 
-def train_and_score(config: "Config", name: str, stream: Split, test: Split) -> ex.Outcome:
+def train_and_score(config: Config, name: str, stream: Split, test: Split) -> ex.Outcome:
     torch.manual_seed(config.seed)
     if ARMS[name].shuffled:
         stream = stream[torch.randperm(len(stream))]
@@ -196,7 +195,7 @@ def train_and_score(config: "Config", name: str, stream: Split, test: Split) -> 
     return ex.Outcome(metrics, state, predictions, net.input_weight, scored.backend)
 
 
-def one_seed(config: "Config", data: Splits) -> dict[str, ex.Outcome]:
+def one_seed(config: Config, data: Splits) -> dict[str, ex.Outcome]:
     """Every network learns from the same images, and is scored on the same ones."""
     torch.manual_seed(config.seed)
     stream = in_pairs(data.train, config.train_samples or 0)
@@ -211,26 +210,13 @@ def one_seed(config: "Config", data: Splits) -> dict[str, ex.Outcome]:
     return outcomes
 
 
-def evaluate(config: "Config") -> dict[str, dict[str, Any]]:
+def evaluate(config: Config) -> dict[str, dict[str, Any]]:
     data = load(config)
     seeds = [one_seed(replace(config, seed=config.seed + k), data) for k in config.each_seed]
     return ex.over_seeds([{name: own.metrics for name, own in seed.items()} for seed in seeds])
 
 
-def checks(config: "Config", metrics: dict[str, dict[str, Any]]) -> list[ex.Check]:
-    """Only the default sizes have a gain to keep: with more images, a fixed network catches up."""
-    grown = metrics.get("grown", {})
-    lowest = grown.get("intervals", {}).get("accuracy_gain", [None])[0]
-    is_tuned = (config.train_samples, config.neurons) == (500, 200)
-    if lowest is None or not is_tuned or config.dataset == "fashion-mnist":
-        return []
-    return [
-        ex.Check.at_least("gain over the fixed network", grown["accuracy_gain"], LEAST_GAIN),
-        ex.Check.above("the low end of that gain's 95% interval", lowest, 0),
-    ]
-
-
-def main(config: "Config") -> dict[str, Any]:
+def main(config: Config) -> dict[str, Any]:
     data = load(config)
     with ex.Run("neurogenesis", config) as run:
         print(f"growth by imprinting (our design) on {data.name}, {config.score_on} images scored")
@@ -250,4 +236,5 @@ def main(config: "Config") -> dict[str, Any]:
         each = {name: [seed["metrics"][name] for seed in seeds] for name in seeds[0]["metrics"]}
         means = {name: ex.over_seeds(runs) for name, runs in each.items()}
         run.figure("comparison", figures.incremental(each, means))
-        return run.finish(means, backend=seeds[0]["backend"], checks=checks(config, means))
+        found = checks.of_gain(config, means)
+        return run.finish(means, backend=seeds[0]["backend"], checks=found)

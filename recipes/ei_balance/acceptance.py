@@ -1,11 +1,14 @@
-"""The eight acceptance checks of `ei-balance`: what to run, and what must come out."""
+"""The eight acceptance checks of `ei-balance`: what to run, and what must come out.
+
+The ranges come from trial runs. They guard against regressions, and are no evidence for the thesis.
+"""
 
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from statistics import mean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -21,12 +24,12 @@ from .training import (
     Circuit,
     Setup,
     Shares,
+    Task,
     build,
     make_task,
 )
 
 NUMBERS = range(1, 9)
-TEST_PATCHES = 1000
 
 Criterion = Callable[[str, float], ex.Check]
 
@@ -163,6 +166,13 @@ CASES = [
 ]
 
 
+def of_run(setup: Setup, task: Task, metrics: Mapping[str, float], device: str) -> list[ex.Check]:
+    """The checks of an ordinary run, with a warning if neurons died or weights ran away."""
+    warn_of_the_dead(metrics, setup.neurons)
+    isolated = isolated_rate(build(setup, task, device))
+    return [isolated, *covered(setup, metrics), *stability(metrics)]
+
+
 def covered(setup: Setup, metrics: Mapping[str, float]) -> list[ex.Check]:
     """The checks whose settings are those of this one run."""
     return [check for case in CASES if case.setup == setup for check in case.judge(metrics)]
@@ -191,11 +201,6 @@ def warn_of_the_dead(metrics: Mapping[str, float], neurons: int) -> None:
             "--initial-scale; in circuit b, raise --lateral-target",
             stacklevel=2,
         )
-
-
-def backend(device: str) -> str:
-    """The backend that runs the suite."""
-    return build(SIMPLE_A, Shares(1), device).eval().run(0.0).backend
 
 
 def isolated_rate(untrained: Circuit) -> ex.Check:
@@ -240,7 +245,7 @@ def run_case(case: Case, seed: int, device: str) -> dict[str, float]:
     for offset in range(case.seeds):
         torch.manual_seed(seed + offset)
         task = make_task(case.setup)
-        runs.append(analysis.train_and_measure(case.setup, task, TEST_PATCHES, device))
+        runs.append(analysis.train_and_measure(case.setup, task, analysis.TEST_PATCHES, device))
     shared = [name for name in runs[0] if all(name in run for run in runs)]
     return {name: mean(run[name] for run in runs) for name in shared}
 
@@ -265,3 +270,18 @@ def run_check(
         name, share = "7. circuit B: inh_weight_excess at 5 Hz", analysis.RUNAWAY_SHARE
         checks.append(ex.Check.above(name, measured[_RUNAWAY_B]["inh_weight_excess"], share))
     return checks, {f"{number}. {case.title}": measured[case.setup] for case in cases}
+
+
+def main(config: ex.RunConfig, numbers: Iterable[int]) -> dict[str, Any]:
+    """`spiketorch ei-balance --acceptance`."""
+    with ex.Run("ei-balance", config) as run:
+        checks: list[ex.Check] = []
+        cases: dict[str, dict[str, float]] = {}
+        for number in sorted(set(numbers)):
+            verdicts, metrics = run_check(number, config.seed, config.device)
+            checks += verdicts
+            cases |= metrics
+        passed = sum(check.passed for check in checks)
+        summary = {"checks_passed": passed, "checks_failed": len(checks) - passed, "cases": cases}
+        backend = build(SIMPLE_A, Shares(1), config.device).eval().run(0.0).backend
+        return run.finish(summary, backend=backend, checks=checks)

@@ -1,24 +1,20 @@
-"""Grow receptive fields from the balance of excitation and inhibition (Ahmad, 2019).
+"""The flags of `ei-balance`, and the values that each task gives to those left out."""
 
-Inhibitory STDP holds each neuron at a target rate, and excitatory STDP strengthens inputs only
-above that rate, so the neurons divide the stimuli among themselves.
-"""
-
-import math
-import warnings
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from spiketorch import experiment as ex
-from spiketorch.recipes._ei import acceptance as suite
-from spiketorch.recipes._ei import analysis, classifier, figures, report, training
-from spiketorch.recipes._ei.training import HOLD, Setup, Task, build, make_task, train
+
+from . import acceptance as suite
+from . import training
+from .training import HOLD, Setup
 
 OWN: dict[tuple[str, str], Setup] = {
     (setup.task, setup.circuit): setup
     for setup in (training.SIMPLE_A, training.SIMPLE_B, training.IMAGES_A, training.IMAGES_B)
 }
+# The defaults with which runs of an earlier release resume.
 FORMER_IMAGES = {
     "a": {"duration": 2e7, "alpha_plus": 0.05, "lr_exc": 5e-4},
     "b": {"duration": 6e6, "lr_exc": 5e-4},
@@ -41,7 +37,7 @@ class Config(ex.ImageConfig):
     neurons: int | None = None
     """Neurons that receive the input; a multiple of 4 in circuit b. None: the task's own."""
     duration: float | None = None
-    """The whole training, in ms, at 50 a stimulus. None: the task's own, 5e6 for images."""
+    """The length of training, in ms; a stimulus takes 50. None: the task's own, 5e6 for images."""
     alpha_plus: float | None = None
     """The excitatory rule's α₊, about the largest weight that it sustains. None: the task's own."""
     lr_exc: float | None = None
@@ -51,11 +47,12 @@ class Config(ex.ImageConfig):
     initial_scale: float | None = None
     """Input weights start uniform from 0 to 0.125 times this. None: the task's own."""
     settling: float | None = None
-    """The last share of training, at 1/10 of --lr-exc and 1/2 of --lr-inh. None: the task's own."""
+    """This last share of training runs at a tenth of --lr-exc and half of --lr-inh.
+    None: the task's own."""
     target_rate: float = 5.0
     """The rate at which inhibition holds each neuron, in Hz."""
     background: int = 10
-    """Inhibitory Poisson cells at 100 Hz."""
+    """The number of Poisson cells, at 100 Hz, that inhibit every neuron."""
     control: bool = False
     """Learn the inputs by van Rossum's rule, under which they do not compete."""
     inh_rate: float = 25.0
@@ -68,17 +65,18 @@ class Config(ex.ImageConfig):
     cells_per_source: int = 1
     """Input cells for each of the simple task's 15 sources."""
     sweep: tuple[int, ...] = (4, 16)
-    """More sizes to train, for sparseness against size. Give no number to train none."""
+    """Other numbers of neurons to train, for the figure of sparseness against size.
+    With no number after it, this flag skips them."""
     sweep_alpha_plus: tuple[float, ...] = ()
-    """More values of α₊ to train each of those sizes with, for sparseness over both."""
+    """Other values of α₊ at which to train each size of --sweep."""
     sweep_duration: float | None = None
-    """How long each of those trains, in ms. None: --duration, or for simple a fifth of it."""
+    """How long each size of --sweep trains, in ms. None: --duration, or a fifth for simple."""
     noise_duration: float | None = None
     """The ms of noise for spike-triggered averages. None: --duration / 20, up to 2e6."""
     acceptance: bool = False
-    """Run the acceptance suite instead, which takes about ten minutes."""
+    """Run the eight regression checks instead of the experiment. They take about ten minutes."""
     checks: tuple[int, ...] = tuple(suite.NUMBERS)
-    """Which checks of that suite to run."""
+    """Which of the checks of --acceptance to run."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,9 +85,11 @@ class Config(ex.ImageConfig):
         self.require_positive("initial_scale", "lateral_target", "sweep_alpha_plus")
         self.require_positive("lr_exc", "lr_inh", "background", "inh_drive", or_zero=True)
         if not 0 <= (self.settling or 0) <= 1:
-            raise ValueError(f"--settling is a share, so from 0 to 1; got {self.settling}")
+            raise ValueError(f"--settling must be a share from 0 to 1, got {self.settling}")
         if self.sweep_alpha_plus and not self.sweep:
-            raise ValueError("--sweep-alpha-plus trains the sizes of --sweep; give at least one")
+            raise ValueError(
+                "--sweep-alpha-plus needs sizes to train; give at least one in --sweep"
+            )
         if self.duration and self.train_samples:
             raise ValueError("--duration and --train-samples both set the length; give one of them")
         for length in (self.length, self.sweep_duration):
@@ -149,7 +149,7 @@ class Config(ex.ImageConfig):
             for needed, (given, names) in needs.items():
                 if not given and field.name in names.split():
                     raise ValueError(
-                        f"{flag} applies only with {needed}; leave it out, or use that"
+                        f"{flag} applies only with {needed}; leave it out, or use {needed}"
                     )
 
 
@@ -172,83 +172,3 @@ def resolve(config: Config) -> Config:
     given.setdefault("sweep_duration", max(duration / share, SHORTEST))
     given.setdefault("noise_duration", min(duration / 20, 2e6))
     return Config(**given)
-
-
-def sweep(config: Config, setup: Setup, task: Task, patches: int) -> list[dict[str, float]]:
-    """The metrics of the other sizes, at the α₊ of `setup`."""
-    points, duration = [], config.sweep_duration or setup.duration
-    for neurons in config.sweep:
-        other = replace(setup, neurons=neurons, duration=duration)
-        metrics = analysis.train_and_measure(other, task, patches, config.device)
-        if metrics.get("runaway"):
-            warnings.warn(f"runaway weights in the sweep, at {neurons} neurons", stacklevel=2)
-        place = {"neurons": neurons, "alpha_plus": setup.alpha_plus, "time_s": duration / 1000}
-        points.append(place | metrics)
-    return points
-
-
-def classify(config: Config) -> dict[str, Any]:
-    settings = settings_for(config, classifier.Config)
-    if config.duration:
-        form = classifier.WHOLE if config.whole_image else classifier.PATCHES
-        settings["train_samples"] = math.ceil(config.duration / (HOLD * form.stimuli))
-    return classifier.main(classifier.Config(**settings))
-
-
-def predictor(saved: ex.Saved) -> ex.Predictor:
-    return classifier.predictor(saved)
-
-
-def accept(config: Config) -> dict[str, Any]:
-    with ex.Run("ei-balance", config) as run:
-        checks: list[ex.Check] = []
-        cases: dict[str, dict[str, float]] = {}
-        for number in sorted(set(config.checks)):
-            verdicts, metrics = suite.run_check(number, config.seed, config.device)
-            checks += verdicts
-            cases |= metrics
-        passed = sum(check.passed for check in checks)
-        summary = {"checks_passed": passed, "checks_failed": len(checks) - passed, "cases": cases}
-        return run.finish(summary, backend=suite.backend(config.device), checks=checks)
-
-
-def main(config: Config) -> dict[str, Any]:
-    if config.acceptance:
-        return accept(config)
-    if config.task == "mnist":
-        return classify(config)
-    config = resolve(config.as_begun("ei-balance"))
-    setup = Setup(**settings_for(config, Setup))
-    patches = config.test_samples or suite.TEST_PATCHES
-    with ex.Run("ei-balance", config) as run:
-        task = make_task(setup)
-        print(
-            f"ei-balance, {setup.task} task: circuit {setup.circuit.upper()}, "
-            f"{setup.neurons:,} neurons, {setup.duration / 1000:,g} simulated seconds"
-        )
-        net = build(setup, task, config.device)
-        trained = train(net, task, setup, run.board())
-        run.checkpoint({"model": net.state_dict()})
-
-        rates = analysis.respond(net, task.test(patches))
-        metrics = analysis.measure(net, setup, task, trained, rates)
-        suite.warn_of_the_dead(metrics, setup.neurons)
-        checks = [suite.isolated_rate(build(setup, task, config.device))]
-        checks += suite.covered(setup, metrics) + suite.stability(metrics)
-        noise = config.noise_duration or setup.duration
-        metrics |= report.draw(run, net, setup, task, trained, rates, noise)
-
-        sizes = sweep(config, setup, task, patches)
-        own = {"neurons": setup.neurons, "time_s": setup.duration / 1000, **metrics}
-        run.figure("sparseness", figures.sparseness([*sizes, own]))
-        for alpha_plus in sorted(set(config.sweep_alpha_plus) - {setup.alpha_plus}):
-            sizes += sweep(config, replace(setup, alpha_plus=alpha_plus), task, patches)
-        if config.sweep_alpha_plus:
-            run.figure("sparseness-over-alpha-plus", figures.sparseness_grid(sizes))
-        run.board().scalars({f"result/{k}": v for k, v in metrics.items()}, round(setup.duration))
-        results = {**metrics, "neurons": setup.neurons, "sweep": sizes, "history": trained.history}
-        return run.finish(results, backend=trained.backend, checks=checks)
-
-
-if __name__ == "__main__":
-    raise SystemExit(ex.launch(main))

@@ -11,7 +11,10 @@ import torch
 import spiketorch as st
 from spiketorch.experiment import Check
 
+from .config import Config
+
 SHOWING = 500.0  # ms; a birth waits for the end of one
+LEAST_GAIN = 0.05
 
 
 class Births:
@@ -118,4 +121,17 @@ def of_edits(grown: Any, fresh: Any) -> list[Check]:
         Check.at_most("entries that differ after saving and loading", lost, 0),
         Check.at_most("surviving weights or state changed by a birth", changed, 0),
         Check.at_most("traces of a neuron that died with a spike in flight", left, 0),
+    ]
+
+
+def of_gain(config: Config, metrics: dict[str, dict[str, Any]]) -> list[Check]:
+    """The incremental task's gain, at its default sizes: given more images, fixed catches up."""
+    grown = metrics.get("grown", {})
+    lowest = grown.get("intervals", {}).get("accuracy_gain", [None])[0]
+    is_tuned = (config.train_samples, config.neurons) == (500, 200)
+    if lowest is None or not is_tuned or config.dataset == "fashion-mnist":
+        return []
+    return [
+        Check.at_least("gain over the fixed network", grown["accuracy_gain"], LEAST_GAIN),
+        Check.above("the low end of that gain's 95% interval", lowest, 0),
     ]

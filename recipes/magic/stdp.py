@@ -1,5 +1,6 @@
 """The two classifiers of `magic` that learn by STDP."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,10 +12,14 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Scaler, Split
 from spiketorch.models import DiehlCook, Mitchell
-from spiketorch.recipes import diehl_cook
-from spiketorch.recipes._magic.classifier import ROWS_AT_ONCE, Answer, Classifier
+
+from .classifier import ROWS_AT_ONCE, Answer, Classifier
 
 TUNING_CURVES = 300  # over all features
+# How diehl-cook trains.
+PRESENTATIONS_A_NEURON = 40
+ROWS_A_RUN = 50  # weak rows are shown again after these
+LEARNING_RATE, FINAL_SHARE = 1.5, 0.1  # a factor on the rule's rates, and what remains of it
 
 
 class Voting(Classifier):
@@ -50,9 +55,9 @@ class Voting(Classifier):
         self._name_neurons(Split(self.scaler(rows.inputs), rows.labels))
 
     def _name_neurons(self, rows: Split) -> None:
-        net, named = self.net.eval(), rows[: diehl_cook.Config.label_samples]
-        counts = [net.present(net.encode(x)).counts.cpu() for x in named.inputs.split(ROWS_AT_ONCE)]
-        self.vote = ex.Vote.fit(torch.cat(counts), named.labels)
+        net = self.net.eval()
+        counts = [net.present(net.encode(x)).counts.cpu() for x in rows.inputs.split(ROWS_AT_ONCE)]
+        self.vote = ex.Vote.fit(torch.cat(counts), rows.labels)
 
     def _answer(self, rows: Tensor) -> Answer:
         counts, spikes, _, backend = self.net.present(self.net.encode(rows))
@@ -118,12 +123,29 @@ class DiehlCookClassifier(Voting):
         return [self.net.input_weight]
 
     def _fit(self, rows: Split, board: ex.Board) -> dict[str, Any]:
-        protocol = diehl_cook.Config(
+        net, presentations = self.net.train(), PRESENTATIONS_A_NEURON * self.neurons
+        training = ex.Training(
+            f"diehl-cook, {len(rows):,} images",  # stopped runs resume under this title
+            rows,
+            presentations=presentations,
+            batch_size=ROWS_A_RUN,
             seed=self.config.seed,
-            train_samples=40 * self.neurons,
-            learning_rate=1.5,
-            final_learning_rate=0.1,
+            weights=self.weights,
+            board=board,
         )
-        metrics = diehl_cook.train(self.net, protocol, rows, board)
+        rule = net.projections["pixels->exc"].rule
+        base = {name: getattr(rule, name) for name in ("lr_pre", "lr_post")}
+        theta = net.get_buffer("populations.exc.neuron.theta")
+        copy.deepcopy(net).present(torch.zeros_like(net.input_weight[:1]))  # compiles, untimed
+        with st.carry(net) as carried:
+            for batch in training.checkpointed(net, carried):
+                # The rates hold for the first third, then fall linearly.
+                fall = max(0.0, 1.5 * training.done / presentations - 0.5)
+                factor = LEARNING_RATE * (1 + fall * (FINAL_SHARE - 1))
+                for name, value in base.items():
+                    setattr(rule, name, factor * value)
+                spikes = net.present(net.encode(batch.inputs)[:, None]).spikes
+                training.log(spikes=float(spikes.sum()) / len(batch), theta=float(theta.mean()))
+        metrics = training.metrics()
         self._name_neurons(rows)
         return metrics

@@ -10,21 +10,20 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from spiketorch.experiment import plots
-from spiketorch.experiment.plots import blank
 
 POPULATIONS = {"cells": "cells", "inh": "interneurons"}
 
 
 def fields(values: Tensor, title: str) -> Figure:
     """Receptive fields or spike-triggered averages [neurons, pixels or inputs]."""
-    figure = blank(6.5, 6.8)
+    figure = plots.blank(6.5, 6.8)
     _show_fields(figure.subplots(), values, title)
     return figure
 
 
 def fields_forming(snapshots: Mapping[float, Tensor]) -> Figure:
     """The first 16 neurons' fields, by time in s."""
-    figure = blank(2.3 * len(snapshots), 2.7)
+    figure = plots.blank(2.3 * len(snapshots), 2.7)
     panels = figure.subplots(1, len(snapshots), squeeze=False)[0]
     for axes, (seconds, values) in zip(panels, snapshots.items(), strict=True):
         _show_fields(axes, values[:16], f"{seconds:,g} s")
@@ -32,7 +31,7 @@ def fields_forming(snapshots: Mapping[float, Tensor]) -> Figure:
 
 
 def triggered_averages(averages: Mapping[str, Tensor]) -> Figure:
-    figure = blank(6 * len(averages), 6.3)
+    figure = plots.blank(6 * len(averages), 6.3)
     panels = figure.subplots(1, len(averages), squeeze=False)[0]
     for axes, (name, values) in zip(panels, averages.items(), strict=True):
         _show_fields(axes, values, f"Spike-triggered averages of {POPULATIONS[name]}")
@@ -41,7 +40,7 @@ def triggered_averages(averages: Mapping[str, Tensor]) -> Figure:
 
 def currents(excitation: Tensor, inhibition: Tensor, hold: int) -> Figure:
     """Currents [ms, neurons]: the first neuron's, and every neuron's mean for each stimulus."""
-    figure = blank(11, 3.6)
+    figure = plots.blank(11, 3.6)
     trace, means = figure.subplots(1, 2, width_ratios=[2.2, 1])
     shown = {"excitatory": excitation, "inhibitory": inhibition, "net": excitation + inhibition}
     for (label, current), colour in zip(shown.items(), ("C3", "C0", "black"), strict=True):
@@ -57,7 +56,7 @@ def currents(excitation: Tensor, inhibition: Tensor, hold: int) -> Figure:
 
 def correlograms(own: Tensor, others: Tensor) -> Figure:
     """Correlations [lags, neurons] of excitation with a neuron's own inhibition, and another's."""
-    figure = blank(6, 4.2)
+    figure = plots.blank(6, 4.2)
     axes = figure.subplots()
     lags = np.arange(len(own)) - len(own) // 2
     shown = {"its own inhibition": own, "another neuron's": others}
@@ -74,7 +73,7 @@ def correlograms(own: Tensor, others: Tensor) -> Figure:
 
 
 def rate_histograms(rates: Mapping[str, Tensor], targets: Mapping[str, float]) -> Figure:
-    figure = blank(5 * len(rates), 3.6)
+    figure = plots.blank(5 * len(rates), 3.6)
     panels = figure.subplots(1, len(rates), squeeze=False)[0]
     for axes, (name, values) in zip(panels, rates.items(), strict=True):
         # Rates are whole numbers, so bins of any other width would hold unequal numbers of them.
@@ -88,7 +87,7 @@ def rate_histograms(rates: Mapping[str, Tensor], targets: Mapping[str, float]) -
 
 def sparseness(points: Sequence[Mapping[str, float]]) -> Figure:
     """`sparseness`, and circuit B's `inh_sparseness`, against `neurons`, by `time_s` trained."""
-    figure = blank(6, 4.2)
+    figure = plots.blank(6, 4.2)
     axes = figure.subplots()
     sizes = sorted({point["neurons"] for point in points})
     n = np.geomspace(max(1, sizes[0] / 1.5), 1.5 * sizes[-1])
@@ -119,7 +118,7 @@ def sparseness_grid(points: Sequence[Mapping[str, float]]) -> Figure:
     found = {(p["alpha_plus"], p["neurons"]): p["sparseness"] for p in points}
     alphas, sizes = (sorted(set(values)) for values in zip(*found, strict=True))
     grid = np.array([[found[alpha, size] for size in sizes] for alpha in alphas])
-    figure = blank(10, 4.2)
+    figure = plots.blank(10, 4.2)
     table, curves = figure.subplots(1, 2)
     table.imshow(grid, cmap="Blues", vmin=0, vmax=1.6 * grid.max(), origin="lower", aspect="auto")
     for (row, column), value in np.ndenumerate(grid):
@@ -139,7 +138,7 @@ def sparseness_grid(points: Sequence[Mapping[str, float]]) -> Figure:
 
 
 def lateral_weights(similarity: Tensor, weight: Tensor, r: float | None) -> Figure:
-    figure = blank(5.2, 4.2)
+    figure = plots.blank(5.2, 4.2)
     axes = figure.subplots()
     axes.scatter(similarity, weight, s=12 if len(weight) < 500 else 3, alpha=0.6, linewidths=0)
     axes.set(xlabel="cosine of two neurons' input weights", ylabel="inhibition between them")
@@ -148,7 +147,7 @@ def lateral_weights(similarity: Tensor, weight: Tensor, r: float | None) -> Figu
 
 
 def reconstruction(image: Tensor, picture: Tensor) -> Figure:
-    figure = blank(10, 5.3)
+    figure = plots.blank(10, 5.3)
     shown = {"Held-out image, whitened": image, "Sum of rate × receptive field": picture}
     for axes, (title, pixels) in zip(figure.subplots(1, 2), shown.items(), strict=True):
         axes.imshow(pixels, cmap="gray", vmin=-3, vmax=3)
@@ -159,7 +158,7 @@ def reconstruction(image: Tensor, picture: Tensor) -> Figure:
 
 def stimulus_reconstruction(stimuli: Tensor, decoded: Tensor) -> Figure:
     """The simple task's test stimuli [stimuli, inputs], beside their sums of rate × weights."""
-    figure = blank(9, 4.3)
+    figure = plots.blank(9, 4.3)
     shown = {"Test stimuli": stimuli, "Sum of rate × input weights": decoded}
     for axes, (title, rows) in zip(figure.subplots(1, 2), shown.items(), strict=True):
         axes.imshow(torch.nn.functional.normalize(rows, dim=1), cmap="gray_r", aspect="auto")
@@ -169,7 +168,7 @@ def stimulus_reconstruction(stimuli: Tensor, decoded: Tensor) -> Figure:
 
 def weight_history(history: Sequence[Mapping[str, float]], final: Tensor) -> Figure:
     """Each projection's mean weight over time, and the distribution of the input weights."""
-    figure = blank(10, 3.8)
+    figure = plots.blank(10, 3.8)
     means, spread = figure.subplots(1, 2)
     for key in history[0]:
         if key.startswith("weight/"):

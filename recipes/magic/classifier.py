@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from spiketorch import experiment as ex
 from spiketorch.data import Scaler, Scaling, Split
 
-if TYPE_CHECKING:
-    from spiketorch.recipes.magic import Config
+from .config import Config
 
 ROWS_AT_ONCE = 500
-# A feature. With few rows, prototypes are too sparse for the detail that decorrelating brings out:
-# on scikit-learn's 178 wines it cost diehl-cook 15 points of validation accuracy.
+# For each feature. With fewer rows decorrelating harms: on scikit-learn's 178 wines it cost
+# diehl-cook 15 points of validation accuracy.
 ROWS_TO_DECORRELATE = 100
 
 
@@ -36,7 +35,7 @@ class Classifier(ABC):
 
     scaler: Scaler
 
-    def __init__(self, config: "Config", *, rows: int, features: int, classes: int) -> None:
+    def __init__(self, config: Config, *, rows: int, features: int, classes: int) -> None:
         self.config, self.rows, self.features, self.classes = config, rows, features, classes
         decorrelate = config.decorrelate and rows >= ROWS_TO_DECORRELATE * features
         self.scaling: Scaling = "white" if decorrelate else "normal"
@@ -75,7 +74,7 @@ class Classifier(ABC):
 
     @abstractmethod
     def warm_up(self) -> None:
-        """Compile the kernels. It may spoil the network."""
+        """Compile the kernels. This may change the weights, so call it on a spare classifier."""
 
     @abstractmethod
     def _build(self) -> nn.Module: ...

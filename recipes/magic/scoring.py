@@ -2,18 +2,17 @@
 
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
-from spiketorch.recipes._magic.classifier import Answer, Classifier
-from spiketorch.recipes._magic.gradient import PerceptronClassifier, SurrogateClassifier
-from spiketorch.recipes._magic.stdp import DiehlCookClassifier, MitchellClassifier, Voting
 
-if TYPE_CHECKING:
-    from spiketorch.recipes.magic import Config
+from .classifier import Answer, Classifier
+from .config import Config
+from .gradient import PerceptronClassifier, SurrogateClassifier
+from .stdp import DiehlCookClassifier, MitchellClassifier, Voting
 
 MODELS: dict[str, type[Classifier]] = {
     "mitchell": MitchellClassifier,
@@ -21,7 +20,6 @@ MODELS: dict[str, type[Classifier]] = {
     "diehl-cook": DiehlCookClassifier,
     "surrogate": SurrogateClassifier,
 }
-LUCK = 0.005  # how often guessing may pass the check against chance
 _POSITIVE_NAMES = {"1", "yes", "true", "positive"}
 _compiled: set[tuple[object, ...]] = set()
 
@@ -37,7 +35,7 @@ class Scored:
     metrics: dict[str, Any]
 
 
-def positive_classes(config: "Config", data: Splits) -> list[int]:
+def positive_classes(config: Config, data: Splits) -> list[int]:
     """The classes that get a ROC curve against the rest: one of two, or all that are scored."""
     scored = data.test.labels.unique().tolist()
     if len(scored) < 2:
@@ -54,14 +52,14 @@ def positive_classes(config: "Config", data: Splits) -> list[int]:
     return [int(names[1] in _POSITIVE_NAMES)]
 
 
-def build(name: str, config: "Config", data: Splits) -> Classifier:
+def build(name: str, config: Config, data: Splits) -> Classifier:
     torch.manual_seed(config.seed)
     rows, features = data.train.inputs.shape
     return MODELS[name](config, rows=rows, features=features, classes=len(data.classes))
 
 
-def untrained_accuracy(name: str, config: "Config", data: Splits) -> dict[str, float]:
-    """For a network that votes, the metric `accuracy_untrained`: what naming neurons achieves."""
+def untrained_accuracy(name: str, config: Config, data: Splits) -> dict[str, float]:
+    """For a network that votes, its `accuracy_untrained`: the neurons are named but never learn."""
     if not isinstance(classifier := build(name, config, data), Voting):
         return {}
     classifier.name_neurons(data.train)
@@ -69,25 +67,7 @@ def untrained_accuracy(name: str, config: "Config", data: Splits) -> dict[str, f
     return {"accuracy_untrained": ex.accuracy(predictions, data.test.labels)}
 
 
-def against_chance(name: str, metrics: dict[str, Any]) -> ex.Check:
-    """An exact one-sided binomial test against the best guess, which is the largest class.
-
-    Seeds share their scored rows, so more seeds do not count as more rows.
-    """
-    from scipy.stats import binom
-
-    rows, chance, accuracy = (metrics[k] for k in ("test_samples", "accuracy_chance", "accuracy"))
-    needed = int(binom.isf(LUCK, rows, chance)) + 1
-    expected = (
-        f">= {needed / rows:.4g}, as guessing gives {chance:.4g} and {rows:,} rows are scored"
-    )
-    if needed > rows:
-        expected = f"more than {rows:,} scored rows, since luck can get so few all right"
-    passed = accuracy >= needed / rows
-    return ex.Check(f"{name}: accuracy against chance", accuracy, expected, passed)
-
-
-def train_and_score(name: str, config: "Config", data: Splits, board: ex.Board) -> Scored:
+def train_and_score(name: str, config: Config, data: Splits, board: ex.Board) -> Scored:
     positives = positive_classes(config, data)
     if (key := (name, config.backend, config.device)) not in _compiled:
         build(name, config, data).warm_up()  # before any clock starts

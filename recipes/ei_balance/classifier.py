@@ -29,7 +29,7 @@ LIT_SHARE = 0.1  # figures leave out pixels lit in fewer images, whose weights h
 
 
 class Form(NamedTuple):
-    """What differs between coding patches and whole images. All was chosen on validation data."""
+    """What differs between coding patches and whole images. We chose it on validation images."""
 
     neurons: int
     alpha_plus: float
@@ -37,7 +37,7 @@ class Form(NamedTuple):
     inputs: int
     initial_scale: float
     stimuli: int
-    """Shown for each presentation of a training image."""
+    """How many stimuli are shown for each presentation of a training image."""
     least_on_mnist: float
 
 
@@ -52,7 +52,8 @@ class Config(ex.ImageConfig):
     neurons: int | None = None
     """Neurons in the circuit. None: 64, or 400 for whole images."""
     alpha_plus: float | None = None
-    """The excitatory rule's α₊, about the largest weight that it sustains. None: the form's own."""
+    """The excitatory rule's α₊, about the largest weight that it sustains. None: 0.15, or 0.05
+    for whole images."""
     lr_exc: float | None = None
     """The excitatory rule's learning rate. None: suited to the number of presentations."""
     lr_inh: float = 1e-3
@@ -62,7 +63,8 @@ class Config(ex.ImageConfig):
     dt: float = 1.0
     """The time step, in ms."""
     window: float | None = None
-    """The readouts see the spikes that a stimulus evokes in this many ms. None: the form's own."""
+    """The readouts see the spikes that a stimulus evokes in this many ms. None: 75, or 200 for
+    whole images."""
     label_samples: int = 60_000
     """Fit the readouts on at most this many training images."""
     baselines: bool = True
@@ -245,7 +247,7 @@ def add_control(outcome: ex.Outcome, config: Config, data: Splits) -> None:
 
 
 def pixel_accuracy(config: Config, data: Splits) -> float:
-    """That of the same linear readout with no network."""
+    """The accuracy of the same linear readout on the pixels, with no network."""
     seen = data.train[: config.label_samples]
     predictions = ex.Linear.fit(seen.inputs, seen.labels).predict(data.test.inputs)
     return ex.accuracy(predictions, data.test.labels)

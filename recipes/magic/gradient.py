@@ -1,5 +1,6 @@
 """The two classifiers of `magic` that learn by gradient descent."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,11 +12,20 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.data import Split
 from spiketorch.models import Perceptron, SpikingMLP
-from spiketorch.recipes import surrogate
-from spiketorch.recipes._magic.classifier import Answer, Classifier
+
+from .classifier import Answer, Classifier
 
 FEWEST_PRESENTATIONS, MOST_PRESENTATIONS = 25_000, 1_000_000
 DIVERGED = 1e30  # a loss
+WARM_UP = 0.1  # the share of training in which surrogate's learning rate rises
+FIRST_RATE = 150.0  # Hz, of surrogate's neurons; in 8 steps, lower rates leave most of them silent
+
+
+def schedule(progress: float) -> float:
+    """The share of the peak learning rate, for `progress` from 0 to 1."""
+    if progress < WARM_UP:
+        return progress / WARM_UP
+    return (1 + math.cos(math.pi * (progress - WARM_UP) / (1 - WARM_UP))) / 2
 
 
 class Descending(Classifier):
@@ -25,7 +35,7 @@ class Descending(Classifier):
     batch_size: int
 
     def weights(self) -> Sequence[Tensor]:
-        return surrogate.weights(self.net)
+        return [p.detach() for p in self.net.parameters() if p.ndim == 2]
 
     def warm_up(self) -> None:
         rows = torch.ones(2, self.features, device=self.config.device)
@@ -88,11 +98,9 @@ class SurrogateClassifier(Descending):
         return {name: layer.flatten(1) for name, layer in activity.spikes.items()}
 
     def _fit(self, rows: Split, board: ex.Board) -> dict[str, Any]:
-        st.calibrate(self.net, rows.inputs[:128].to(self.config.device), rate=surrogate.FIRST_RATE)
+        st.calibrate(self.net, rows.inputs[:128].to(self.config.device), rate=FIRST_RATE)
         optimiser = torch.optim.AdamW(self.net.parameters(), weight_decay=0.3, fused=True)
-        return self._descend(
-            rows, board, optimiser, lambda done, _: 0.01 * surrogate.schedule(done)
-        )
+        return self._descend(rows, board, optimiser, lambda done, _: 0.01 * schedule(done))
 
     def _answer(self, rows: Tensor) -> Answer:
         with st.watch(self.net) as activity:

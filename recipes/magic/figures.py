@@ -9,16 +9,16 @@ from torch import Tensor
 from spiketorch import experiment as ex
 from spiketorch.data import Splits
 
+from .scoring import Scored
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from spiketorch.recipes._magic.scoring import Scored
 
 _ROWS_MEASURED = 20
 
 
 def draw_model(
-    run: ex.Run, name: str, scored: "Scored", data: Splits, features: Sequence[str]
+    run: ex.Run, name: str, scored: Scored, data: Splits, features: Sequence[str]
 ) -> None:
     """Save one model's figures, and log its final numbers. No tag holds a name from the table."""
     metrics, classifier = scored.metrics, scored.classifier

@@ -23,6 +23,7 @@ from .training import (
     train,
 )
 
+TEST_PATCHES = 1000
 TEST_HOLD = 1000.0  # ms; in 50 ms, a 5 Hz Poisson cell would count as active 22% of the time
 LEAK = 10.0  # nS
 NOISE_RATE = 25.0  # Hz, of every input during the spike-triggered average
@@ -93,7 +94,17 @@ def log_histogram_fit(rates: Tensor) -> float | None:
 def measure(
     net: Circuit, setup: Setup, task: Task, training: Training, rates: dict[str, Tensor]
 ) -> dict[str, float]:
-    """The run's numbers, given the `rates` for its test stimuli. Undefined ones are left out."""
+    """The run's metrics, given the `rates` for its test stimuli. Undefined ones are left out.
+
+    Beside those on the manual's page:
+
+    - `wall_s_per_sim_s` times the training loop, with cutting patches but without compiling.
+    - `weights_below_a_tenth` and `weights_below_half` are shares of the input weights, measured
+      against the largest.
+    - `dead_neurons` counts those whose mean input weight is under a hundredth of α₊.
+    - `runaway` says that, in the last quarter, the mean weight from `inh` to `cells` rose above its
+      earlier peak by over an eighth of its final value. A short run that has yet to settle counts.
+    """
     weight, active = net.input_weight.cpu(), sparseness(rates, setup)
     relative = weight / weight.max().clamp(min=1e-30)
     metrics = {

@@ -9,7 +9,10 @@ from spiketorch.models.model import Model
 
 
 class DeepSTDP(Model):
-    """Images [batch, 1, rows, columns] from 0 to 1, to the pooled spike times of the second layer.
+    """Two convolutional layers of neurons that fire once, which learn by STDP.
+
+    It takes images [batch, 1, rows, columns] with values from 0 to 1, and returns the second
+    layer's pooled spike times.
 
     The design is that of Kheradpisheh et al. (2018), at the sizes of Spyker's network (Rezghi
     2022): ON and OFF cells of three sizes, a rank code, 5×5 filters pooled by 2, and 3×3 filters
@@ -19,14 +22,14 @@ class DeepSTDP(Model):
     then `train()` on one of `layers` at a time.
 
     Args:
-        maps: of the two layers.
-        thresholds: theirs.
-        steps: of the rank code.
+        maps: the number of maps in each layer.
+        thresholds: each layer's firing threshold.
+        steps: the number of time steps in the input's rank code.
 
     Attributes:
-        code: from images to spike times.
+        code: the modules that turn images into spike times.
         layers: the two `st.once.Conv2d`.
-        pools: the pooling after each.
+        pools: the pooling after each layer.
     """
 
     def __init__(
@@ -38,7 +41,10 @@ class DeepSTDP(Model):
     ) -> None:
         super().__init__()
         if len(maps) != 2 or len(thresholds) != 2:
-            raise ValueError(f"give two maps and two thresholds, not {maps} and {thresholds}")
+            raise ValueError(
+                f"maps and thresholds each need two values, one for each layer, "
+                f"but are {maps} and {thresholds}"
+            )
         self.code = nn.Sequential(once.FilterBank.centre_surround(), once.RankTimes(steps))
         few, many = once.Winners(5, radius=3), once.Winners(8, radius=1)
         first = once.Conv2d(6, maps[0], 5, padding=2, threshold=thresholds[0], winners=few)
@@ -47,7 +53,7 @@ class DeepSTDP(Model):
         self.pools = nn.ModuleList([once.Pool2d(2), once.Pool2d(3)])
 
     def forward(self, images: Tensor, depth: int = 2) -> Tensor:
-        """The spike times after `depth` layers; with 0, those of the code."""
+        """Return the spike times after `depth` layers. A depth of 0 gives the coded input."""
         if depth not in (0, 1, 2):
             raise ValueError(f"depth must be 0, 1 or 2, not {depth}")
         times = self.code(images)

@@ -48,8 +48,8 @@ class GaborMaps(Retina):
     where it is negative OFF relays do. A cell inhibits the other angles at its site, and its own
     angle at the sites around it through a Gaussian.
 
-    The output is `gabor`: scale k is `slices[k]`, laid out as `grids[k]`, with the angles as the
-    cells of a site. `maps` unfolds that into images.
+    The output is `gabor`. Scale k is its slice `slices[k]`, and its cells lie on `grids[k]`, with
+    a cell for each angle at each site. `maps` turns it into images.
 
     Args:
         gains: the sum of the fine and of the middle kernel's magnitudes, in units of the weight
@@ -59,7 +59,7 @@ class GaborMaps(Retina):
         scales: those of `Retina`; at least two, with the finest first.
 
     Attributes:
-        angles: in degrees anticlockwise from horizontal. Cells of angle 0 like vertical edges.
+        angles: in degrees anticlockwise from horizontal. Angle 0 responds to vertical edges.
         kernels: G of each scale, [angles, size, size], with magnitudes that sum to 1.
         relay_grids: the `grids` of the retina, which lay out the population `relay`.
     """

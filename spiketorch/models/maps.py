@@ -122,7 +122,7 @@ class EventNetwork(Model, st.Network):
     def run(
         self, duration: float, inputs: Mapping[str, Any] | None = None, **options: Any
     ) -> st.Recording:
-        """As `Network.run`. The spike times of a sensor of another size are refused."""
+        """Run as `Network.run` does, but refuse events from a sensor of another size."""
         events = inputs.get("events") if isinstance(inputs, Mapping) else None
         shape = (CHANNELS, *self.image_shape)
         if isinstance(events, st.SpikeTimes) and events._layout not in (None, shape):
@@ -133,7 +133,7 @@ class EventNetwork(Model, st.Network):
         return super().run(duration, inputs, **options)
 
     def maps(self, output: Tensor) -> list[Tensor]:
-        """Spikes or counts [..., cells], as one view [..., channels, rows, columns] of each map."""
+        """Split spikes or counts [..., cells] into maps, each [..., channels, rows, columns]."""
         if output.shape[-1:] != (self.slices[-1].stop,):
             raise ValueError(
                 f"expected [..., {self.slices[-1].stop}], a value for each cell of "
@@ -199,7 +199,7 @@ class EventNetwork(Model, st.Network):
     def _add_ganglions(
         self, centre: str, maps: Sequence[Map], surrounds: Sequence[Tensor] | None, gain: float
     ) -> None:
-        """Copy `centre` to `ganglion`, against inhibition that takes a detour and comes sooner."""
+        """Connect `centre` to `ganglion`, directly and through faster, inhibitory amacrines."""
         self._add_cells("ganglion", maps)
         self._copy(centre, "ganglion", gain, delay=3.0)
         if surrounds is None:

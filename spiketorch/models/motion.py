@@ -46,16 +46,17 @@ def _along(direction: tuple[int, int], values: dict[int, float], fill: float = 0
 class DelayLineMotion(EventNetwork):
     """Detects motion at given speeds, by delays that make the spikes along a path coincide.
 
-    A `line` cell sums `sites` neighbouring bipolars of the retina's finest scale. The one that
-    the motion crosses k pixels before the last is delayed by an extra k/speed. Amacrine and
-    ganglion cells follow, as in `Retina`. The output is `ganglion`: the maps of `directions` for
-    the first speed, then for the next. Each has the two channels as the cells of a site.
+    A `line` cell sums `sites` neighbouring bipolars of the retina's finest scale. The bipolar that
+    the motion crosses k pixels before the last one is delayed by an extra k/speed. Amacrine and
+    ganglion cells follow, as in `Retina`. The output is `ganglion`, which has a map for each of
+    `directions` at the first speed, then at the next. Each site has an OFF and an ON cell.
 
     Args:
-        speeds: in pixels a second.
-        share: each site's weight, as a share of the least that fires a cell.
-        gain: W of the bipolars, in nA. At 4.8, the W of the later cells, slanted edges fire the
-            wrong maps too often.
+        speeds: the speeds to detect, in pixels a second.
+        sites: the number of bipolars that a line cell sums.
+        share: each bipolar's weight, as a share of the least weight that fires a cell.
+        gain: the bipolars' gain W, in nA. The later cells have 4.8; if the bipolars do too,
+            slanted edges often fire the wrong maps.
     """
 
     directions = tuple(DIRECTIONS)
@@ -100,18 +101,21 @@ class TwoTransmitterMotion(EventNetwork):
     The retina's finest scale runs at every second pixel. A `subsampler` cell fires for any
     ganglion in a strip that lies across the motion. A `motion` cell takes its fast input from one
     strip, and its slow input from the strips that the motion crosses before it. The output is
-    `motion`: a map for each of `directions`, with the two channels as the cells of a site.
+    `motion`, which has a map for each of `directions`, with an OFF and an ON cell at each site.
+
+    Subsamplers have membrane and synaptic time constants of 1 ms. They reset to −130 mV, and are
+    refractory for 10 ms.
 
     Args:
         frame_rate: of the video, in frames a second. Slow inputs arrive one frame late, so that
-            an edge that reaches all strips at once primes nothing.
+            an edge that reaches all strips at once fires no motion cell.
         tau_slow: the slow input's time constant, in ms. The thesis has 500, which outlasts a
             change of direction.
         fast: the fast input's weight, in nA.
-        earlier: the number of strips that share a slow weight of 1.
-        strip: the sites in a strip; odd.
-        scramble: a control. If given, it puts each slow input before or after the fast one at
-            random, so that no cell's map tells its direction.
+        earlier: the number of strips that give a cell its slow input. Their weights sum to 1.
+        strip: the number of sites in a strip, which must be odd.
+        scramble: for control experiments. This generator puts each slow input on a random side
+            of the fast one, so that the maps no longer prefer their directions.
     """
 
     directions = tuple(DIRECTIONS)
@@ -159,7 +163,7 @@ class TwoTransmitterMotion(EventNetwork):
     def _add_strips(self, retina: Map, sites: int) -> list[Map]:
         """Upright strips and level ones. Each kind tiles the retina."""
         if whole_number("strip", sites, at_least=1) % 2 == 0:
-            raise ValueError(f"a strip needs a centre, so its sites must be odd, not {sites}")
+            raise ValueError(f"strip must be odd, so that a strip has a central site; got {sites}")
         reach, length, first = sites // 2 * _STEP, sites * _STEP, _FINE.offset
         upright = self._grid((first + reach, first), (length, _STEP))
         maps = stacked([upright, self._grid((first, first + reach), (_STEP, length))])

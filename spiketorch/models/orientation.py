@@ -18,8 +18,8 @@ class OrientationMaps(EventNetwork):
 
     Every third pixel has a cell with the 7 × 7 kernel K ∝ exp(−p²/2·3² − q²/2·0.5²), where p runs
     along the orientation and q across it. Amacrines inhibit their own map through K's
-    autocorrelation. The output is `ganglion`: map k is `slices[k]`, laid out as `grids[k]`, with
-    the two channels as the cells of a site.
+    autocorrelation. The output is `ganglion`. Map k is its slice `slices[k]`, and its cells lie on
+    `grids[k]`, with an OFF and an ON cell at each site.
 
     Args:
         angles: in degrees anticlockwise from horizontal, as the image is seen.

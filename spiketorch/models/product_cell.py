@@ -15,13 +15,14 @@ from spiketorch.neurons.lif import LIF
 
 
 class ProductCell(LIF):
-    """A LIF that fires when a fast input follows a slow one, and for neither alone.
+    """A LIF neuron that fires when a fast input follows a slow one, but not for either alone.
 
     C dv/dt = C·(rest − v)/τ + slow·fast, and τ_f d(fast)/dt = −fast.
 
-    `slow` is the current of its synapses, such as `st.Current(500.0)`, and has no unit. A jump
-    adds to `fast`, in nA, at the end of its step. Conductances are ignored. Voltages are in mV,
-    times in ms and C in nF; the other arguments are those of `LIF`.
+    `slow` is the current of its synapses, such as `st.Current(500.0)`, and has no unit. A spike
+    through an `st.Jump` synapse adds its weight to `fast`, in nA, at the end of the step.
+    Conductances are ignored. τ_f is `tau_fast` and C is `capacitance`, in nF; the other arguments
+    are those of `LIF`, in mV and ms.
     """
 
     tau_fast: Tensor

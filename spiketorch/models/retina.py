@@ -26,7 +26,11 @@ from spiketorch.network.connectors.base import whole_number
 
 
 class RetinaScale(NamedTuple):
-    """A Gaussian of `size` × `size` pixels and `sigma`, at `offset` + i·`step` on each axis."""
+    """One scale of a `Retina`, in pixels.
+
+    Each cell pools `size` × `size` pixels through a Gaussian with the width `sigma`. On each axis,
+    the first cell lies at `offset`, and the cells are `step` apart.
+    """
 
     size: int
     sigma: float
@@ -45,19 +49,25 @@ SCALES = (RetinaScale(3, 0.57, 1, 1), RetinaScale(7, 0.8655, 3, 3), RetinaScale(
 
 
 class Retina(EventNetwork):
-    """Sparsens an event camera's two channels at several scales. Nothing in it learns.
+    """Thins out an event camera's ON and OFF events at several scales. Nothing in it learns.
 
     `bipolar` cells pool `events` through a Gaussian, and each drives a `ganglion` and an
-    `amacrine` cell. Amacrines inhibit the ganglions of their scale, and ganglions those of other
-    scales, through the overlap of the two input kernels: a Gaussian of variance σa² + σb².
-    A `relay` cell copies the ganglions around it, unless an `interneuron` reports that the
-    opposite channel fired there too.
+    `amacrine` cell. Amacrines inhibit the ganglions of their own scale, and ganglions inhibit those
+    of other scales, with the gain −1.2·W through a Gaussian of variance σa² + σb², where σa and σb
+    belong to the two scales. A `relay` cell copies the 3 × 3 ganglions around it (σ = 0.43 sites).
+    `interneuron` cells inhibit it with −W if the opposite channel fired there too (σ = 0.61 sites).
+    Excitation of bipolars, ganglions and relays takes 3 ms, and every other synapse takes 1 ms.
 
-    Every layer but `events` has the same cells: scale k is `slices[k]`, laid out as `grids[k]`,
-    with the two channels as the cells of a site. `maps` unfolds that into images.
+    The cells are LIF neurons with C = 0.25 nF, τ = 10 ms and a synaptic current of 2 ms. They rest
+    at −65 mV, fire at −55 mV, reset to −70 mV and are refractory for 5 ms.
+
+    Every population except `events` has the same layout. Scale k is the slice `slices[k]`, and its
+    cells lie on `grids[k]`, with an OFF and an ON cell at each site. `maps` turns it into images.
 
     Args:
         gain: W, the sum of an excitatory kernel, in nA. One spike of 1.87 nA fires a cell.
+        scales: by default, Gaussians of 3, 7 and 15 pixels, at every first, third and seventh
+            pixel.
         amacrines, competition, mixing: which parts to build. The output is `relay` with mixing,
             and `ganglion` without.
     """

@@ -50,7 +50,10 @@ class _RewardTaught(Model, st.Network):
     ) -> None:
         super().__init__(dt=1.0, input="features", output="output")
         if classes < 2 or neurons < 1:
-            raise ValueError(f"it needs at least 2 classes and 1 neuron, got {classes}, {neurons}")
+            raise ValueError(
+                "a classifier needs at least 2 classes and 1 neuron for each, "
+                f"but got classes={classes} and neurons={neurons}"
+            )
         if not 0 < p <= 1:
             raise ValueError(f"p is a probability, above 0 and at most 1; got {p}")
         if not 0 < initial <= 1:
@@ -107,14 +110,14 @@ class _RewardTaught(Model, st.Network):
 class RewardClassifier(_RewardTaught):
     """A population for each class, whose synapses `features->output` learn by `ThreeFactorSTDP`.
 
-    A spike of the input `reward` k raises the modulator of class k's neurons, or lowers it if its
-    amplitude is negative. Neurons inhibit the others of their class, and classes do not compete.
-    The class that fires most is the answer. Weights are in nA.
+    The input `reward` has a neuron for each class. Its spike raises the modulator of that class's
+    neurons, or lowers it if its amplitude is negative. Neurons inhibit the others of their class,
+    and classes do not compete. The class that fires most is the answer. Weights are in nA.
 
     Args:
         features: the number of inputs, such as the cells of `GaborMaps`.
-        classes: 10 by default.
-        neurons: for each class; 10 by default.
+        classes: the number of classes; 10 by default.
+        neurons: the number of neurons for each class; 10 by default.
         cell: their type; by default the excitatory one of `CreditAssignment`.
         p: the probability of each synapse; 0.5 by default.
         rule: by default A₊ = 0.01, A₋ = 0.012, τ_x = 20, τ_y = 24, τ_c = 500, τ_m = 100 ms and
@@ -131,7 +134,7 @@ class RewardClassifier(_RewardTaught):
 
     def __init__(self, features: int, **options: Unpack[_Options]) -> None:
         if features < 1:
-            raise ValueError(f"it needs at least 1 feature, got {features}")
+            raise ValueError(f"a classifier needs at least 1 feature, but got {features}")
         require_synapses(features, bytes_each=32)
         everything = torch.ones(1, features, dtype=torch.bool)
         super().__init__(everything, classes_compete=False, **options)
@@ -145,7 +148,8 @@ class RewardPatches(_RewardTaught):
 
     Args:
         grids: the retina's `grids`. Its output is the input `features`.
-        regions: how many lie along each side of a square about the middle, 3 pixels apart.
+        regions: the number of regions along each side of a square in the middle of the image.
+            Their centres are 3 pixels apart.
         options: those of `RewardClassifier`.
 
     Attributes:
@@ -157,7 +161,9 @@ class RewardPatches(_RewardTaught):
         self, grids: Sequence[st.Grid], *, regions: int = 1, **options: Unpack[_Options]
     ) -> None:
         if not grids or any(grid.cells != CHANNELS for grid in grids):
-            raise ValueError("grids must have an OFF and an ON cell at each site, as Retina.grids")
+            raise ValueError(
+                "grids must have an OFF and an ON cell at each site; pass the `grids` of a Retina"
+            )
         finest = grids[0]
         room = min((n - 1) * step for n, step in zip(finest.shape, finest.step, strict=True))
         if not 1 <= regions <= room // _STRIDE + 1:

@@ -1,7 +1,7 @@
 """Layers for neurons that fire once, which pass on spike times in place of spike trains.
 
-Times are floats [batch, maps, rows, columns] from 0 on, and `inf` for a neuron that stays silent.
-They have no axis of steps, and the layers carry no state between calls and pass no gradient.
+Times are a float tensor [batch, maps, rows, columns], with no axis of steps. A time is 0 or more,
+or `inf` for a silent neuron. The layers carry no state between calls, and pass no gradient.
 """
 
 from spiketorch.once.coding import FilterBank, RankTimes

@@ -14,7 +14,10 @@ from torch import Tensor, nn
 from spiketorch._core.options import Check
 from spiketorch.encode.checks import finite, whole
 
-_TIMES = "floats from 0 on, with inf for a silent neuron, as st.once.RankTimes makes them"
+_TIMES = (
+    "Spike times are floats of 0 or more, with inf for a silent neuron; "
+    "st.once.RankTimes makes them from pixels or other strengths"
+)
 _learning = threading.RLock()
 
 
@@ -38,11 +41,11 @@ def spike_times(who: str, times: object, *, any_shape: bool = False) -> Tensor:
     """`times`, detached, if their type and shape are those of spike times."""
     if not isinstance(times, Tensor) or not times.is_floating_point() or times.is_sparse:
         kind = f"a tensor of {times.dtype}" if isinstance(times, Tensor) else type(times).__name__
-        raise TypeError(f"{who} takes spike times, not {kind}: dense {_TIMES}")
+        raise TypeError(f"{who} takes a dense tensor of spike times, not {kind}. {_TIMES}")
     if times.ndim != 4 and not (any_shape and 2 <= times.ndim < 4):
         shapes = "[batch, inputs] or " * any_shape + "[batch, maps, rows, columns]"
         hint = (
-            "; spike trains x [T, batch, ...] become times by "
+            "; to turn spike trains x [T, batch, ...] into times, use "
             "x.argmax(0).float().masked_fill(x.amax(0) == 0, torch.inf)"
         )
         raise ValueError(
@@ -52,23 +55,23 @@ def spike_times(who: str, times: object, *, any_shape: bool = False) -> Tensor:
 
 
 def check_values(times: Tensor, *, may_be_pixels: bool = True) -> None:
-    """Refuse values that are no spike times, and warn of those that look like pixels."""
+    """Refuse values that are not spike times, and warn of those that look like pixels."""
     if not times.numel():
         return
     earliest, latest = (times.movedim(1, -1) if times.stride(1) == 1 else times).aminmax()
     if not earliest >= 0:
         found = "NaN" if earliest.isnan() else f"{float(earliest):g}"
-        raise ValueError(f"the input holds {found}, but spike times are {_TIMES}")
+        raise ValueError(f"the input holds {found}, which is not a spike time. {_TIMES}")
     if may_be_pixels and 0 < latest < torch.inf and 2 * times.count_nonzero() < times.numel():
         warnings.warn(
-            "this input looks like pixels or spikes: it is mostly 0, which as a spike time means "
-            f"firing first, and nothing in it is silent. Spike times are {_TIMES}",
+            "this input looks like pixels or spikes, not spike times: most of it is 0, which means "
+            f"firing first, and none of it is inf. {_TIMES}",
             stacklevel=2,
         )
 
 
 def learning(module: nn.Module) -> AbstractContextManager[Any]:
-    """Refuse to learn where it would be lost, and let threads take turns."""
+    """Refuse to learn where the changes would be lost, and return a lock for other threads."""
     name = type(module).__name__
     if "weight" not in module._buffers and "weight" not in module._parameters:
         raise RuntimeError(

@@ -17,11 +17,11 @@ from spiketorch.once.checks import not_negative
 
 
 class FilterBank(HasOptions):
-    """Images [batch, channels, rows, columns] to the strengths of ON and OFF cells.
+    """Filters images [batch, channels, rows, columns] into the strengths of ON and OFF cells.
 
     Each kernel K filters each channel, with zeros around the image. With r = K ⋆ image, the ON
-    cell has the strength r and the OFF cell −r, or 0 unless that is above `threshold`. The result
-    is [batch, channels · kernels · 2, rows, columns], in that order, ON first.
+    cell has the strength r and the OFF cell −r. Strengths that do not exceed `threshold` become 0.
+    The result is [batch, channels · kernels · 2, rows, columns], in that order, with ON first.
 
     Args:
         kernels: [count, rows, columns], with odd sides.
@@ -50,12 +50,12 @@ class FilterBank(HasOptions):
         surround: float = 2.0,
         threshold: float = 0.01,
     ) -> FilterBank:
-        """Differences of Gaussians, each of which sums to 1, so that a flat image gives 0.
+        """A bank of differences of Gaussians. Each Gaussian sums to 1, so a flat image gives 0.
 
         Args:
             sigmas: each centre's σ, in pixels.
             size: the kernels' side, which is odd.
-            surround: the surround's σ over the centre's.
+            surround: the ratio of the surround's σ to the centre's.
             threshold: the default suits pixels from 0 to 1.
         """
         centres = torch.tensor([positive("each of sigmas", sigma) for sigma in sigmas])
@@ -85,10 +85,10 @@ class FilterBank(HasOptions):
 
 
 class RankTimes(HasOptions):
-    """Strengths [batch, ...] to spike times of that shape, with equally many spikes in each step.
+    """Turns strengths [batch, ...] into spike times, with equally many spikes in each step.
 
-    A sample's n positive strengths are sorted, the strongest first and equal ones in their order
-    in the sample. Rank r, from 0, fires at the time ⌊r·steps/n⌋. The others stay silent.
+    A sample's n positive strengths are sorted, strongest first; equal ones keep their order. The
+    one of rank r, counted from 0, fires at the time ⌊r·steps/n⌋. Strengths of 0 or less are silent.
 
     Args:
         steps: times are the whole numbers from 0 to `steps` − 1.

@@ -24,7 +24,7 @@ class Firing(NamedTuple):
     """What a layer's neurons did."""
 
     times: Tensor
-    """Each neuron's spike time; inf if it stayed silent."""
+    """Each neuron's spike time, or inf if it stayed silent."""
     potentials: Tensor
     """Its potential at that time, or at the end if it stayed silent."""
 
@@ -40,19 +40,22 @@ class Conv2d(HasOptions):
 
     v(t) = Σⱼ wⱼ·[tⱼ ≤ t]
 
-    over a neuron's window, in which the padding is silent. The neuron fires at the first input time
-    t at which v(t) > `threshold`, with no delay. Times need not be whole numbers.
+    The sum runs over a neuron's window, and the padding never fires. The neuron fires at the first
+    input time t at which v(t) > `threshold`, with no delay. Times need not be whole numbers.
 
     In `train()`, a call also picks each image's `winners` and lets `rule` change their filters. The
     whole batch fires under the weights that the call began with, and competition decides only who
-    learns: the output is the same as in `eval()`. It is channels-last in memory.
+    learns: the output is the same as in `eval()`. The output is channels-last in memory.
 
     Args:
         in_channels, out_channels, kernel_size, stride, padding: as in `nn.Conv2d`.
         threshold: in the units of the weights.
-        winners: None: `Winners()`.
-        rule: None: `OrderSTDP()`.
-        weight_mean, weight_std: of the starting weights, which are normal, within [0, 1].
+        winners: picks the neurons that learn; `Winners()` by default. A forward hook on it can
+            watch or replace its choice.
+        rule: changes their filters; `OrderSTDP()` by default. Any module that takes
+            `(layer, inputs, times, winners)` will do.
+        weight_mean, weight_std: the starting weights are drawn from this normal distribution, and
+            clamped to [0, 1].
 
     Attributes:
         weight: a buffer [out_channels, in_channels, rows, columns].
@@ -92,7 +95,7 @@ class Conv2d(HasOptions):
         if not isinstance(self.rule, nn.Module) or type(self.rule).forward is nn.Module.forward:
             raise TypeError(
                 f"rule must be a module such as st.once.OrderSTDP(), not {type(rule).__name__}; "
-                "rules that need steps of time go with st.Plastic"
+                "for a rule that runs step by step, use st.Plastic instead"
             )
         maps = whole("out_channels", out_channels, 1), whole("in_channels", in_channels, 1)
         shape = *maps, *pair_from(1)("kernel_size", kernel_size)

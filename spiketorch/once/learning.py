@@ -17,16 +17,19 @@ if TYPE_CHECKING:
 
 
 class Winners(HasOptions):
-    """Spike times and potentials to each image's winners: map, row and column, [batch, count, 3].
+    """Picks the neurons that learn from each image, given their spike times and potentials.
 
     One neuron beats another if it fires earlier, or as early with a higher potential. At each
-    position only the best map competes. Winners are then taken in turn, and each bars its whole map
-    and every position within `radius` rows and columns (Kheradpisheh et al. 2018). Exact ties go
-    to the first map, and then to the first position. Once no spike is left, the rest are −1.
+    position only the best map competes. Winners are then taken in turn, and each excludes the rest
+    of its map and every position within `radius` rows and columns (Kheradpisheh et al. 2018). Exact
+    ties go to the first map, and then to the first position.
+
+    The result is each winner's map, row and column, [batch, count, 3]. If an image has fewer
+    winners, its remaining entries are −1.
 
     Args:
         count: the most winners in an image.
-        radius: in positions.
+        radius: how far around a winner no other can lie, in rows and columns.
     """
 
     last_backend: str | None = None
@@ -39,7 +42,9 @@ class Winners(HasOptions):
     def forward(self, times: Tensor, potentials: Tensor) -> Tensor:
         times = spike_times("Winners", times)
         if not isinstance(potentials, Tensor) or potentials.shape != times.shape:
-            raise ValueError("Winners takes times and potentials of one shape, as layer.fire gives")
+            raise ValueError(
+                "Winners takes times and potentials of one shape; pass both results of layer.fire"
+            )
         maps = times.movedim(1, 3), potentials.detach().movedim(1, 3)
         name = operators.chosen(self, times.device)
         return operators.winners(name, *maps, self.count, self.radius)
@@ -62,7 +67,7 @@ class OrderSTDP(HasOptions):
 
     Args:
         a_plus: the rate for early inputs.
-        a_minus: that for the others; negative to depress.
+        a_minus: the rate for the other inputs. A negative rate weakens them.
     """
 
     last_backend: str | None = None

@@ -121,7 +121,7 @@ def rank(kernels: ModuleType, strengths: Tensor, steps: int) -> Tensor:
     if not strengths.abs().amax().isfinite():
         raise ValueError(
             "RankTimes takes finite strengths, such as pixels or a FilterBank's output, but these "
-            "hold NaN or infinity; if they are spike times already, leave it out"
+            "hold NaN or infinity; if they are spike times already, remove the RankTimes"
         )
     return getattr(kernels, "rank", reference.rank)(strengths, steps)  # A GPU has torch's sort.
 
@@ -177,7 +177,9 @@ def winners(
     kernels: ModuleType, spikes: Tensor, potentials: Tensor, count: int, radius: int
 ) -> Tensor:
     if potentials.shape != spikes.shape:
-        raise ValueError("the times and the potentials must have one shape, as Conv2d.fire's do")
+        raise ValueError(
+            "the times and the potentials must have one shape; pass both results of Conv2d.fire"
+        )
     if not spikes.numel():
         return _no_winners(spikes, potentials, count, radius)
     check_values(spikes, may_be_pixels=False)
@@ -205,7 +207,8 @@ def learn(
     shape = _firing_shape(times, weight, stride, padding)
     if list(spikes.shape) != shape or chosen.ndim != 3 or chosen.shape[::2] != (len(times), 3):
         raise ValueError(
-            "the firing and the winners [batch, count, 3] must be those of this layer on this input"
+            "the output times or the winners have the wrong shape; pass those of this layer on "
+            "this input, with the winners as [batch, count, 3]"
         )
     image, turn = (chosen[..., 0] >= 0).nonzero(as_tuple=True)
     maps, rows, columns = places = chosen[image, turn].T.contiguous()
@@ -243,9 +246,15 @@ def teach(
     """The readout's weight and raised thresholds after S2-STDP."""
     (classes, group, inputs), batch = weight.shape, len(times)
     if times.shape != (batch, inputs) or raised.shape != (classes, max(group - 1, 1)):
-        raise ValueError("the readout's weight, its raised thresholds and its input do not fit")
+        raise ValueError(
+            f"a Readout with the weight {list(weight.shape)} needs times {[batch, inputs]} and "
+            f"`raised` {[classes, max(group - 1, 1)]}, but they are {list(times.shape)} and "
+            f"{list(raised.shape)}"
+        )
     if labels.shape != (batch,) or ((labels < 0) | (labels >= classes)).any():
-        raise ValueError(f"labels must be [{batch}], one class from 0 to {classes - 1} a sample")
+        raise ValueError(
+            f"labels must be [{batch}], with a class from 0 to {classes - 1} for each sample"
+        )
     if not batch:
         return weight.clone(), raised.clone()
     threshold, duration, gap, a_plus, a_minus, regulation, total = constants

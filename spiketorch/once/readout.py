@@ -16,44 +16,47 @@ from spiketorch.once.layers import Firing, starting_weight
 
 
 class Readout(HasOptions):
-    """Spike times [batch, ...] to classes [batch], by S2-STDP with competition groups.
+    """Classifies spike times [batch, ...], and learns by S2-STDP with competition groups.
 
     Each class has a group of neurons like those of `Conv2d`, connected to every input. The first
     spike names the class, and a tie goes to the higher potential. If none fires, the class is −1.
 
     In `train()`, `readout(times, labels)` answers first, and then learns from one sample after
-    another (Goupy et al. 2024). Below, times are shares of `duration`, and silence counts as 1.
-    Only the first neuron of each class learns. With C classes, let T be the mean time of those of
-    them that fired, at most 1 − gap/C. The last neuron of a group of several stands for the other
-    classes' samples. Any other, if it wins in the sample's class, should fire at T − gap·(C − 1)/C,
-    and all other winners at T + gap/C. With e the actual less the desired time,
+    another (Goupy et al. 2024). Call `next_epoch()` after each pass over the data.
+
+    Only the first neuron to fire in each group learns. Times are here shares of `duration`, and
+    silence counts as 1. With C classes, let T be the mean time of those winners that fired, at most
+    1 − gap/C. The winner in the sample's class should fire early, at T − gap·(C − 1)/C, and the
+    other winners late, at T + gap/C. The exception is the last neuron of a group of several, which
+    stands for the other classes and should always fire late. With e the actual time minus the
+    desired one,
 
     Δw = e·a_plus for inputs no later than the spike, and e·a_minus for later ones,
 
     within [0, 1]. Silent inputs do not change. The neuron's weights are then scaled to the mean
     `weight_mean`, and cut off at 1.
 
-    The n neurons that stand for a class have higher thresholds while they learn from it, so that
-    they take turns: the first gains regulation·(n − 1)/n, and the others lose regulation/n, down to
-    `threshold`. Call `next_epoch()` after each pass over the data.
+    A group's other n neurons take turns, through thresholds that are raised only while they learn
+    from their own class. The threshold of the first to fire rises by regulation·(n − 1)/n, and
+    those of the others fall by regulation/n, but not below `threshold`.
 
     Args:
-        in_features: the spike times in a sample.
-        classes: their number.
-        threshold: in the units of the weights.
-        duration: no input is later than this; the `steps` of a `RankTimes`.
-        group: the neurons of a class.
-        gap: a share of `duration`.
-        a_plus, a_minus: the rates in the first epoch.
-        decay: their factor from one epoch to the next.
-        regulation: in the units of `threshold`, in the first epoch.
-        regulation_decay: its factor from one epoch to the next.
-        weight_mean, weight_std: of the starting weights, which are normal.
+        in_features: the number of spike times in a sample.
+        classes: the number of classes.
+        threshold: the firing threshold, in the units of the weights.
+        duration: the latest time that an input may have, such as the `steps` of a `RankTimes`.
+        group: the number of neurons for each class.
+        gap: how much sooner the right class should fire, as a share of `duration`.
+        a_plus, a_minus: the learning rates in the first epoch.
+        decay: multiplies the learning rates after each epoch.
+        regulation: the thresholds' step in the first epoch, in the units of `threshold`.
+        regulation_decay: multiplies that step after each epoch.
+        weight_mean, weight_std: the starting weights are drawn from this normal distribution.
 
     Attributes:
         weight: a buffer [classes, group, in_features].
         raised: how far the thresholds for learning are above `threshold`, [classes, n].
-        epoch: the calls of `next_epoch` so far.
+        epoch: how often `next_epoch` has been called.
         last_backend: the backend of the latest call.
     """
 
@@ -145,7 +148,7 @@ class Readout(HasOptions):
                 old.copy_(new)
 
     def next_epoch(self) -> None:
-        """Lower the raised thresholds again and slow the rates. In `eval()` it does nothing."""
+        """Reset the raised thresholds and apply both decays. In `eval()` it does nothing."""
         if self.training:
             self.raised.zero_()
             self.epoch.add_(1)

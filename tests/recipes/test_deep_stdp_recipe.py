@@ -18,6 +18,7 @@ from spiketorch.data import Split
 from spiketorch.experiment.resume import Progress
 from spiketorch.models import DeepSTDP
 from spiketorch.recipes import deep_stdp
+from spiketorch.recipes.deep_stdp import layers, readouts
 
 SMALL = "deep-stdp --maps 12 24 --rates 0.05 1 --epochs 2 --threads 1 --test-samples 100"
 
@@ -76,11 +77,11 @@ def test_predict_repeats_the_runs_accuracy(finished, name, tmp_path, capsys):
 def test_shuffled_filters_keep_their_weights_and_their_firing(finished):
     net, pixels = DeepSTDP((12, 24)).eval(), st.data.load().train.inputs[:16]
     net.load_state_dict(ex.load_checkpoint(finished)["state"]["svm"]["network"])
-    twin = deep_stdp.shuffled(net, pixels)
+    twin = layers.shuffled(net, pixels)
     for own, other in zip(net.layers, twin.layers, strict=True):
         assert not other.weight.equal(own.weight)
         assert other.weight.flatten(1).sort().values.equal(own.weight.flatten(1).sort().values)
-    before, after = deep_stdp.firing(net, pixels), deep_stdp.firing(twin, pixels)
+    before, after = layers.firing(net, pixels), layers.firing(twin, pixels)
     assert all(rate <= after[stage] < 2 * rate for stage, rate in before.items())
 
 
@@ -88,19 +89,19 @@ def test_the_saved_svm_answers_as_scikit_learns_own():
     labels = torch.tensor([0, 2, 3, 5]).repeat(100)
     leads = (20 * torch.rand(6, 3, 4)[labels] + 40 * torch.rand(400, 3, 4)).to(torch.uint8)
     config = deep_stdp.Config(components=5)
-    state = deep_stdp.fit_svm(leads[:200], labels[:200], config)
+    state = readouts.fit_svm(leads[:200], labels[:200], config)
     points = ((leads.flatten(1) - state["mean"]) @ state["axes"]).numpy()
     peer = SVC(C=config.svm_c, gamma=1.0).fit(points[:200], labels[:200]).predict(points[200:])
     assert (peer != labels[200:].numpy()).any()
-    assert deep_stdp.svm(state, config)(leads[200:]).tolist() == peer.tolist()
+    assert readouts.svm(state, config)(leads[200:]).tolist() == peer.tolist()
 
 
 def test_a_layer_learns_alone_and_without_labels():
     split, config = st.data.load().train[:64], deep_stdp.Config(train_samples=64)
     before = DeepSTDP((4, 4)).eval()
     net, twin = copy.deepcopy(before), copy.deepcopy(before)
-    deep_stdp.train_layer(net, 2, config, split, ex.Board())
-    deep_stdp.train_layer(twin, 2, config, Split(split.inputs, split.labels * 0), ex.Board())
+    layers.train_layer(net, 2, config, split, ex.Board())
+    layers.train_layer(twin, 2, config, Split(split.inputs, split.labels * 0), ex.Board())
     assert_close(twin.state_dict(), net.state_dict(), rtol=0, atol=0)
     assert net.layers[0].weight.equal(before.layers[0].weight)
     assert not net.layers[1].weight.equal(before.layers[1].weight)

@@ -9,7 +9,7 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import TwoTransmitterMotion
 from spiketorch.recipes import vision
-from spiketorch.recipes._vision import ball, connectors, maps, motion
+from spiketorch.recipes.vision import ball, checks, maps, motion
 
 FIGURES = {
     "retina": ["gains", "digits", "photographs"],
@@ -82,7 +82,7 @@ def test_detections_fall_in_the_cameras_frames(length):
 
 def test_the_connectors_pass_their_checks():
     with st.backend("reference"):
-        assert [check.passed for check in connectors.checks("cpu")] == [True] * 4
+        assert [check.passed for check in checks.connectors("cpu")] == [True] * 4
 
 
 def test_a_map_is_drawn_where_its_sites_lie():

@@ -11,10 +11,9 @@ import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import GaborMaps, Retina, RewardClassifier, RewardPatches
 from spiketorch.recipes import vision
-from spiketorch.recipes._vision import digits, maps
-from spiketorch.recipes._vision import digits_teaching as teaching
+from spiketorch.recipes.vision import digits, maps, presets, teaching
 
-TUNED = digits.PRESETS["tuned"].classifier
+TUNED = presets.PRESETS["tuned"].classifier
 LINK = "features->output"
 
 
@@ -150,7 +149,7 @@ def test_reward_teaches_three_patterns_and_nothing_else_does():
 
 
 def test_the_blind_teacher_punishes_a_tenth_of_the_wrong_classes_a_little():
-    lesson, batch = digits.PRESETS["published"].classifier, torch.arange(1000)
+    lesson, batch = presets.PRESETS["published"].classifier, torch.arange(1000)
     split = st.data.Split(batch, batch % 10)
     given = teaching.verdicts(RewardClassifier(5), lesson, None, split, draws())
     assert (given[batch, split.labels] == 1).all()
@@ -168,7 +167,7 @@ def test_silence_and_full_ties_are_no_answer():
 
 
 def test_of_classes_that_start_together_the_one_with_most_spikes_in_that_step_is_first():
-    lesson = replace(digits.PRESETS["published"].classifier, neurons=3, w_max=10.0, inhibition=0.0)
+    lesson = replace(presets.PRESETS["published"].classifier, neurons=3, w_max=10.0, inhibition=0.0)
     net = RewardClassifier(2, p=1.0, **lesson.options(3, seed=0))
     source, target = net.projections[LINK].edges()
     # Feature 0 fires one neuron of class 0 and two of class 1; feature 1 fires all of class 2.
@@ -184,7 +183,7 @@ def test_of_classes_that_start_together_the_one_with_most_spikes_in_that_step_is
 
 
 def test_a_dead_scale_is_found_in_a_population_that_fires(tmp_path):
-    preset = digits.preset_of(vision.Config(preset="published", preset_version=1))
+    preset = presets.preset_of(vision.Config(preset="published", preset_version=1))
     front = GaborMaps(32, 32, **preset.front_end)
     video = digits.trembling(st.data.load("mnist-5k").train.inputs[:10], 100.0, "cpu", draws())
     with ex.Run("toy", ex.RunConfig(out=tmp_path, tensorboard=False)) as run:
@@ -203,7 +202,7 @@ def test_a_stored_run_keeps_the_published_preset_that_it_began_with(tmp_path, st
     (tmp_path / "config.json").write_text(json.dumps(claim))
     resumed = vision.Config(**flags, out=tmp_path, resume=True).as_begun("vision")
     for config in (resumed, ex.Saved({}, (), flags | stored).config(vision.Config)):
-        front = GaborMaps(32, 32, **digits.preset_of(config).front_end)
+        front = GaborMaps(32, 32, **presets.preset_of(config).front_end)
         assert front.populations["gabor"].size == features
 
 
@@ -258,7 +257,7 @@ def test_a_short_run_leaves_pictures_and_weights_that_no_test_image_shaped(tmp_p
     assert_close(*(state["classifier"] for state in states), rtol=0, atol=0)
     assert_close(*(state["patches"] for state in states), rtol=0, atol=0)
     features = {"tuned": 2136, "published": 2886}[preset]
-    net = RewardClassifier(features, **digits.PRESETS[preset].classifier.options(10, seed=0))
+    net = RewardClassifier(features, **presets.PRESETS[preset].classifier.options(10, seed=0))
     before = net.class_weights()
     net.load_state_dict(states[0]["classifier"])
     assert not torch.equal(net.class_weights(), before)

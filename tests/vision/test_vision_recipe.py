@@ -6,7 +6,7 @@ from PIL import Image
 
 from spiketorch import cli
 from spiketorch.recipes import vision
-from spiketorch.recipes._vision import input
+from spiketorch.recipes.vision import inputs
 
 
 def run(folder, *flags):
@@ -48,7 +48,7 @@ def test_a_mistake_gets_a_message_and_leaves_nothing(flags, message, tmp_path, c
 
 def test_each_kind_of_input_becomes_video(tmp_path):
     def frames(**flags):
-        return torch.cat([*input.video(vision.Config(**flags), "synthetic")])
+        return torch.cat([*inputs.video(vision.Config(**flags), "synthetic")])
 
     first, second = Image.effect_noise((9, 6), 50), Image.new("L", (9, 6))
     first.save(tmp_path / "still.png")

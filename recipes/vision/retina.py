@@ -10,13 +10,13 @@ from torch import Tensor
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import Retina
-from spiketorch.recipes._vision import connectors, maps, pictures
-from spiketorch.recipes._vision import input as inputs
+
+from . import checks, figures, inputs, maps, pictures
+from .config import Config
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from spiketorch.recipes.vision import Config
 
 LOW, HIGH = 2.7, 4.8  # nA
 GAINS = (2.0, 2.4, LOW, 3.0, 3.6, 4.2, HIGH)
@@ -47,7 +47,7 @@ def active_cells(video: Tensor, name: str) -> dict[str, float]:
 
 
 def draw_layers(images: Tensor) -> "Figure":
-    """All that follows from one step of `images`, down and to the right."""
+    """Each layer's spikes when `images` move one pixel down and to the right."""
     retina = Retina(*images.shape[1:]).to(images.device)
     moved = torch.nn.functional.pad(images, (1, 0, 1, 0), "replicate")[:, :-1, :-1]
     events, duration = st.encode.EventCamera(primed=True).spike_times(torch.stack([images, moved]))
@@ -63,7 +63,7 @@ def draw_layers(images: Tensor) -> "Figure":
 
 
 def relayed(channels: list[int], device: str) -> st.Recording:
-    """What follows when the ganglions of these channels fire at one site."""
+    """The relays' response when the ganglions of these channels fire at one site."""
     retina = Retina(32, 32).to(device)
     v = torch.full((retina.slices[-1].stop,), -65.0, device=device)
     retina.maps(v)[0][channels, 15, 15] = 0.0
@@ -75,20 +75,7 @@ def draw_frame(retina: Retina, counts: Mapping[str, Tensor]) -> dict[str, np.nda
     return {f"scale {k}": scale for k, scale in enumerate(scales, 1)}
 
 
-def draw_shares(shares: Mapping[str, Mapping[float, float]]) -> "Figure":
-    figure = ex.plots.blank(6.5, 4)
-    axes = figure.subplots()
-    for (circuit, by_gain), style in zip(shares.items(), ("o-", "x--", "s-"), strict=True):
-        axes.plot(list(by_gain), [100 * share for share in by_gain.values()], style, label=circuit)
-    axes.axhline(3.32, color="0.5", linestyle=":", label="published, whole")
-    axes.set(xlabel="gain W, nA", ylabel="ganglion spikes, % of events", yscale="log")
-    axes.set(ylim=(0.5, 150), yticks=[1, 10, 100], yticklabels=["1", "10", "100"])
-    axes.set_title("The retina's output on 100 digits")
-    axes.legend(loc="lower right")
-    return figure
-
-
-def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
+def run_stage(config: Config, run: ex.Run) -> dict[str, Any]:
     video, title = inputs.video(config, "photographs"), "Mixed output: ON red, OFF blue"
     metrics = maps.film(run, inputs.camera(config), video, Retina, draw_frame, title)
 
@@ -97,7 +84,7 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
         circuit: {gain: output_share(digits, gain, parts) for gain in GAINS}
         for circuit, parts in CIRCUITS.items()
     }
-    run.figure("gains", draw_shares(shares))
+    run.figure("gains", figures.shares(shares))
     for circuit, by_gain in shares.items():
         metrics |= {f"output_{circuit.replace(' ', '_')}_{w}": by_gain[w] for w in (LOW, HIGH)}
     photographs = st.encode.jitter(inputs.photographs(config), 10)
@@ -105,18 +92,8 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
         metrics |= active_cells(jittered, name)
         run.figure(name, draw_layers(jittered[0, :8]))
 
-    whole, apart, bare = shares.values()
-    emulator, retina, mixed = (metrics[f"digits_active_{label}"] for label in LAYERS)
     lone, both = (relayed(channels, config.device) for channels in ([1], [0, 1]))
-    copies = int(lone["relay.count"].sum())
-    checks = [
-        *connectors.checks(config.device),
-        ex.Check.between("W 2.7: output over input", whole[LOW], 0.02, 0.07),
-        ex.Check.at_least("W 2.7: output, no amacrines over whole", bare[LOW] / whole[LOW], 5),
-        ex.Check.at_least("W 4.8: share cut by competition", 1 - whole[HIGH] / apart[HIGH], 0.1),
-        ex.Check.above("W 4.8: active cells, emulator over retina", emulator / retina, 1),
-        ex.Check.above("W 4.8: active cells, retina over mixed", retina / mixed, 1),
-        ex.Check("relay spikes for a lone ganglion spike", copies, "1", copies == 1),
-        ex.Check.at_most("relay spikes for ON with OFF", int(both["relay.count"].sum()), 0),
-    ]
-    return run.finish(metrics, backend=lone.backend, checks=checks)
+    ends = {circuit: (by_gain[LOW], by_gain[HIGH]) for circuit, by_gain in shares.items()}
+    active = [metrics[f"digits_active_{label}"] for label in LAYERS]
+    found = checks.connectors(config.device) + checks.retina(ends, active, lone, both)
+    return run.finish(metrics, backend=lone.backend, checks=found)

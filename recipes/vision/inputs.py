@@ -1,9 +1,8 @@
-"""What the stages of `vision` look at. Pixels are float32 in [0, 1], on --device."""
+"""The videos and images that the stages look at. Pixels are float32 in [0, 1], on --device."""
 
 import itertools
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,14 +10,13 @@ from torch.nn.functional import interpolate
 
 import spiketorch as st
 
-if TYPE_CHECKING:
-    from spiketorch.recipes.vision import Config
+from .config import Config
 
 SIDE = 64
 _CHUNK = 20  # frames
 
 
-def camera(config: "Config") -> st.encode.EventCamera:
+def camera(config: Config) -> st.encode.EventCamera:
     """The event camera that the flags describe, with a step of 1 ms."""
     return st.encode.EventCamera(
         config.frame_rate,
@@ -28,20 +26,20 @@ def camera(config: "Config") -> st.encode.EventCamera:
     )
 
 
-def digits(config: "Config", count: int) -> Tensor:
+def digits(config: Config, count: int) -> Tensor:
     """Training images [count, 28, 28], with the classes in equal shares."""
     images = st.data.load(config.dataset, config.data, seed=config.seed).train.inputs[:count]
     return images.view(-1, 28, 28).to(config.device) / 255
 
 
-def unseen_digits(config: "Config", count: int) -> Tensor:
+def unseen_digits(config: Config, count: int) -> Tensor:
     """Test images [count, 28, 28] that the seed draws. No setting was chosen on them."""
     images = st.data.load(config.dataset, config.data).test.inputs
     drawn = torch.randperm(len(images), generator=torch.Generator().manual_seed(config.seed))
     return images[drawn[:count]].view(-1, 28, 28).to(config.device) / 255
 
 
-def photographs(config: "Config", size: tuple[int, int] = (SIDE, SIDE)) -> Tensor:
+def photographs(config: Config, size: tuple[int, int] = (SIDE, SIDE)) -> Tensor:
     """The bundled camera, astronaut, grass, gravel and brick, shrunk to [5, *size]."""
     return resized(torch.stack([*st.data.load_photographs().values()]), size).to(config.device)
 
@@ -53,7 +51,7 @@ def resized(images: Tensor, size: tuple[int, int] | None) -> Tensor:
     return interpolate(images[None], size, mode="bilinear", antialias=True)[0].clamp(0, 1)
 
 
-def video(config: "Config", default: str) -> Iterator[Tensor]:
+def video(config: Config, default: str) -> Iterator[Tensor]:
     """--input, else --source, else the source `default`, lazily in chunks [frames, 1, h, w].
 
     The first chunk is read at once, so that a bad --input is refused before any work.
@@ -73,7 +71,7 @@ def one_by_one(chunks: Iterator[Tensor]) -> Iterator[Tensor]:
     return (frame for chunk in chunks for frame in chunk.split(1))
 
 
-def _frames(config: "Config", source: str) -> Iterator[Tensor]:
+def _frames(config: Config, source: str) -> Iterator[Tensor]:
     size = config.size or (SIDE, SIDE)
     if config.input is not None:
         # At the highest rate, since a low one may sample an animation only once.
@@ -91,7 +89,7 @@ def _frames(config: "Config", source: str) -> Iterator[Tensor]:
         yield from (_shapes(index / 100, size) for index in range(config.frames or 100))
 
 
-def _jittered(config: "Config", images: Tensor, frames: int) -> Iterator[Tensor]:
+def _jittered(config: Config, images: Tensor, frames: int) -> Iterator[Tensor]:
     """One image after another. The video is the same whatever else the stage draws at random."""
     generator = torch.Generator().manual_seed(config.seed)
     for image in images.cpu():

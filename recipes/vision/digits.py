@@ -2,102 +2,21 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 import spiketorch as st
 from spiketorch import experiment as ex
-from spiketorch.models import GaborMaps, RetinaScale, RewardClassifier, RewardPatches
-from spiketorch.recipes._vision import digits_figures as figures
-from spiketorch.recipes._vision import digits_teaching as teaching
-from spiketorch.recipes._vision import maps
+from spiketorch.models import GaborMaps, RewardClassifier, RewardPatches
 
-if TYPE_CHECKING:
-    from spiketorch.recipes.vision import Config
+from . import checks, figures, maps, teaching
+from .config import Config
+from .presets import Preset, preset_of
 
 SIDE, FRAME_MS, TRAIN_IMAGES = 32, 10, 3000
 _BATCH = 100
-
-
-@dataclass(frozen=True, kw_only=True)
-class Preset:
-    threshold: float
-    """The event camera's, in grey levels."""
-    front_end: dict[str, Any]
-    """Arguments of `GaborMaps`."""
-    classifier: teaching.Lesson
-    patches: teaching.Lesson
-    regions: int
-
-
-# Its neurons integrate over most of an exposure, so that their counts grade the evidence.
-_TUNED = teaching.Lesson(
-    teacher="attentive",
-    exposure=200.0,
-    passes=2,
-    rest=20.0,
-    reward_at=(1.0, 1.0),
-    margin=0.25,
-    enough=12.0,
-    neurons=4,
-    cell=replace(teaching.SET_A, tau_m=100.0, tau_s=5.0, refractory=1.0),
-    w_max=0.3,
-    initial=0.1,
-    reward=0.04,
-    inhibition=0.0,
-    a_minus=0.0,
-    tau_m=5.0,
-)
-# The strides of the author's code for digits. The thesis's table has 1, 3 and 7.
-_DENSE_SCALES = (
-    RetinaScale(3, 0.57, 1, 1),
-    RetinaScale(7, 0.8655, 2, 3),
-    RetinaScale(15, 1.3535, 4, 7),
-)
-PRESETS = {
-    "tuned": Preset(
-        threshold=110,
-        front_end={"gains": (10.0, 4.0), "retina_gain": 8.0},
-        classifier=_TUNED,
-        patches=replace(_TUNED, passes=1, w_max=0.6, reward=0.1),
-        regions=1,
-    ),
-    "published": Preset(
-        threshold=12,
-        front_end={"gains": (12.0, 6.0), "retina_gain": 4.8, "scales": _DENSE_SCALES},
-        classifier=teaching.Lesson(
-            teacher="blind", exposure=200.0, passes=3, neurons=20, w_max=0.096, initial=0.5
-        ),
-        patches=teaching.Lesson(
-            teacher="reward-only",
-            exposure=500.0,
-            passes=1,
-            rest=500.0,
-            reward_at=(0.5, 0.9),
-            noise=5.0,
-            w_max=0.7,
-            initial=0.5,
-            a_plus=0.1,
-            a_minus=0.12,
-            tau_y=20.0,
-        ),
-        regions=1,
-    ),
-}
-
-
-def preset_of(config: "Config") -> Preset:
-    preset = PRESETS[config.preset]
-    if config.preset == "tuned" or config.preset_version > 1:
-        return preset
-    return replace(
-        preset,
-        front_end={"gains": (3.0, 3.0), "retina_gain": 4.8},
-        classifier=replace(preset.classifier, neurons=10, w_max=2.0, initial=1.0, reward=0.21),
-        patches=replace(preset.patches, initial=1.0),
-    )
 
 
 def camera_of(preset: Preset) -> st.encode.EventCamera:
@@ -152,7 +71,7 @@ def matched(correlations: Tensor) -> int:
 class Course:
     """One learner's data: the front end's spikes for `data.train`, and then for `data.test`."""
 
-    config: "Config"
+    config: Config
     data: st.data.Splits
     cached: teaching.Cached
 
@@ -239,22 +158,6 @@ def controls(course: Course, lesson: teaching.Lesson) -> dict[str, float]:
     return found
 
 
-def checks(classifier: dict[str, Any], patches: dict[str, Any], preset: str) -> list[ex.Check]:
-    accuracy = classifier["accuracy"]
-    found = [
-        ex.Check.at_least("accuracy", accuracy, 0.3),
-        ex.Check.at_most("accuracy, shuffled labels", classifier["accuracy_shuffled_labels"], 0.15),
-        ex.Check.at_most("accuracy, no reward", classifier["accuracy_no_reward"], 0.15),
-        ex.Check.at_least("classes that learned their own input", classifier["classes_matched"], 7),
-        ex.Check.at_least("patches: classes that learned theirs", patches["classes_matched"], 7),
-        ex.Check.at_least("accuracy by the first spike", classifier["accuracy_first_spike"], 0.3),
-        ex.Check.at_least("patches: accuracy", patches["accuracy"], 0.27),
-    ]
-    if preset == "tuned":
-        found.append(ex.Check.above("accuracy, against the published best", accuracy, 0.41))
-    return found
-
-
 def learners(
     front: GaborMaps, preset: Preset, classes: int, seed: int
 ) -> tuple[RewardClassifier, RewardPatches]:
@@ -264,7 +167,8 @@ def learners(
     return classifier, RewardPatches(front.relay_grids, regions=preset.regions, **options)
 
 
-def predictor(config: "Config", saved: ex.Saved) -> ex.Predictor:
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    config = saved.config(Config)
     preset = preset_of(config)
     front = GaborMaps(SIDE, SIDE, **preset.front_end)
     classifier, patches = learners(front, preset, len(saved.classes), config.seed)
@@ -279,7 +183,7 @@ def predictor(config: "Config", saved: ex.Saved) -> ex.Predictor:
     return predict
 
 
-def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
+def run_stage(config: Config, run: ex.Run) -> dict[str, Any]:
     if config.input is not None or config.source is not None:
         raise ValueError("--stage digits learns from --dataset, so it takes no --input or --source")
     preset, data = preset_of(config), config.load_data()
@@ -300,4 +204,4 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     run.checkpoint(states, classifies=data, models=list(states))
     first |= controls(whole, preset.classifier)
     metrics = {"classifier": first, "patches": second}
-    return run.finish(metrics, backend=backend, checks=checks(first, second, config.preset))
+    return run.finish(metrics, backend=backend, checks=checks.digits(first, second, config.preset))

@@ -1,25 +1,12 @@
-"""Turn video into events, features and digits, one stage a run (Pineda García, 2019).
+"""The flags of the recipe."""
 
-A stage makes its acceptance checks on the published protocol, and draws what it makes of a video:
---input, or a bundled --source.
-"""
-
-import importlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from spiketorch import experiment as ex
 
-# The stage some-name is `run_stage(config, run)` in _vision/some_name.py.
-Stage = Literal[
-    "dvs",
-    "rank-order",
-    "retina",
-    "orientation",
-    "motion",
-    "digits",
-]
+Stage = Literal["dvs", "rank-order", "retina", "orientation", "motion", "digits"]
 _VIDEO_FLAGS = "size", "frames", "frame_rate", "threshold", "retention", "adaptive"
 
 
@@ -30,23 +17,26 @@ class Config(ex.ImageConfig):
     input: Path | None = None
     """An animated GIF, a folder of frames, or a still image to jitter."""
     source: Literal["mnist", "photographs", "synthetic"] | None = None
-    """The video to show when there is no --input. None: the stage's own."""
+    """A bundled video: ten jittered digits, five jittered photographs, or a disc that circles a
+    turning bar. By default each stage chooses one."""
     size: tuple[int, int] | None = None
-    """Resize the video to this height and width. None: --input and digits as they are, else 64."""
+    """Resize the video to this height and width. By default --input and the digits keep their size,
+    and the other sources are 64 by 64."""
     frames: int | None = None
-    """Stop the video after this many frames. None: at its end."""
+    """Stop the video after this many frames. By default it runs to its end, and a still image is
+    jittered for 20 frames."""
     frame_rate: float = 100.0
     """Frames a second. A GIF keeps its own pace, and is sampled at this rate."""
     threshold: float = 12.0
     """The change that makes an event, in grey levels of 255."""
     retention: float = 0.99
-    """What a frame leaves of the event camera's reference; 1 never forgets."""
+    """The camera multiplies its reference image by this in each frame; 1 never forgets."""
     adaptive: bool = False
     """Let the event camera's thresholds adapt."""
     preset: Literal["tuned", "published"] = "tuned"
     """Our parameters or the thesis's, in the stages where they differ."""
     preset_version: Literal[1, 2] = 2
-    """digits: 1 is the published preset as the first release had it, which stays near chance."""
+    """digits: 1 gives the published preset the first release's values, which stay near chance."""
     duration: float = 20_000.0
     """motion: how long the ball bounces, in ms."""
     budget: float = 0.05
@@ -76,20 +66,3 @@ class Config(ex.ImageConfig):
     def former_defaults(self) -> dict[str, Any]:
         has_changed = (self.stage, self.preset) == ("digits", "published")
         return {"preset_version": 1} if has_changed else {}
-
-
-def predictor(saved: ex.Saved) -> ex.Predictor:
-    digits = importlib.import_module("spiketorch.recipes._vision.digits")
-    return digits.predictor(saved.config(Config), saved)
-
-
-def main(config: Config) -> dict[str, Any]:
-    config = config.as_begun("vision")
-    stage = importlib.import_module(f"spiketorch.recipes._vision.{config.stage.replace('-', '_')}")
-    with ex.Run("vision", config) as run:
-        print(f"vision: stage {config.stage}", flush=True)
-        return stage.run_stage(config, run)
-
-
-if __name__ == "__main__":
-    raise SystemExit(ex.launch(main))

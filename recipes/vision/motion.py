@@ -12,16 +12,15 @@ from torch import Tensor
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import DelayLineMotion, TwoTransmitterMotion
-from spiketorch.recipes._vision import ball, maps, pictures, timing
-from spiketorch.recipes._vision import input as inputs
+
+from . import ball, checks, figures, inputs, maps, pictures
+from .config import Config
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
-    from spiketorch.recipes.vision import Config
 
 TAU_SLOW = {"tuned": 70.0, "published": 500.0}  # ms
-PUBLISHED_PRECISION = 0.6824
 PACES = (0.25, 0.5, 1.0)  # pixels a frame
 _GLIDE, _GLIDERS = 29, 20  # frames, digits
 
@@ -39,11 +38,10 @@ def line_counts(video: Tensor, pace: float, **options: Any) -> tuple[DelayLineMo
 
 
 def delay_lines(digits: Tensor, run: ex.Run) -> tuple[dict[str, float], list[ex.Check]]:
-    metrics: dict[str, float] = {}
-    rows = {}
     videos = {f"{pace:g}": (glide(digits, pace), pace) for pace in PACES}
     videos["mirrored"] = (glide(digits, 1.0).flip(-1), 1.0)
-    spikes = {}
+    metrics: dict[str, float] = {}
+    spikes, rows = {}, {}
     for name, (video, pace) in videos.items():
         net, counts = line_counts(video, pace)
         spikes[name] = maps.map_totals(net, counts).mean(0)
@@ -53,26 +51,14 @@ def delay_lines(digits: Tensor, run: ex.Run) -> tuple[dict[str, float], list[ex.
         rows[label] = [pictures.grey(video[-1, 0]), *maps.map_pictures(net, counts[0])]
     title = "Delay lines that fired for a digit, by its step a frame: ON red, OFF blue"
     run.figure("delay-lines", pictures.grid(rows, ["last frame", *net.directions], title))
+    maps.report_stages(run, net, st.encode.EventCamera(ball.FRAME_RATE), video, "delay lines")
 
-    def lead(by_way: Tensor, way: int) -> float:
-        return float(by_way[way] / by_way.roll(-way)[1:].max().clamp(min=1 / len(digits)))
-
-    camera = st.encode.EventCamera(ball.FRAME_RATE)
-    maps.report_stages(run, net, camera, video, "delay lines")
     # The gain was fitted on eastward motion, which meets a digit's strokes at other angles.
-    northward = maps.map_totals(
-        *line_counts(glide(digits.rot90(-1, (1, 2)), 1.0).rot90(1, (2, 3)), 1.0)
-    ).mean(0)
+    upward = glide(digits.rot90(-1, (1, 2)), 1.0).rot90(1, (2, 3))
+    northward = maps.map_totals(*line_counts(upward, 1.0)).mean(0)
     strong = maps.map_totals(*line_counts(*videos["1"], gain=4.8)).mean(0)
-    metrics["line_east_lead_at_gain_4.8"] = lead(strong, 0)
-    eastward, mirrored = spikes["1"], spikes["mirrored"]
-    unswapped = float((eastward - mirrored[[2, 1, 0, 3]]).abs().sum() / eastward.sum())
-    return metrics, [
-        ex.Check.at_least("digits going east: east over the next map", lead(eastward, 0), 5),
-        ex.Check.at_least("mirrored: west over the next map", lead(mirrored, 2), 5),
-        ex.Check.at_least("digits going north: north over the next map", lead(northward, 1), 5),
-        ex.Check.at_most("mirrored: share of spikes not swapped", unswapped, 0.01),
-    ]
+    metrics["line_east_lead_at_gain_4.8"] = checks.lead(strong, 0, len(digits))
+    return metrics, checks.delay_lines(spikes["1"], spikes["mirrored"], northward, len(digits))
 
 
 def detect(net: TwoTransmitterMotion, flight: ball.Flight, device: str) -> tuple[Tensor, str]:
@@ -90,31 +76,11 @@ def detect(net: TwoTransmitterMotion, flight: ball.Flight, device: str) -> tuple
     return torch.cat(spikes), out.backend
 
 
-def draw_detections(flight: ball.Flight, spikes: Mapping[str, Tensor]) -> "Figure":
-    shown = min(len(flight.run), 360)
-    seconds = np.arange(shown) / ball.FRAME_RATE
-    figure = ex.plots.blank(10, 1 + 2 * len(spikes))
-    panels = figure.subplots(len(spikes), sharex=True)
-    for axes, (name, counts) in zip(panels, spikes.items(), strict=True):
-        for way in range(4):
-            goes, fired = flight.heading[:shown, way].numpy(), counts[:shown, way].numpy()
-            axes.fill_between(seconds, way - 0.4, way + 0.4, goes, step="mid", color="0.88")
-            for true, colour in ((True, "C0"), (False, "C3")):
-                at = (goes == true) & (fired > 0)
-                half = 0.08 * np.minimum(fired[at], 5)
-                axes.vlines(seconds[at], way - half, way + half, colour, linewidth=1.2)
-        axes.set(yticks=range(4), yticklabels=ball.NAMES, ylim=(3.6, -0.6))
-        axes.set_title(f"{name}: precision {ball.score(flight, counts)['precision']:.1%}", size=10)
-    panels[-1].set(xlabel="s", xlim=(0, shown / ball.FRAME_RATE))
-    figure.suptitle("Spikes in each frame, true (blue) and false (red); grey is the ball's heading")
-    return figure
-
-
 def draw_frame(net: TwoTransmitterMotion, counts: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
     return dict(zip(net.directions, maps.map_pictures(net, counts["motion"]), strict=True))
 
 
-def film(config: "Config", flight: ball.Flight, run: ex.Run) -> dict[str, Any]:
+def film(config: Config, flight: ball.Flight, run: ex.Run) -> dict[str, Any]:
     """The video that the flags name, or else the start of the flight."""
     if config.input is None and config.source is None:
         camera = inputs.camera(replace(config, frame_rate=ball.FRAME_RATE))
@@ -127,7 +93,7 @@ def film(config: "Config", flight: ball.Flight, run: ex.Run) -> dict[str, Any]:
     return maps.film(run, camera, video, build, draw_frame, "Motion cells: ON red, OFF blue")
 
 
-def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
+def run_stage(config: Config, run: ex.Run) -> dict[str, Any]:
     frames = st.functional.whole_steps(config.duration, 1000 / ball.FRAME_RATE)
     flight = ball.fly(max(frames, 1), config.seed)
     filmed = film(config, flight, run)
@@ -139,7 +105,7 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     spikes = {}
     for name, net in nets.items():
         spikes[name], backend = detect(net, flight, config.device)
-    run.figure("detections", draw_detections(flight, spikes))
+    run.figure("detections", figures.detections(flight, spikes))
     scores = {name: ball.score(flight, counts) for name, counts in spikes.items()}
     metrics = scores.pop(config.preset)
     for name, score in scores.items():
@@ -148,12 +114,7 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
         metrics |= {f"{label}_{key}": score[key] for key in keys}
 
     lines, line_checks = delay_lines(inputs.unseen_digits(config, _GLIDERS), run)
-    checks = [
-        ex.Check.above("ball: precision", metrics["precision"], PUBLISHED_PRECISION),
-        ex.Check.at_least("ball: recall", metrics["recall"], 0.5),
-        ex.Check.at_least("ball: strict recall", metrics["recall_strict"], 0.5),
-        ex.Check.between("ball: precision, scrambled", metrics["scrambled_precision"], 0.45, 0.55),
-        *line_checks,
-        *timing.checks(run, config.device),
-    ]
-    return run.finish(metrics | lines | filmed, backend=backend, checks=checks)
+    cells = checks.product_cells(config.device)
+    run.figure("product-cell", figures.product_cells(cells))
+    found = checks.ball(metrics) + line_checks + checks.single_cells(cells, config.device)
+    return run.finish(metrics | lines | filmed, backend=backend, checks=found)

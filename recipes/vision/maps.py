@@ -11,7 +11,8 @@ from torch import Tensor
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import GaborMaps, Retina
-from spiketorch.recipes._vision import pictures
+
+from . import pictures
 
 SETTLE = 20.0  # ms after a video, for its last events to reach the output
 _MOST_PIXELS = 512 * 512
@@ -67,7 +68,7 @@ def film(
     height, width = first.shape[2:]
     if height * width > _MOST_PIXELS:
         raise ValueError(
-            f"frames of {height} × {width} pixels need more neurons than this recipe builds; "
+            f"frames of {height} × {width} pixels are too large for this recipe; "
             "shrink them with --size, to at most 512 512"
         )
     net = build(height, width).to(first.device)

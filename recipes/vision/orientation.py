@@ -12,16 +12,15 @@ from torch import Tensor
 import spiketorch as st
 from spiketorch import experiment as ex
 from spiketorch.models import OrientationMaps
-from spiketorch.recipes._vision import input as inputs
-from spiketorch.recipes._vision import maps, pictures
+
+from . import checks, figures, inputs, maps, pictures
+from .config import Config
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
-    from spiketorch.recipes.vision import Config
 
 SIDE, SITE, CENTRE = 32, 4, 15  # the site in row and column 4 lies on pixel 15
-COLLECTED = {0: 0.787, 45: 0.581, 90: 0.787, 135: 0.581}
 SWEEP = range(0, 181, 5)
 GAINS = {"tuned": 3.3, "published": 4.8}  # nA
 
@@ -73,21 +72,6 @@ def draw_frame(net: OrientationMaps, counts: Mapping[str, Tensor]) -> dict[str, 
     return dict(zip(names, maps.map_pictures(net, counts["ganglion"]), strict=True))
 
 
-def draw_tuning(net: OrientationMaps, spikes: Tensor) -> "Figure":
-    figure = ex.plots.blank(8, 5.5)
-    panels = figure.subplot_mosaic([list("abcd"), ["tuning"] * 4], height_ratios=[1, 2])
-    axes = panels.pop("tuning")
-    for k, (panel, angle) in enumerate(zip(panels.values(), net.angles, strict=True)):
-        panel.imshow(net.kernels[k], cmap="Greys")
-        panel.set(xticks=[], yticks=[], title=f"kernel of {angle:g}°")
-        axes.plot(SWEEP, spikes[:, k], ".-", label=f"{angle:g}°")
-    axes.set(
-        xlabel="a flashed bar's angle, degrees", ylabel="mean spikes", xticks=range(0, 181, 45)
-    )
-    axes.legend(title="map", loc="center left", bbox_to_anchor=(1, 0.5))
-    return figure
-
-
 def on_digits(net: OrientationMaps, digits: Tensor, run: ex.Run) -> dict[str, float]:
     video = st.encode.jitter(digits, 10, pad=2)
     counts = maps.respond(net, video, 100, "ganglion.count")["ganglion.count"]
@@ -103,26 +87,19 @@ def on_digits(net: OrientationMaps, digits: Tensor, run: ex.Run) -> dict[str, fl
     return {f"digit_spikes_{a:g}": mean for a, mean in zip(net.angles, means, strict=True)}
 
 
-def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
+def run_stage(config: Config, run: ex.Run) -> dict[str, Any]:
     video, title = inputs.video(config, "mnist"), "Orientation maps: ON red, OFF blue"
     build = partial(OrientationMaps, gain=GAINS[config.preset])
     metrics = maps.film(run, inputs.camera(config), video, build, draw_frame, title)
     net = build(SIDE, SIDE)
     metrics |= on_digits(net, inputs.digits(config, 100), run)
     metrics |= thick_bars(net, config.device)
-    run.figure("tuning", draw_tuning(net, tuning(net, config.device)))
+    run.figure("tuning", figures.tuning(net, SWEEP, tuning(net, config.device)))
 
     out = flash(net, bars(net.angles).to(config.device))
     spikes = maps.map_totals(net, out["ganglion.count"])
-    shares, checks = collected(config.device), []
-    for k, (angle, expected) in enumerate(COLLECTED.items()):
-        own, orthogonal = int(spikes[k, k]), int(spikes[k, (k + 2) % 4])
-        metrics |= {f"bar_{angle}_matching": own, f"bar_{angle}_orthogonal": orthogonal}
-        low, high, ratio = expected - 0.0005, expected + 0.0005, own / max(orthogonal, 1)
-        checks += [
-            ex.Check.between(f"line at {angle}: own kernel", float(shares[k, k]), low, high),
-            ex.Check.at_least(f"bar at {angle}: spikes, matching over orthogonal", ratio, 2),
-        ]
-    others = float(shares.fill_diagonal_(0).max())
-    checks.append(ex.Check.at_most("lines: most of any other kernel", others, 0.22))
-    return run.finish(metrics, backend=out.backend, checks=checks)
+    for k, angle in enumerate(net.angles):
+        metrics[f"bar_{angle:g}_matching"] = int(spikes[k, k])
+        metrics[f"bar_{angle:g}_orthogonal"] = int(spikes[k, (k + 2) % 4])
+    found = checks.orientation(metrics, collected(config.device))
+    return run.finish(metrics, backend=out.backend, checks=found)

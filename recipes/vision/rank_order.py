@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +11,10 @@ from torch import Tensor
 
 import spiketorch as st
 from spiketorch import experiment as ex
-from spiketorch.encode import EventCamera, RankOrder, RankOrderCamera, Saccades
-from spiketorch.recipes._vision import input as inputs
-from spiketorch.recipes._vision import pictures
-from spiketorch.recipes._vision import rank_figures as figures
+from spiketorch.encode import RankOrder, RankOrderCamera, Saccades
 
-if TYPE_CHECKING:
-    from spiketorch.recipes.vision import Config
+from . import checks, figures, inputs, pictures
+from .config import Config
 
 SIZE = inputs.SIDE, inputs.SIDE
 BUDGETS = 1, 5, 10, 30  # % of the cells
@@ -68,14 +65,6 @@ def still_errors(photographs: Tensor) -> Tensor:
     return error(camera.coder.decode(cells, values).cumsum(0), photographs)
 
 
-def saccade_intervals(eyes: int = 1000) -> Tensor:
-    """Each eye's first three intervals, in frames; one that is not over in time counts as long."""
-    scenes = torch.rand(eyes, 4, 4).expand(60, -1, -1, -1)
-    jumped = Saccades(EventCamera(1000), (2, 2)).look(scenes).jumped
-    times = torch.stack([(jumped.cumsum(0) < count).sum(0) for count in range(4)])
-    return times.diff(dim=0).flatten()
-
-
 def explore(scenes: Tensor, run: ex.Run, frames: int = 40) -> Tensor:
     """Draw saccades over the second scene; return the layers' shares from a saccade on."""
     camera = RankOrderCamera(SIZE, budget=0.1, retention=0.95)
@@ -99,7 +88,7 @@ def explore(scenes: Tensor, run: ex.Run, frames: int = 40) -> Tensor:
     return torch.stack(shares)[spans][:, alone].mean(1)
 
 
-def film(config: "Config", video: Iterator[Tensor], run: ex.Run) -> dict[str, Any]:
+def film(config: Config, video: Iterator[Tensor], run: ex.Run) -> dict[str, Any]:
     """Stream the whole video through a camera of its size, and draw its start."""
     first = next(video)
     camera = RankOrderCamera(
@@ -134,27 +123,7 @@ def film(config: "Config", video: Iterator[Tensor], run: ex.Run) -> dict[str, An
     }
 
 
-def checks(
-    decoded: dict[str, Tensor], photographs: Tensor, still: Tensor, intervals: Tensor
-) -> list[ex.Check]:
-    match, ten = correlation(decoded["corrected"], photographs), BUDGETS.index(10)
-    corrected, plain = (error(decoded[k][ten], photographs) for k in ("corrected", "uncorrected"))
-    gain, sharpening = float(match.diff(dim=0).min()), float((still[0] / still[4]).min())
-    above, at_least = ex.Check.above, ex.Check.at_least
-    return [
-        above("least rise in correlation from one budget to the next", gain, 0),
-        at_least("correlation at 10%, mean of the photographs", float(match[ten].mean()), 0.85),
-        at_least("correlation at 10%, worst photograph", float(match[ten].min()), 0.85),
-        at_least(
-            "error at 10%, uncorrected over corrected, least", float((plain / corrected).min()), 2
-        ),
-        above("still image: error after 1 frame over after 5, least", sharpening, 1),
-        ex.Check.between("mean saccade interval, frames", float(intervals.double().mean()), 8.4, 9),
-        ex.Check.at_most("longest saccade interval, frames", int(intervals.max()), 13),
-    ]
-
-
-def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
+def run_stage(config: Config, run: ex.Run) -> dict[str, Any]:
     metrics = film(config, inputs.video(config, "photographs"), run)
     photographs = inputs.photographs(config)
     decoded = reconstructions(photographs)
@@ -162,7 +131,7 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     for name, match in matches.items():
         for budget, row in zip(BUDGETS, match, strict=True):
             metrics[f"correlation_{name}_at_{budget}%"] = float(row.mean())
-    still, intervals = still_errors(photographs), saccade_intervals()
+    still, intervals = still_errors(photographs), checks.saccade_intervals()
 
     camera = RankOrderCamera(SIZE)
     spikes = pictures.per_frame(camera(st.encode.jitter(photographs, 10)), 10)
@@ -176,5 +145,8 @@ def run_stage(config: "Config", run: ex.Run) -> dict[str, Any]:
     }
     run.figure("reconstructions", figures.reconstructions(photographs, decoded, BUDGETS))
     run.figure("curves", figures.curves(matches, BUDGETS, from_rest, after_saccade))
-    found = checks(decoded, photographs, still, intervals)
+
+    ten = BUDGETS.index(10)
+    corrected, plain = (error(decoded[k][ten], photographs) for k in ("corrected", "uncorrected"))
+    found = checks.rank_order(matches["corrected"], ten, plain / corrected, still, intervals)
     return run.finish(metrics, backend="torch", checks=found)

@@ -36,7 +36,7 @@ class Variant:
 
     delays: Literal["learned", "fixed", "none"]
     tau: float
-    """Of the membrane and of the synaptic current, in ms."""
+    """The time constant of the membrane and of the synaptic current, in ms."""
     learning_rate: float
     widening: int = 1
 
@@ -59,11 +59,11 @@ class Config(ex.RunConfig):
     test_samples: int = 2000
     """Samples to score on."""
     batch_size: int = 50
-    """Samples a gradient step."""
+    """Samples in each gradient step."""
     noise: float = 65.0
     """The rate of noise spikes in every channel, in Hz."""
     score_on: Literal["test", "validation"] = "test"
-    """validation scores on samples of its own: use it to tune."""
+    """Use validation for tuning: it scores on other samples than the test's."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -203,9 +203,7 @@ def checks(metrics: dict[str, dict[str, Any]], samples: int) -> list[ex.Check]:
 
 
 def draw_results(metrics: dict[str, dict[str, Any]], presentations: int) -> "Figure":
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9.5, 3.6), dpi=110, layout="constrained")
+    figure = ex.plots.blank(9.5, 3.6)
     bars, curves = figure.subplots(1, 2)
     heights = [100 * values["accuracy"] for values in metrics.values()]
     colours = [f"C{index}" for index in range(len(metrics))]
@@ -224,9 +222,7 @@ def draw_results(metrics: dict[str, dict[str, Any]], presentations: int) -> "Fig
 
 def draw_alignment(state: dict[str, Tensor], offsets: Tensor) -> "Figure":
     """For three classes, the pattern before and after the delays of its strongest neuron."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9.5, 3.8), dpi=110, layout="constrained")
+    figure = ex.plots.blank(9.5, 3.8)
     panels = figure.subplots(1, 3, sharey=True)
     for label, axes in enumerate(panels):
         neuron = int(state["4.weight"][label].argmax())

@@ -37,7 +37,7 @@ NOISE = 130.0  # the highest level of the noise that training adds, where the wo
 @dataclass(frozen=True, kw_only=True)
 class Config(ex.RunConfig):
     dataset: Literal["fsdd", "shd"] | None = None
-    """The spoken digits as WAV files, or as spikes. None: what --data holds, or else fsdd."""
+    """fsdd is spoken digits as WAV files, and shd as spikes. None: what --data holds, else fsdd."""
     data: Path | None = None
     """The folder of a data set or of your WAV files. None: $SPIKETORCH_DATA, then the cache."""
     neurons: int = 128
@@ -49,7 +49,7 @@ class Config(ex.RunConfig):
     test_samples: int | None = None
     """Score on at most this many recordings. None: all."""
     batch_size: int = 64
-    """Recordings a gradient step."""
+    """Recordings in each gradient step."""
     learning_rate: float = 0.01
     """AdamW's peak rate. It rises for a tenth of training, then falls to zero on a cosine."""
     score_on: Literal["test", "validation"] = "test"
@@ -69,7 +69,7 @@ class Config(ex.RunConfig):
 
 
 class Listener(nn.Module):
-    """Two recurrent layers of LIF neurons, from recordings [B, T, channels] to logits."""
+    """Two recurrent layers of LIF neurons, which turn recordings [B, T, channels] into logits."""
 
     def __init__(self, config: Config, channels: int, classes: int, dt: float) -> None:
         super().__init__()
@@ -103,7 +103,7 @@ def lengths_of(recordings: Tensor) -> Tensor:
 
 
 def varied(recordings: Tensor) -> Tensor:
-    """Each recording at another tempo and pitch, as another speaker might say it."""
+    """Give each recording another tempo and pitch, as another speaker might say it."""
     count = len(recordings)
     stretch = 1 + TEMPO * (2 * torch.rand(count) - 1)
     # From output to input coordinates, which run from -1 to 1. The first step stays in place.
@@ -116,7 +116,7 @@ def varied(recordings: Tensor) -> Tensor:
 
 
 def noisy(levels: Tensor) -> Tensor:
-    """Half of the recordings over noise of a random level and colour, as from a poor microphone."""
+    """Add noise of a random level and colour to half of the recordings, like a poor microphone."""
     count, _, bands = levels.shape
     level, slope = 2 * torch.rand(2, count, 1, 1) - 1
     noise = NOISE * (level + 0.3 * slope * torch.linspace(-1, 1, bands))
@@ -207,11 +207,9 @@ def speaker_to_leave_out(config: Config, recordings: Recordings) -> str | None:
 
 def draw_response(model: Listener, sample: Split, data: Splits, dt: float) -> "Figure":
     """One recording, and the spikes that it evokes in each layer."""
-    from matplotlib.figure import Figure
-
     with torch.no_grad(), st.watch(model) as activity:
         model(sample.inputs.to(model.output.weight.device))
-    figure = Figure(figsize=(7, 6), dpi=110, layout="constrained")
+    figure = ex.plots.blank(7, 6)
     sound, *layers = figure.subplots(3, sharex=True)
     rasters = [spikes[:, 0].cpu() for spikes in activity.spikes.values()]
     steps, channels = len(rasters[0]), sample.inputs.shape[2]
@@ -249,12 +247,8 @@ def main(config: Config) -> dict[str, Any]:
         classify(model, data.test.inputs[:1])  # this too compiles before a clock starts
         start = time.perf_counter()
         predictions = classify(model, data.test.inputs)
-        metrics = {
-            "accuracy": ex.accuracy(predictions, data.test.labels),
-            "test_ms_per_sample": 1000 * (time.perf_counter() - start) / len(data.test),
-            "test_samples": len(data.test),
-            **trained,
-        }
+        seconds = time.perf_counter() - start
+        metrics = ex.classifier_metrics(predictions, data.test.labels, seconds) | trained
 
         if without is not None:
             print(f"training again without the speaker {speaker}")

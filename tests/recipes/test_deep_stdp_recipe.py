@@ -116,6 +116,7 @@ def test_a_dead_layer_is_named(tmp_path, capsys):
     assert [check["passed"] for check in result(tmp_path)["checks"]] == [True, True, False]
 
 
+@pytest.mark.full
 @pytest.mark.usefixtures("_no_figures")
 def test_a_run_stopped_in_every_loop_ends_the_same(tmp_path, monkeypatch):
     flags = "--train-samples 64 --readouts spiking svm --controls shuffled --no-tensorboard"

@@ -66,7 +66,8 @@ def test_the_size_and_the_threshold_reach_the_film_of_the_ball(tmp_path, thresho
         assert motion.film(config, ball.fly(1, seed=1), run)["video_events_per_frame"] in events
 
 
-@pytest.mark.parametrize("length", [20, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.full
+@pytest.mark.parametrize("length", [20, 100])
 def test_detections_fall_in_the_cameras_frames(length):
     flight, net = ball.fly(length, seed=1), TwoTransmitterMotion(64, 64)
     with st.backend("reference"):

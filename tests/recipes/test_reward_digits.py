@@ -104,7 +104,7 @@ def test_a_patch_sees_one_channel_around_its_centre(front):
     assert torch.equal(seen[0, 2, 1, 0], expected)
 
 
-@pytest.mark.parametrize("backend", [pytest.param("reference", marks=pytest.mark.slow), "cpu"])
+@pytest.mark.parametrize("backend", [pytest.param("reference", marks=pytest.mark.full), "cpu"])
 def test_a_verdict_changes_weights_as_the_rule_says_and_only_in_its_classes(backend):
     cached, _ = three_patterns(1)
     lesson = replace(TUNED, reward=1e-4, a_minus=0.004)
@@ -182,6 +182,7 @@ def test_of_classes_that_start_together_the_one_with_most_spikes_in_that_step_is
     assert answers.by_count().tolist() == [2, 2]
 
 
+@pytest.mark.full
 def test_a_dead_scale_is_found_in_a_population_that_fires(tmp_path):
     preset = presets.preset_of(vision.Config(preset="published", preset_version=1))
     front = GaborMaps(32, 32, **preset.front_end)

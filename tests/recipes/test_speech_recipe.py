@@ -81,7 +81,7 @@ def test_predict_takes_any_wav_and_reports_the_rest(trained, tmp_path, capsys):
     assert "holds no WAV file" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("delays", [False, True])
+@pytest.mark.parametrize("delays", [False, pytest.param(True, marks=pytest.mark.full)])
 def test_a_recording_gets_the_same_logits_alone_as_among_longer_ones(words, delays):
     inputs = load_speech(root=words).samples.inputs
     model = speech.Listener(speech.Config(neurons=16, delays=delays), 32, 2, 16.0).double()
@@ -102,6 +102,7 @@ def test_test_recordings_do_not_shape_the_model(words, tmp_path):
     assert metrics(tmp_path / "b")["accuracy"] <= 0.5
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("saves", [2, 8])
 def test_delays_learn_and_a_resumed_run_ends_alike(words, tmp_path, monkeypatch, saves):
     flags = "96 --delays --checkpoint-every 0 --no-tensorboard"

@@ -208,8 +208,8 @@ def test_the_rank_code_keeps_its_steps_apart_in_half_precision():
 @pytest.mark.parametrize(
     ("spoil", "error", "message"),
     [
-        (lambda x: x.isfinite(), TypeError, "takes spike times, not a tensor of torch.bool"),
-        (lambda x: x.numpy(), TypeError, "takes spike times, not ndarray"),
+        (lambda x: x.isfinite(), TypeError, "spike times, not a tensor of torch.bool"),
+        (lambda x: x.numpy(), TypeError, "spike times, not ndarray"),
         (lambda x: x.isfinite().float().expand(4, *x.shape), ValueError, r"spike trains x \[T"),
         (lambda x: x.nan_to_num(posinf=-1), ValueError, "holds -1, .* inf for a silent neuron"),
         (lambda x: x * 0, ValueError, "holds NaN"),
@@ -251,7 +251,7 @@ def learn_from(winners):
         (lambda: spoilt(conv(), 1.5)(times()), "weights from 0 to 1"),
         (lambda: learn_from([[[4, 0, 0]]]), "outside the 4 maps of 4×4"),
         (lambda: learn_from([[[0, -1, 0]]]), "outside"),
-        (lambda: learn_from([[0, 0, 0]]), r"winners \[batch, count, 3\]"),
+        (lambda: learn_from([[0, 0, 0]]), r"winners have the wrong shape"),
         (lambda: once.Winners()(times(), times(2)), "of one shape"),
         (lambda: readout(70)(times()), "takes 70 spike times a sample, but got 72"),
         (lambda: readout()(times()), r"readout\(times, labels\), or call eval"),

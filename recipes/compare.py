@@ -62,7 +62,7 @@ def unsupervised(config: Config, data: Splits) -> dict[str, Any]:
 def run_diehl_cook(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
     neurons = config.neurons or WHOLE_IMAGE_NEURONS
     own = diehl_cook.Config(**unsupervised(config, data), neurons=neurons, preset=config.preset)
-    return diehl_cook.train_and_score(own, data, board)
+    return diehl_cook.dense.train_and_score(own, data, board)
 
 
 def run_ei_balance(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from spiketorch import experiment as ex
@@ -35,11 +36,15 @@ class Config(ex.ImageConfig):
         self.require_positive("learning_rate", "momentum", or_zero=True)
 
 
-def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+def weights(model: Perceptron) -> list[Tensor]:
+    """Each layer's weights [units, inputs], the first layer's first."""
+    return [parameter.detach() for parameter in model.parameters() if parameter.ndim == 2]
+
+
+def train(config: Config, data: Splits, board: ex.Board) -> tuple[Perceptron, dict[str, Any]]:
     torch.manual_seed(config.seed)
     sizes = (data.train.inputs.shape[1], config.neurons, config.neurons, len(data.classes))
     model = Perceptron(sizes).to(config.device)
-    weights = [parameter for parameter in model.parameters() if parameter.ndim == 2]
     optimiser = torch.optim.SGD(model.parameters(), config.learning_rate, config.momentum)
     presentations = config.train_samples or PASSES * len(data.train)
     training = ex.Training(
@@ -48,7 +53,7 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         presentations=presentations,
         batch_size=config.batch_size,
         seed=config.seed,
-        weights=lambda: weights,
+        weights=lambda: weights(model),
         board=board,
     )
     for batch in training.checkpointed(model, optimiser):
@@ -61,7 +66,18 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         loss.backward()
         optimiser.step()
         training.log(loss=loss.item())
+    return model, training.metrics()
 
+
+def checks(metrics: dict[str, Any], data: Splits) -> list[ex.Check]:
+    """What a run of at least ten passes over full MNIST must achieve."""
+    if data.name != "mnist" or len(data.train) < 50_000 or metrics["train_samples"] < 10 * 50_000:
+        return []
+    return [ex.Check.at_least("accuracy on MNIST", metrics["accuracy"], 0.97)]
+
+
+def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
+    model, trained = train(config, data, board)
     start = time.perf_counter()
     images = data.test.inputs.to(config.device) / 255
     with torch.no_grad():
@@ -71,15 +87,14 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
         predictions,
         data.test.labels,
         seconds,
-        spikes=float(sum(sizes[1:])),  # Mitchell counts each unit once
+        spikes=sum(map(len, weights(model))),  # Mitchell counts each unit once
         operations=ex.synaptic_operations(model, images),
     )
-    metrics |= training.metrics()
+    metrics |= trained
     state = {"model": model.state_dict()}
-    outcome = ex.Outcome(metrics, state, predictions, weights[0].detach(), backend="torch")
-    if data.name == "mnist" and len(data.train) >= 50_000 and presentations >= 10 * 50_000:
-        outcome.checks.append(ex.Check.at_least("accuracy on MNIST", metrics["accuracy"], 0.97))
-    return outcome
+    return ex.Outcome(
+        metrics, state, predictions, weights(model)[0], "torch", checks(metrics, data)
+    )
 
 
 def predictor(saved: ex.Saved) -> ex.Predictor:

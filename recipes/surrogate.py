@@ -6,6 +6,7 @@ Under `torchrun --nproc-per-node N`, the processes share every batch.
 
 import math
 import time
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -20,7 +21,6 @@ from spiketorch.data import Split, Splits
 from spiketorch.models import SpikingConvNet, SpikingMLP
 
 PASSES = {"mlp": 20, "conv": 6}
-MNIST_TARGETS = {"mlp": 0.98, "conv": 0.99}
 SIDE = 28
 WARM_UP = 0.1  # the share of training in which the learning rate rises
 WEIGHT_DECAY = 0.05
@@ -120,25 +120,37 @@ def train(config: Config, data: Splits, board: ex.Board) -> tuple[nn.Module, dic
 
 
 @torch.no_grad()
-def classify(model: nn.Module, images: Tensor) -> tuple[Tensor, float]:
-    """The class of each image, and the mean number of spikes for one."""
-    predictions, spikes = [], 0
+def classify(model: nn.Module, images: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """The class of each image, and each layer's spike counts [images, neurons]."""
+    predictions, counts = [], defaultdict(list)
     for chunk in images.split(250):
         with st.watch(model) as activity:
             predictions.append(model(chunk / 255).argmax(1).cpu())
-        spikes += sum(int(layer.count_nonzero()) for layer in activity.spikes.values())
-    return torch.cat(predictions), spikes / len(images)
+        for name, spikes in activity.spikes.items():
+            counts[name].append(spikes.sum(0).flatten(1).cpu())
+    return torch.cat(predictions), {name: torch.cat(parts) for name, parts in counts.items()}
+
+
+def checks(config: Config, metrics: dict[str, Any], data: Splits) -> list[ex.Check]:
+    """What a run of the default length on full MNIST must achieve."""
+    is_short = metrics["train_samples"] < PASSES[config.model] * 50_000
+    if data.name != "mnist" or len(data.train) < 50_000 or is_short:
+        return []
+    least = {"mlp": 0.98, "conv": 0.99}[config.model]
+    return [ex.Check.at_least("accuracy on MNIST", metrics["accuracy"], least)]
 
 
 def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
     model, trained = train(config, data, board)
-    images = data.test.inputs.to(config.device)
+    images, labels = data.test.inputs.to(config.device), data.test.labels
     with torch.no_grad(), st.watch(model) as first:  # this too compiles before a clock starts
         model(images[:1] / 255)
     start = time.perf_counter()
-    predictions, spikes = classify(model, images)
+    predictions, counts = classify(model, images)
     seconds = time.perf_counter() - start
-    labels, operations = data.test.labels, ex.synaptic_operations(model, images / 255)
+
+    spikes = sum(int(layer.sum(1).long().sum()) for layer in counts.values()) / len(images)
+    operations = ex.synaptic_operations(model, images / 255)
     metrics = ex.classifier_metrics(
         predictions, labels, seconds, spikes=spikes, operations=operations
     )
@@ -146,21 +158,16 @@ def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome
     if ex.world_size() > 1:
         metrics["processes"] = ex.world_size()
     backends = {str(m.last_backend) for m in model.modules() if isinstance(m, st.Neuron)}
-    outcome = ex.Outcome(
+    return ex.Outcome(
         metrics,
         {"model": model.state_dict()},
         predictions,
         weights(model)[0],
         backend="+".join(sorted(backends)),
+        checks=checks(config, metrics, data),
         rasters={name: layer.flatten(1) for name, layer in first.spikes.items()},
+        counts=counts,
     )
-    in_full = (
-        len(data.train) >= 50_000 and trained["train_samples"] >= PASSES[config.model] * 50_000
-    )
-    if data.name == "mnist" and in_full:
-        target = MNIST_TARGETS[config.model]
-        outcome.checks.append(ex.Check.at_least("accuracy on MNIST", metrics["accuracy"], target))
-    return outcome
 
 
 def predictor(saved: ex.Saved) -> ex.Predictor:

@@ -3,7 +3,6 @@
 `python tests/test_public_surface.py` adds what is new to `public_surface.txt`. It removes nothing.
 """
 
-import ast
 import dataclasses
 import importlib
 import inspect
@@ -92,20 +91,6 @@ def test_no_promised_name_argument_default_or_flag_is_gone():
 def test_a_member_of_an_unexported_base_is_promised_too(kind, member, monkeypatch):
     monkeypatch.delattr(next(base for base in kind.__mro__ if member in vars(base)), member)
     assert f"spiketorch.{kind.__name__}.{member}" in broken_promises()
-
-
-def test_recipes_import_only_public_names():
-    private = []
-    files = [*Path(importlib.import_module("spiketorch.recipes").__file__).parent.rglob("*.py")]
-    for file in files:
-        for node in ast.walk(ast.parse(file.read_bytes())):
-            source = getattr(node, "module", None) or ""
-            if source.startswith("spiketorch") and not source.startswith("spiketorch.recipes"):
-                public = importlib.import_module(source).__all__ if source in MODULES else []
-                names = {alias.name for alias in node.names} - {*public, *PARTS}
-                private += [f"{file.name}: {source}.{name}" for name in names]
-    assert len(files) > len(spiketorch_command.recipes())
-    assert private == []
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ _REFILED = {
     ),
     ("encode", "encode"): "_frames _checks _centre_surround",
     ("experiment", "experiment"): (
-        "_roc _resume _ranks _metrics _animation _event_record _config _saved "
+        "_roc _resume _ranks _metrics _animation _config _saved "
         "_seeds _checkpoint _readouts _results _board _folder _table_config _plain_text "
         "_run _training _spike_log"
     ),

@@ -56,14 +56,14 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("run", metavar="RUN", type=_path, help="a run's folder, or its checkpoint.pt")
     add("files", metavar="FILE", type=_path, nargs="+", help="files, or folders of them")
-    add("--model", metavar="NAME", help="which model of a run with several")
+    add("--model", metavar="NAME", help="the model to use, if the run has several")
     add("--recipe", metavar="PATH", help="your own recipe's file or folder, whose code is run")
     add("--prepared", metavar="PNG", type=_path, help="draw the images as the model saw them")
     add("--threads", metavar="N", type=int, default=1, help="CPU threads (default: 1)")
     add = parser.add_argument_group("tables").add_argument
     add("--header-row", metavar="N", type=int, help="the header's row, from 1; 0 for none")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
-    add("--encoding", metavar="NAME", help="that of a text file, such as cp1251")
+    add("--encoding", metavar="NAME", help="a text file's encoding, such as cp1251")
     add("--sheet", metavar="NAME", help="a workbook's sheet")
     return parser
 
@@ -106,7 +106,9 @@ def _predict(options: argparse.Namespace) -> None:
     if options.prepared and readable:
         _draw(options.prepared, torch.stack(readable))
     if failed := len(inputs) - len(readable):
-        raise ValueError(f"{failed:,} of {len(inputs):,} inputs cannot be read; see their notes")
+        raise ValueError(
+            f"{failed:,} of {len(inputs):,} inputs cannot be read; the column `note` says why"
+        )
 
 
 def _load(run: Path) -> dict[str, Any]:
@@ -121,7 +123,10 @@ def _load(run: Path) -> dict[str, Any]:
     elif _folder.is_unfinished(run):
         raise ValueError(f"{run} has saved no model yet; repeat its command with --resume")
     elif (run / "study.json").exists():
-        raise ValueError(f"{run} is a sweep, which keeps no model; run its best flags once")
+        raise ValueError(
+            f"{run} is a sweep, which saves no model; run the recipe with the sweep's best flags, "
+            "and give that run"
+        )
     if recipe is None and not (run / _folder.RESULT).exists():
         raise ValueError(f"{run} is not a run; give a run's folder first, then the files")
     which = f"this run of {recipe}" if recipe else "this run"
@@ -136,7 +141,11 @@ def _model(wanted: str | None, models: Sequence[str]) -> str:
     if wanted is None and len(models) > 1:
         print(f"Using {models[0]}; --model also takes {', '.join(models[1:])}.", file=sys.stderr)
     elif wanted is not None and wanted not in models:
-        remedy = f"choose from {', '.join(models)}" if models else "it has one, so leave it out"
+        remedy = (
+            f"choose from {', '.join(models)}"
+            if models
+            else "it has only one model, so leave the flag out"
+        )
         raise ValueError(f"this run has no --model {wanted}; {remedy}")
     return wanted or next(iter(models), "")
 
@@ -241,8 +250,8 @@ def _image_files(path: Path) -> list[Path]:
     if not images:
         raise ValueError(f"{_shown(path)} holds no image; put PNG, JPEG or TIFF files in it")
     if others := sorted(set(files) - set(images)):
-        skipped = f"{len(others):,} hidden or not named as images, such as {_shown(others[0])}"
-        warnings.warn(f"skipped files: {skipped}", stacklevel=2)
+        skipped = f"{len(others):,} hidden or non-image files, such as {_shown(others[0])}"
+        warnings.warn(f"skipped {skipped}", stacklevel=2)
     return images
 
 

@@ -16,11 +16,14 @@ import numpy as np
 from torch import Tensor
 
 from spiketorch.data.atomic import writing
-from spiketorch.experiment.event_record import event_record
 
 
 class Board:
-    """Writes TensorBoard events to `folder`, from the first one on. `Board()` discards them."""
+    """Writes TensorBoard events to `folder`, which is created when the first one is logged.
+
+    `Board()` discards what it is given, and is false in an `if`. A recipe gets its board from
+    `Run.board`.
+    """
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
@@ -30,11 +33,13 @@ class Board:
         return self._folder is not None
 
     def scalars(self, values: dict[str, float], step: int) -> None:
+        """Log each of `values` under its key, at position `step` of TensorBoard's axis."""
         if self:
             for tag, value in values.items():
                 self._add(_summaries().scalar(tag, value), step)
 
     def histogram(self, tag: str, values: Tensor, step: int) -> None:
+        """Log the distribution of `values`, in 50 bins."""
         if self:
             self._add(_summaries().histogram(tag, values.detach().cpu(), bins=50), step)
 
@@ -45,6 +50,7 @@ class Board:
             self._add(_png_summary(tag, png), step)
 
     def close(self) -> None:
+        """Close the event file. Logging again starts a new one."""
         if self._file is not None:
             self._file.close()
             self._file = None
@@ -88,6 +94,16 @@ def _png_summary(tag: str, png: bytes) -> Any:
     width, height = struct.unpack_from(">II", png, 16)
     image = Summary.Image(height=height, width=width, encoded_image_string=png)
     return Summary(value=[Summary.Value(tag=tag, image=image)])
+
+
+def event_record(**content: Any) -> bytes:
+    """An `Event` of this moment with the fields `content`, as an event file holds it."""
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    record = io.BytesIO()
+    RecordWriter(record).write(Event(wall_time=time.time(), **content).SerializeToString())
+    return record.getvalue()
 
 
 def _append(file: io.FileIO, **content: Any) -> None:

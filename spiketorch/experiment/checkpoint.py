@@ -34,7 +34,8 @@ def write_archive(path: Path, version: int, content: dict[str, Any]) -> None:
     # Otherwise this would only show when the file is needed, and look like damage.
     if foreign := torch.serialization.get_unsafe_globals_in_checkpoint(buffer):
         raise ValueError(
-            f"{path} could not be loaded again, since it would hold {', '.join(sorted(foreign))}; "
+            f"{path} was not saved: it would hold {', '.join(sorted(foreign))}, which cannot be "
+            "loaded safely; "
             "save only tensors, and Python's own numbers, strings, lists, tuples and dicts"
         )
     write_atomically(path, buffer.getvalue())
@@ -51,7 +52,9 @@ def read_archive(path: Path, version: int, remedy: str) -> dict[str, Any]:
     except Exception as error:  # damage surfaces as nearly any type from the unpickler
         raise ValueError(f"{path} is damaged or not a checkpoint; {remedy}") from error
     if not isinstance(content, dict) or "format" not in content:
-        raise ValueError(f"{path} was not written by a spiketorch recipe")
+        raise ValueError(
+            f"{path} was not written by a spiketorch recipe; give a run's checkpoint.pt"
+        )
     if content["format"] != version:
         raise ValueError(
             f"{path} has format {content['format']}, and this spiketorch reads format {version}; "

@@ -24,7 +24,7 @@ class RunConfig:
     seed: int = 0
     """Seeds the weights, the order of the samples and the input spikes."""
     backend: str | None = None
-    """What runs the spiking parts: reference, cpu or triton. None: picked by device."""
+    """The backend of the spiking parts: reference, cpu or triton. None: chosen by the device."""
     device: str = "cpu"
     """The PyTorch device."""
     threads: int | None = None
@@ -34,7 +34,7 @@ class RunConfig:
     resume: bool = False
     """Continue the run in --out, or else the last unfinished one under runs/ with these flags."""
     checkpoint_every: float = 10.0
-    """Seconds between two saves of the training's progress."""
+    """How often training is saved for --resume, in seconds."""
 
     def __post_init__(self) -> None:
         self.require_positive("threads")
@@ -48,7 +48,7 @@ class RunConfig:
             raise ValueError(f"--device {self.device} cannot be used ({cause}); try cpu") from error
 
     def require_positive(self, *fields: str, or_zero: bool = False) -> None:
-        """Refuse a value in these fields that is not finite and positive; None passes."""
+        """Raise `ValueError` unless each of these fields is None, or finite and positive."""
         for field in fields:
             given = getattr(self, field)
             for value in given if isinstance(given, tuple) else [given]:
@@ -57,19 +57,20 @@ class RunConfig:
                     raise ValueError(f"{_flag(field)} must be {wanted}, got {value}")
 
     def former_defaults(self) -> dict[str, Any]:
-        """What leaving a flag out meant in the last release, where that has changed.
+        """The earlier defaults of flags whose default has changed, by field name.
 
-        Override it when a recipe changes a default, or gains a flag whose default is a new
-        behaviour. Give the value that `config.json` held, or for a new flag the value that
-        restores the old behaviour. `as_begun` and `Saved.config` apply it to stored runs.
+        Override this when you change a default, so that stored runs still resume and predict with
+        the values that they began with. For a changed flag, give the value that `config.json`
+        used to hold. For a new flag, give the value that restores the old behaviour.
+        `as_begun` and `Saved.config` apply them.
         """
         return {}
 
     def as_begun(self, recipe: str) -> Self:
-        """This config, with the `former_defaults` that the run to be resumed was begun with.
+        """This config, with any `former_defaults` that the run being resumed began with.
 
-        Call it first in `main`. Flags that differ from today's defaults are kept, so a changed
-        one is still refused. Without `resume`, nothing changes.
+        Call it at the start of `main`, with the name that you give to `Run`. It replaces only
+        flags that are at today's default, and changes nothing unless `resume` is set.
         """
         former = self.former_defaults() if self.resume else {}
         left_out = {f.name for f in fields(self) if getattr(self, f.name) == f.default}
@@ -133,18 +134,22 @@ class ImageConfig(RunConfig):
     data: Path | None = None
     """The folder that holds the data set. None: $SPIKETORCH_DATA, then the user's cache."""
     train_samples: int | None = None
-    """Training presentations; may exceed one pass. None: the recipe's own number."""
+    """How many images training shows, counting repeats. None: the recipe's own number."""
     test_samples: int | None = None
     """Score on at most this many images. None: all."""
     score_on: Literal["test", "validation"] = "test"
-    """validation holds out a sixth of the training images and scores on those: use it to tune."""
+    """Use validation while tuning: it sets a sixth of the training images aside to score on."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_positive("train_samples", "test_samples")
 
     def load_data(self) -> Splits:
-        """The images that training will reach as `train`, and those to score on as `test`."""
+        """Load the data set, with the images to learn from as `train` and to score on as `test`.
+
+        With `score_on="validation"`, `test` holds the validation images. The two are cut to
+        `train_samples` and `test_samples`.
+        """
         tuning = self.score_on == "validation"
         share = _VALIDATION_SHARE if tuning else 0.0
         data = load(self.dataset, self.data, validation=share, seed=self.seed)

@@ -35,7 +35,9 @@ def held(config: RunConfig, claim: dict[str, Any]) -> Iterator[Path]:
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise FileExistsError(f"another process is still running in {folder}; stop it") from None
+        raise FileExistsError(
+            f"another process is still running in {folder}; stop it, or give another --out"
+        ) from None
     is_ours = not resumes
     try:
         if resumes:

@@ -33,10 +33,19 @@ class Simulated:
 
 
 def simulate(net: st.Network, duration: float, *, settle: float, board: Board) -> Simulated:
-    """Run for `duration` ms from rest, and leave the first `settle` ms out of the statistics."""
+    """Run a network that has no input, with a progress bar, and measure its firing.
+
+    Args:
+        duration: how long to run from rest, in ms.
+        settle: the time at the start that is left out of the rates and spike trains, in ms.
+        board: gets each population's rate every 200 ms, and the histograms of plastic weights.
+    """
     steps, skipped = whole_steps(duration, net.dt), whole_steps(settle, net.dt)
     if steps <= skipped:
-        raise ValueError(f"--duration must be over the {settle:g} ms that are left out to settle")
+        raise ValueError(
+            f"--duration must be over {settle:g} ms, since the network gets that long to "
+            "settle before it is measured"
+        )
     sizes = {name: population.size for name, population in net.populations.items()}
     strides = {name: -(-size // _NEURONS_KEPT) for name, size in sizes.items()}
     counts = {name: torch.zeros(size, dtype=torch.int64) for name, size in sizes.items()}

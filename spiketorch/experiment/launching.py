@@ -22,9 +22,14 @@ class UsageError(ValueError):
 def launch(
     main: Callable[[Any], object], args: Sequence[str] | None = None, *, prog: str | None = None
 ) -> int:
-    """Parse flags into the config that `main` is annotated to take, call it, return a status.
+    """Run a recipe's `main` from the command line, and return the exit status.
 
-    Bad input and Ctrl-C end in a message; `SPIKETORCH_TRACEBACK=1` shows the traceback instead.
+    `main` takes one argument, annotated with a dataclass whose fields become the flags. Bad input
+    and Ctrl-C end in a message; `SPIKETORCH_TRACEBACK=1` shows the traceback instead.
+
+    Args:
+        args: the flags; by default those of this process.
+        prog: the command's name in `--help`.
     """
     return status_of(lambda: call_with_flags(main, args, prog))
 

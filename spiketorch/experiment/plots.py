@@ -37,7 +37,8 @@ __all__ = [
 def tile(weights: Tensor) -> np.ndarray:
     """Lay out `weights` [units, pixels] as a grid of square images in 0-1, each scaled alone.
 
-    Zero is 0, or 0.5 if any weight is negative. Weights that are no square images stay a matrix.
+    A weight of zero becomes 0, or 0.5 if any weight is negative. If `pixels` is not a square
+    number, the result is the scaled matrix itself.
     """
     values = weights.detach().cpu().float().numpy()
     values = values / np.abs(values).max(1, keepdims=True).clip(min=1e-12)
@@ -59,7 +60,10 @@ def fields(weights: Tensor, limit: int = 400) -> "Figure":
     shown = weights[:limit]
     figure = blank(7, 7.3)
     axes = figure.subplots()
-    axes.imshow(tile(shown), cmap="RdBu_r" if shown.min() < 0 else "gray_r", vmin=0, vmax=1)
+    picture, colours = tile(shown), "RdBu_r" if shown.min() < 0 else "gray_r"
+    # Smoothing an enlarged picture only blurs it, and makes its file several times as large.
+    smoothing = "nearest" if max(picture.shape) <= 370 else None
+    axes.imshow(picture, cmap=colours, vmin=0, vmax=1, interpolation=smoothing)
     axes.set_title(f"Input weights of {len(shown):,} of {len(weights):,} units")
     axes.set_axis_off()
     return figure
@@ -90,7 +94,7 @@ def name_ticks(axis: "Axis", names: Sequence[str]) -> None:
 
 
 def roc(panels: Mapping[str, Mapping[str, Roc]]) -> "Figure":
-    """A panel for each title, with its curves by name. Dots mark the rates of `roc_metrics`."""
+    """ROC curves, as `{panel title: {curve name: curve}}`. Dots mark the rates of `roc_metrics`."""
     columns = min(len(panels), 2)
     rows = math.ceil(len(panels) / columns)
     figure = blank(5.6 * columns, 5.2 * rows)
@@ -165,7 +169,7 @@ def activity(
 
 
 def histograms(samples: Mapping[str, Tensor]) -> "Figure":
-    """One panel for each set of values, by its axis label. NaN is left out."""
+    """One histogram for each entry of `{axis label: values}`. NaN is left out."""
     figure = blank(3.6 * len(samples), 3)
     panels = figure.subplots(1, len(samples), squeeze=False)[0]
     for axes, (label, values) in zip(panels, samples.items(), strict=True):
@@ -194,7 +198,11 @@ def weights_over_training(history: Sequence[Mapping[str, float]]) -> "Figure":
 
 
 def learning_curves(curves: Mapping[str, Sequence[Mapping[str, Any]]]) -> "Figure":
-    """Each model's `accuracy` against its `train_images` or `train_rows`, with any interval."""
+    """Accuracy against the size of the training set, with one curve for each model.
+
+    Each point of a curve is a dict with `accuracy`, and `train_images` or `train_rows`. Points
+    from `over_seeds` get error bars.
+    """
     unit = "rows" if any("train_rows" in curve[0] for curve in curves.values()) else "images"
     figure = blank(6.5, 4.2)
     axes = figure.subplots()

@@ -33,7 +33,10 @@ def from_first(value: T) -> T:
 
 
 def shard(batch: Split) -> Split:
-    """This process's part of a batch that every process holds. It is empty if too few are left."""
+    """This process's share of a batch, which must be the same in every process.
+
+    The share can be empty if the batch has fewer samples than there are processes.
+    """
     return batch[rank() :: world_size()]
 
 
@@ -42,7 +45,9 @@ def data_parallel(model: nn.Module) -> nn.Module:
     if world_size() == 1:
         return model
     if not dist.is_initialized():
-        raise RuntimeError("call data_parallel inside Run(..., distributed=True)")
+        raise RuntimeError(
+            "the processes are not connected; call data_parallel inside Run(..., distributed=True)"
+        )
     return nn.parallel.DistributedDataParallel(model)
 
 

@@ -47,7 +47,7 @@ class Vote:
 class Likelihood:
     """A multinomial readout: the class c that maximises Σᵢ countᵢ · log p(neuron i | c).
 
-    It uses every neuron's response to every class, so it beats the vote, and is not the paper's.
+    It uses every neuron's response to every class, so it is usually more accurate than `Vote`.
     """
 
     log_probability: Tensor
@@ -72,14 +72,14 @@ class Likelihood:
 class Linear:
     """Logistic regression: the class c that maximises Σᵢ weightᶜᵢ · countᵢ + biasᶜ.
 
-    It is fitted to tell the classes apart, so it shows what the counts hold, not what STDP alone
-    makes of them.
+    It is trained with labels, so its accuracy measures how much the counts say about the class.
+    Compare it with the same readout of an untrained network to see what learning added.
     """
 
     weight: Tensor
-    """[classes, neurons]"""
+    """The weight of each neuron's count for each class [classes, neurons]."""
     bias: Tensor
-    """[classes]; -inf for a class never seen."""
+    """The bias of each class [classes]; -inf for a class that training did not contain."""
 
     @classmethod
     def fit(cls, counts: Tensor, labels: Tensor) -> "Linear":
@@ -117,11 +117,12 @@ class Readouts:
 
     @classmethod
     def fit(cls, counts: Tensor, labels: Tensor) -> "Readouts":
+        """Fit each readout to `counts` [n, neurons] and `labels` [n]."""
         seen = counts, labels
         return cls(Vote.fit(*seen), Likelihood.fit(*seen), Linear.fit(*seen))
 
     def accuracies(self, counts: Tensor, labels: Tensor, suffix: str = "") -> dict[str, float]:
-        """The metrics `accuracy_vote`, `accuracy_likelihood` and `accuracy_linear`."""
+        """`accuracy_vote`, `accuracy_likelihood` and `accuracy_linear`, each with `suffix`."""
         return {
             f"accuracy_{name}{suffix}": accuracy(readout.predict(counts), labels)
             for name, readout in vars(self).items()

@@ -11,7 +11,11 @@ _ONCE_IN_200 = 2.576  # standard errors
 
 @dataclass(frozen=True)
 class Check:
-    """One acceptance check: the measured `value` against what is `expected`, in words."""
+    """A measured `value` compared with what is `expected`, for `Run.finish` to print and store.
+
+    Make one with `at_least`, `at_most`, `above`, `between` or `beats`. A failed check does not
+    stop a run.
+    """
 
     name: str
     value: float
@@ -46,7 +50,7 @@ class Check:
 
 @dataclass
 class Outcome:
-    """One classifier, trained and scored: all that a recipe or a comparison reports on it."""
+    """The results of training and scoring one classifier. `Run.draw` makes its figures."""
 
     metrics: dict[str, Any]
     """Numbers for `result.json`, with `accuracy` and `train_ms_per_sample` among them."""
@@ -63,3 +67,6 @@ class Outcome:
     """Each population's spikes [steps, neurons] for one sample."""
     dt: float = 1.0
     """The rasters' step, in ms."""
+    counts: dict[str, Tensor] = field(default_factory=dict)
+    """Spike counts [samples, neurons] of populations in `rasters`, over all scored samples. The
+    table of stages measures a population by these, and without them by its raster's one sample."""

@@ -48,7 +48,8 @@ class Progress:
             saved = read_archive(path, FORMAT, remedy)
             if saved.get("title") != title:
                 raise ValueError(
-                    f"{path} is from other training ({saved.get('title')}) than this ({title}); "
+                    f"{path} is from other training: it was saved by '{saved.get('title')}', "
+                    f"and this is '{title}'; "
                     "resume with the same data and recipe, or start afresh with another --out"
                 )
         return ranks.from_first(saved)
@@ -91,11 +92,11 @@ def checkpointed(
 ) -> Iterator[T]:
     """Yield `steps`, and inside a `Run` save between them, so that `--resume` can continue.
 
-    The loop must run to its end. A checkpointed loop in its body saves nothing of its own.
+    The loop must run to its end. If such loops are nested, only the outermost saves.
 
     Args:
         title: names the loop; saved progress under another title is refused.
-        steps: must be the same in a resumed run, which passes over those that are done.
+        steps: the loop's items. A resumed run must give the same ones, and skips those done.
         state: everything that the body changes and that is needed later: anything with
             `state_dict` and `load_state_dict` (modules, optimisers, carried state), generators,
             tensors, and lists or dicts of tensors and plain values. Each is restored in place.

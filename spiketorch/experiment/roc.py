@@ -14,7 +14,7 @@ from spiketorch.data.tables.magic import FALSE_POSITIVE_RATES
 class Roc:
     """The corners of a ROC curve, from (0, 0) to (1, 1).
 
-    Tied scores give a sloping line: what accepting a random share of the tied samples achieves.
+    Samples with equal scores give a sloping line between two corners.
     """
 
     false_positive: np.ndarray
@@ -27,7 +27,7 @@ class Roc:
 
         if scores.ndim != 1 or scores.shape != positive.shape or not scores.isfinite().all():
             raise ValueError(
-                "scores must be finite, and [n] like positive; "
+                "scores must be finite, and scores and positive must both have the shape [n]; "
                 f"got {list(scores.shape)} and {list(positive.shape)}"
             )
         if positive.all() or not positive.any():

@@ -41,10 +41,14 @@ class Run:
 
     The folder must be new or empty, so no result is ever overwritten. With `config.resume` it may
     hold an unfinished run with the same flags, whose `checkpointed` loops then continue. In a run
-    of several models, `model` names a subfolder, which TensorBoard shows as a run of its own.
+    of several models, the methods' argument `model` names a subfolder, which TensorBoard shows as
+    a run of its own.
 
-    Only a `distributed` run may be started by `torchrun` in several processes. It connects them,
-    and gives the folder to the first: the others must save nothing.
+    Args:
+        recipe: the name that the run's files and default folder carry.
+        config: the flags, which are stored with the results.
+        distributed: allow `torchrun` to start several processes, and connect them. Only the
+            first (`rank() == 0`) has the folder, so the others must save nothing.
     """
 
     folder: Path
@@ -109,14 +113,14 @@ class Run:
         write_atomically(self.folder / f"{name}.gif", encode_gif(frames, frame_ms))
 
     def report_stages(self, counts: Mapping[str, Tensor], duration: float, model: str = "") -> None:
-        """Enter how much each stage fires, for `finish` to print and store. Warn of a dead one.
+        """Record how much each layer or population fires, for `finish` to print and store.
 
-        A stage is dead if all its neurons together fire under half a spike a sample. `draw` enters
-        a classifier's stages from its rasters, and `log_spikes` those that it logs to `board`.
+        A stage whose neurons together fire less than half a spike per sample is marked as dead,
+        with a warning. `draw` and `log_spikes` record the stages that they see by themselves.
 
         Args:
             counts: the spikes [samples, neurons] of each layer, population or map.
-            duration: of a sample, in ms.
+            duration: the length of one sample, in ms.
         """
         self.board(model)
         self._boards[model].stages |= {k: Stage.of(k, v, duration) for k, v in counts.items()}
@@ -147,8 +151,9 @@ class Run:
         self.figure("weights-over-training", history, model)
         if outcome.rasters:
             self.figure("raster", plots.raster(outcome.rasters, outcome.dt), model)
-            rasters = outcome.rasters.items()
-            self._boards[model].stages |= {k: Stage.of_raster(k, v, outcome.dt) for k, v in rasters}
+        for name, spikes in outcome.rasters.items():
+            counts = outcome.counts.get(name, (spikes != 0).sum(0).view(1, -1))
+            self._boards[model].stages[name] = Stage.of(name, counts, len(spikes) * outcome.dt)
 
     def checkpoint(
         self,
@@ -162,7 +167,8 @@ class Run:
         Args:
             classifies: the images, table or recordings that the model learned. With this, and a
                 function `predictor` in the recipe, `spiketorch predict` can use the run.
-            models: the keys of `state` that are each a classifier, the default first.
+            models: if `state` holds several classifiers, their keys. `spiketorch predict` uses
+                the first unless `--model` names another.
         """
         described = None if classifies is None else saved.describe(classifies, models)
         content = {**self._header(), "state": dict(state), "classifies": described}
@@ -175,7 +181,13 @@ class Run:
     def finish(
         self, metrics: Mapping[str, Any], *, backend: str, checks: Sequence[Check] = ()
     ) -> dict[str, Any]:
-        """Print the results, then write and return `result.json`. Metrics may nest by model."""
+        """Print the results, write `result.json`, and return its content.
+
+        Args:
+            metrics: numbers by name, or for several models one such dict for each.
+            backend: the backend that ran, or "torch" if nothing spiked.
+            checks: printed and stored with the metrics.
+        """
         nested = all(isinstance(value, Mapping) for value in metrics.values())
         print(f"\n{metrics_table(metrics if nested else {self._recipe: metrics})}\n")
         if stages := self._stages(*self._boards):

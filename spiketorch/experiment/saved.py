@@ -12,7 +12,7 @@ from spiketorch.experiment.config import RunConfig
 C = TypeVar("C", bound=RunConfig)
 
 Predictor = Callable[[Tensor], Tensor]
-"""From inputs [n, ...], as the recipe loads them, to classes [n]; -1 where there is none."""
+"""A function from inputs [n, ...], as the recipe loads them, to classes [n]; -1 for no answer."""
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,10 @@ class Saved:
     """The name of the chosen model, if the run has several."""
 
     def config(self, kind: type[C]) -> C:
-        """The run's flags as a `kind`, to run on the CPU. Those that it lacks are left out.
+        """Rebuild the run's config as an instance of the class `kind`, to run on the CPU.
 
-        A flag that is newer than the run takes its value from `kind.former_defaults`.
+        Stored flags that `kind` does not have are ignored. A flag that was added after the run
+        takes its value from `kind.former_defaults`, or else its default.
         """
         names = {f.name for f in fields(kind)} - {f.name for f in fields(RunConfig)} | {"seed"}
         given = {name: value for name, value in self.flags.items() if name in names}
@@ -54,6 +55,7 @@ def describe(data: Splits | Table | Recordings, models: Sequence[str]) -> dict[s
 
     if data.train.inputs.is_floating_point() or data.train.inputs.ndim != 2:
         raise ValueError(
-            "classifies= takes splits of images as bytes, or the whole Table or Recordings"
+            "classifies= takes splits of images as bytes [n, pixels]; for a table or for "
+            "recordings, give the whole Table or Recordings, and not its splits"
         )
     return common | {"images": asdict(Framing.of(data.train.inputs))}

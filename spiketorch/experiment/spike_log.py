@@ -29,7 +29,7 @@ def log_spikes(
 
     Args:
         to: a folder, a `SummaryWriter` or a `Board`. A folder gets a new event file in each call.
-            A `Run` reports the last call on each of its boards as its stages.
+            If the board is a `Run`'s, the latest rates also enter that run's table of stages.
         step: the position on TensorBoard's axis.
     """
     if isinstance(to, (str, Path)):

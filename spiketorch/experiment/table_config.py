@@ -36,11 +36,11 @@ class TableConfig(RunConfig):
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark in numbers such as 1.234 and 1,234. None: found from the other numbers."""
     encoding: str | None = None
-    """That of a text file, such as cp1251. None: UTF-8, UTF-16 or cp1252, by the content."""
+    """A text file's encoding, such as cp1251. None: UTF-8, UTF-16 or cp1252, by the content."""
     sheet: str | None = None
     """A workbook's sheet. None: the visible one with most rows."""
     balance: bool = True
-    """Keep of each class only as many rows as the smallest has, unless most rows would go."""
+    """Cut every class to the size of the smallest, unless that would drop most of the rows."""
     force_balance: bool = False
     """Balance the classes even if that leaves out most rows."""
     train_samples: int | None = None
@@ -48,7 +48,7 @@ class TableConfig(RunConfig):
     test_samples: int | None = None
     """Score on at most this many rows. None: all."""
     score_on: Literal["test", "validation"] = "test"
-    """validation holds out a quarter of the training rows and scores on those: use it to tune."""
+    """Use validation while tuning: it sets a quarter of the training rows aside to score on."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,11 +62,11 @@ class TableConfig(RunConfig):
         return _read(path, version, **{name: getattr(self, name) for name in _READING})
 
     def load_data(self, scaling: Scaling | None = "range") -> Splits:
-        """The rows that training will reach as `train`, and those to score on as `test`.
+        """Split the table, with the rows to learn from as `train` and to score on as `test`.
 
         Args:
-            scaling: that of a `Scaler` fitted on `train`; `range` gives features from 0 to 1.
-                None leaves them as read, with NaN where one is missing.
+            scaling: how a `Scaler`, fitted on `train`, scales the features; `range` gives values
+                from 0 to 1. None leaves them as they were read, with NaN where one is missing.
         """
         tuning = self.score_on == "validation"
         share = _VALIDATION_SHARE if tuning else 0.0
@@ -78,7 +78,7 @@ class TableConfig(RunConfig):
         return Scaler.fit(data.train.inputs, scaling).splits(data) if scaling else data
 
     def summary(self) -> str:
-        """What was read, and where every row goes, for the start of a run's output."""
+        """A few lines to print: the table's size and classes, and how its rows are split."""
         table, data = self.load_table(), self.load_data(scaling=None)
         sizes = table.labels.bincount().tolist()
         classes = [f"{quoted(name)} {n:,}" for name, n in zip(table.classes, sizes, strict=True)]

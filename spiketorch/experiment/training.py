@@ -53,16 +53,16 @@ def progress(title: str, total: int, unit: str = " samples") -> tqdm:
 
 
 class Training:
-    """Iterate over it to get `presentations` samples in batches, reshuffled on every pass.
+    """The batches of a training loop: `presentations` samples in all, reshuffled on every pass.
 
-    It shows progress, times the loop, and summarises the weights as they change. Iterate over
-    `checkpointed(model, optimiser)` instead, and `--resume` can continue the loop.
+    Iterating over it also shows progress, times the loop, and summarises the weights as they
+    change. To let `--resume` continue the loop, iterate over `checkpointed(model, optimiser)`.
 
     Args:
         title: the progress bar's text.
         split: the training samples.
         presentations: samples to yield in all; may be more or less than one pass.
-        batch_size: samples a batch; only the last batch may be smaller.
+        batch_size: the samples in a batch; only the last batch may be smaller.
         seed: seeds the order.
         weights: returns the learned matrices [post, pre], the input layer's first.
         board: where scalars, histograms and weight images go.
@@ -80,7 +80,10 @@ class Training:
         board: Board,
     ) -> None:
         if min(len(split), presentations, batch_size) < 1:
-            raise ValueError("training needs at least one sample, presentation and sample a batch")
+            raise ValueError(
+                "the number of samples, presentations and batch_size must each be at least 1; "
+                f"got {len(split)}, {presentations} and {batch_size}"
+            )
         self._title, self._split, self._weights, self._board = title, split, weights, board
         self._presentations, self._batch_size, self._seed = presentations, batch_size, seed
         self._record: dict[str, Any] = {"done": 0, "seconds": 0.0, "history": [], "logged": {}}
@@ -96,16 +99,16 @@ class Training:
 
     @property
     def done(self) -> int:
-        """Presentations before the current batch."""
+        """The number of samples that were shown before the current batch."""
         return self._record["done"]
 
     def log(self, **values: float) -> None:
-        """Note scalars for this batch; TensorBoard gets their means between snapshots."""
+        """Record numbers for this batch. TensorBoard gets their means, up to ten times in all."""
         for name, value in values.items():
             self._record["logged"].setdefault(f"train/{name}", []).append(float(value))
 
     def metrics(self) -> dict[str, Any]:
-        """The finished loop's size and speed, and what became of the weights."""
+        """The finished loop's metrics for `Run.finish`: its length, its speed and the weights."""
         final = self._flat_weights()
         return {
             "train_images": min(len(self._split), self.done),

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from spiketorch.data.atomic import write_atomically
-from spiketorch.experiment.event_record import event_record
+from spiketorch.experiment.board import event_record
 from spiketorch.experiment.plain_text import as_typed, inert
 from spiketorch.experiment.run import FORMAT
 from spiketorch.sweep.figures import heat_maps, text_of

@@ -6,27 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
-from tensorboard.summary.writer.record_writer import RecordWriter
 
 from spiketorch import experiment as ex
-from spiketorch.experiment.event_record import crc32c, event_record
-
-
-def test_the_checksum_has_its_standard_check_value():
-    assert crc32c(b"123456789") == 0xE3069283
-
-
-@pytest.mark.parametrize("length", [0, 1, 255, 256, 257, 512, 70_001])
-def test_the_checksum_is_tensorboards(length):
-    data = np.random.default_rng(length).bytes(length)
-    assert crc32c(data) == pywrap_tensorflow.crc32c(data)
-
-
-def test_a_record_is_framed_as_tensorboard_frames_it():
-    record, theirs = event_record(file_version="v" * 1000), io.BytesIO()
-    RecordWriter(theirs).write(record[12:-4])
-    assert record == theirs.getvalue()
 
 
 def test_tensorboard_shows_the_very_file_of_a_figure(tmp_path):

@@ -61,9 +61,13 @@ def test_the_last_logged_spikes_are_the_runs_stages(tmp_path):
 
 def test_a_classifier_reports_each_layer_that_it_draws(tmp_path):
     flags = {"train_samples": 64, "test_samples": 10, "tensorboard": False, "backend": "reference"}
-    stages = surrogate.main(surrogate.Config(out=tmp_path, **flags))["stages"]
+    result = surrogate.main(surrogate.Config(out=tmp_path, **flags))
+    stages = result["stages"]
     assert stages
     assert all(stage["rate_hz"] > 0 and not stage["dead"] for stage in stages.values())
+    assert {stage["samples"] for stage in stages.values()} == {10}
+    spikes = sum(stage["spikes_per_sample"] for stage in stages.values())
+    assert spikes == pytest.approx(result["metrics"]["spikes_per_sample"])
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def test_the_table_run_predicts_and_accounts_for_every_row(capsys):
         ([TABLE, "birds.csv", "--model", "surrogate"], "choose from perceptron"),
         ([TABLE, "."], "not the folder"),
         ([TABLE, "absent.csv"], "there is no absent.csv"),
-        ([IMAGES, "birds.csv", "--model", "perceptron"], "leave it out"),
+        ([IMAGES, "birds.csv", "--model", "perceptron"], "leave the flag out"),
         ([IMAGES, "birds.csv", "--sheet", "one"], "is for tables"),
         ([IMAGES, "birds.csv", "--prepared", "birds.csv"], "exists"),
         ([IMAGES, "."], "holds no image"),

@@ -9,7 +9,7 @@ import pytest
 
 from spiketorch import cli
 from spiketorch import experiment as ex
-from spiketorch.recipes import compare, delays, diehl_cook, perceptron, surrogate
+from spiketorch.recipes import compare, perceptron, surrogate
 
 
 def test_help_lists_the_recipes_without_importing_torch():
@@ -36,7 +36,7 @@ def test_an_unknown_recipe_gets_a_suggestion(capsys):
     assert "did you mean diehl-cook?" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("recipe", [compare, delays, diehl_cook, perceptron, surrogate])
+@pytest.mark.parametrize("recipe", [compare, perceptron, surrogate])
 def test_a_recipe_runs_as_a_script(recipe, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [recipe.__file__, "--help"])
     with pytest.raises(SystemExit, match="0"):

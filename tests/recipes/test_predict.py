@@ -17,7 +17,7 @@ import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 
-slow = pytest.mark.slow
+full, slow = pytest.mark.full, pytest.mark.slow
 dataset = functools.cache(st.data.load)
 
 
@@ -51,10 +51,20 @@ def share_right(found, expected):
     return sum(a == b for a, b in zip(found, expected, strict=True)) / len(expected)
 
 
+def is_random(model):
+    return "perceptron" not in model and "surrogate" not in model
+
+
 def assert_reaches(found, expected, accuracy, model):
-    """Exactly; or, where spikes are random, to two standard errors of sampling the inputs anew."""
-    is_exact = "perceptron" in model or "surrogate" in model
-    tolerance = 1e-6 if is_exact else 2 * math.sqrt(accuracy * (1 - accuracy) / len(expected))
+    """Exactly; or, where spikes are random, to three standard errors of the difference.
+
+    The run and `predict` each draw their own spikes. If input i is then right with probability
+    pᵢ, each accuracy has the variance Σ pᵢ(1 − pᵢ) / n² ≤ p(1 − p) / n, and their difference twice
+    that.
+    """
+    error = math.sqrt(2 * accuracy * (1 - accuracy) / len(expected))
+    tolerance = 3 * error if is_random(model) else 1e-6
+    assert tolerance < 0.07
     assert share_right(found, expected) == pytest.approx(accuracy, abs=tolerance)
     assert accuracy - tolerance > 1.3 / len(set(expected))  # so that guessing cannot pass
 
@@ -63,7 +73,7 @@ def assert_reaches(found, expected, accuracy, model):
     "command",
     [
         "perceptron --neurons 30 --train-samples 4000",
-        "diehl-cook --neurons 30 --train-samples 800 --preset tuned",
+        pytest.param("diehl-cook --neurons 30 --train-samples 800 --preset tuned", marks=full),
         *(
             pytest.param(command, marks=slow)
             for command in (
@@ -81,8 +91,9 @@ def assert_reaches(found, expected, accuracy, model):
     ],
 )
 def test_the_test_images_as_files_reach_the_runs_accuracy(command, tmp_path, capsys):
-    metrics = train(f"{command} --test-samples 200", tmp_path / "run")
-    expected = saved_as_files(tmp_path / "images", 200)
+    count = 1000 if is_random(command) else 200
+    metrics = train(f"{command} --test-samples {count}", tmp_path / "run")
+    expected = saved_as_files(tmp_path / "images", count)
     for model, own in ({"": metrics} if "accuracy" in metrics else metrics).items():
         flags = ["--model", model] if model else []
         found = predict(capsys, tmp_path / "run", tmp_path / "images", *flags)
@@ -109,11 +120,11 @@ def test_scans_of_the_test_digits_are_read_nearly_as_well(tmp_path, capsys):
 def test_the_test_rows_in_another_layout_reach_the_runs_accuracy(models, tmp_path, capsys):
     rows = [
         f"{n},{a:.4f},{'blue' if a + b > 1 else 'red'},{'high' if a > 0.5 else 'low'},{b:.4f}"
-        for n, (a, b) in enumerate(torch.rand(500, 2).tolist())
+        for n, (a, b) in enumerate(torch.rand(500 if models == "perceptron" else 5500, 2).tolist())
     ]
     (path := tmp_path / "table.csv").write_text("\n".join(["id,a,colour,level,b", *rows]))
-    command = f"magic --data {path} --target level --sizes 500 --neurons 20 --models {models}"
-    metrics = train(command, tmp_path / "run")
+    command = f"magic --data {path} --target level --neurons 20 --models {models}"
+    metrics = train(f"{command} --train-samples 500 --sizes 500", tmp_path / "run")
     with pytest.warns(UserWarning, match="table.csv"):
         data = st.data.read_table(path, "level").split()
     lines = [f"{b};{'BLUE' if blue else 'red'};{a}" for a, blue, _, b in data.test.inputs.tolist()]

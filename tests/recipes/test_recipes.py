@@ -9,7 +9,9 @@ import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split, load
-from spiketorch.recipes import compare, diehl_cook, perceptron
+from spiketorch.recipes import compare, perceptron
+from spiketorch.recipes.diehl_cook import checks
+from spiketorch.recipes.diehl_cook import dense as diehl_cook
 from spiketorch.recipes.ei_balance import classifier, patch_code
 
 SMALL = {
@@ -201,8 +203,8 @@ def test_each_rule_flag_builds_its_own_rule():
 
 def test_likeness_tells_digits_from_noise(data):
     names = data.train.labels
-    assert diehl_cook.likeness(data.train.inputs.float(), names, data.train) > 0.5
-    assert abs(diehl_cook.likeness(torch.rand(60, 784), names, data.train)) < 0.1
+    assert checks.likeness(data.train.inputs.float(), names, data.train) > 0.5
+    assert abs(checks.likeness(torch.rand(60, 784), names, data.train)) < 0.1
 
 
 def test_diehl_cook_saves_a_model_that_classifies_again(tmp_path, data):

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +12,15 @@ from spiketorch import experiment as ex
 from spiketorch.data import Split, Splits
 from spiketorch.models import ConvolutionalSTDP, Response
 
-if TYPE_CHECKING:
-    from spiketorch.recipes.diehl_cook import Config
+from . import checks
+from .config import Config
 
 PRESENTATIONS = 3000  # by default; a filter meets hundreds of patches in each
 LEARNING_RATE = 1e-3
 IMAGES_A_RUN = 100
-MNIST_TARGET = 0.97
 
 
-def build(config: "Config") -> ConvolutionalSTDP:
+def build(config: Config) -> ConvolutionalSTDP:
     factor = 1.0 if config.learning_rate is None else config.learning_rate
     return ConvolutionalSTDP(config.filters, lr=factor * LEARNING_RATE).to(config.device)
 
@@ -31,9 +30,7 @@ def fields(net: ConvolutionalSTDP) -> Tensor:
     return (net.filters[:, 0] - net.filters[:, 1]).flatten(1)
 
 
-def train(
-    net: ConvolutionalSTDP, config: "Config", split: Split, board: ex.Board
-) -> dict[str, Any]:
+def train(net: ConvolutionalSTDP, config: Config, split: Split, board: ex.Board) -> dict[str, Any]:
     """Show the images, never their labels, and return the training's metrics."""
     training = ex.Training(
         f"diehl-cook conv, {len(split):,} images",
@@ -66,7 +63,7 @@ def fit_readout(net: ConvolutionalSTDP, split: Split, title: str) -> ex.Linear:
     return ex.Linear.fit(respond(net, split.inputs, title).counts, split.labels)
 
 
-def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outcome:
+def train_and_score(config: Config, data: Splits, board: ex.Board) -> ex.Outcome:
     torch.manual_seed(config.seed)
     net = build(config)
     untrained = copy.deepcopy(net)
@@ -81,8 +78,7 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
     metrics = ex.classifier_metrics(
         predictions, labels, seconds, spikes=response.spikes, operations=response.operations
     )
-    accuracy = metrics["accuracy"]
-    metrics |= {"accuracy_linear": accuracy, **trained}
+    metrics |= {"accuracy_linear": metrics["accuracy"], **trained}
     state = {
         "model": net.state_dict(),
         "linear_weight": readout.weight,
@@ -91,34 +87,17 @@ def train_and_score(config: "Config", data: Splits, board: ex.Board) -> ex.Outco
     drawn = fields(net).cpu()
     outcome = ex.Outcome(metrics, state, predictions, drawn, response.backend, dt=net.dt)
     outcome.rasters = ex.rasters(net, net.SHOW, {"pixels": net.encode(data.test.inputs[:1])})
-    if data.name == "mnist" and len(named) >= 50_000:
-        outcome.checks.append(ex.Check.at_least("accuracy on MNIST", accuracy, MNIST_TARGET))
     if config.control:
         readout = fit_readout(untrained, named, "untrained filters")
         guesses = readout.predict(respond(untrained, data.test.inputs, "untrained filters").counts)
         metrics["accuracy_linear_untrained"] = ex.accuracy(guesses, labels)
-        name, control = (
-            "accuracy gained over untrained filters",
-            metrics["accuracy_linear_untrained"],
-        )
-        outcome.checks.append(ex.Check.beats(name, accuracy, control, len(labels)))
+    on_full_mnist = data.name == "mnist" and len(named) >= 50_000
+    outcome.checks = checks.of_filters(metrics, on_full_mnist=on_full_mnist)
     return outcome
 
 
-def predictor(config: "Config", state: dict[str, Any]) -> ex.Predictor:
-    net, readout = build(config), ex.Linear(state["linear_weight"], state["linear_bias"])
+def predictor(saved: ex.Saved) -> ex.Predictor:
+    net, state = build(saved.config(Config)), saved.state
     net.load_state_dict(state["model"])
+    readout = ex.Linear(state["linear_weight"], state["linear_bias"])
     return lambda images: readout.predict(respond(net, images, "predicting").counts)
-
-
-def main(config: "Config") -> dict[str, Any]:
-    data = config.load_data()
-    with ex.Run("diehl-cook", config) as run:
-        print(
-            f"diehl-cook on {data.name}: {config.filters} convolutional filters, "
-            f"scored on {config.score_on} images"
-        )
-        outcome = train_and_score(config, data, run.board())
-        run.checkpoint(outcome.state, classifies=data)
-        run.draw(outcome, data)
-        return run.finish(outcome.metrics, backend=outcome.backend, checks=outcome.checks)

@@ -219,7 +219,7 @@ def test_the_default_run_and_its_files(tmp_path):
     again = phi.preference(lesson.teach(Report(), None, net, 5000.0)["cells"], 0.0, 5000.0)
     assert again["spikes_after_own"] > 0.9
     curve = EventAccumulator(str(tmp_path / "diagonals-after")).Reload()
-    assert curve.Scalars("weights/cells_first")[-1].value > 0.9
+    assert curve.Scalars("weights/cells_first")[-1].value > 0.9 * lif.W_MAX  # in nA
 
     alone = dvdt.experiments(dvdt.Config(protocols=("teachers",))).metrics["teachers"]
     assert alone["answers"] == result["metrics"]["teachers"]["answers"]

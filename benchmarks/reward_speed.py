@@ -9,7 +9,7 @@ import torch
 from common import parse_with_brian2, positive, print_pace, run_brian2
 
 from spiketorch.models import CreditAssignment
-from spiketorch.recipes._reward.protocol import MINUTE, Protocol, Setup
+from spiketorch.recipes.reward.protocol import MINUTE, Protocol, Setup
 
 
 def run_ours(untrained: CreditAssignment, protocol: Protocol, steps: int, repeats: int) -> Any:

@@ -22,19 +22,20 @@ class BayesianWTA(Model, st.Network):
     Both sources are Poisson: `encode` and `cue` give their rates.
 
     Args:
-        pixels: each has two inputs, one that fires when it is on and one when it is off.
+        pixels: the number of pixels. Each has one input for on, and one for off.
         neurons: the number of cells.
-        prior_neurons: 0 for no prior.
-        prior_gain: Z. The graded rule sees it too.
+        prior_neurons: the size of the prior; 0 for none.
+        prior_gain: Z. It also scales the prior's trace in the graded rule.
         inhibition: "adaptive" for `st.SoftmaxWTA`, or "window" for `st.WindowedWTA`.
-        rule: the rule's form.
+        rule: the `form` of `st.LogProbabilitySTDP`, "graded" or "binary".
         lr: the learning rate λ.
-        scale: the rule's c.
+        scale: the rule's c. A weight settles at ln(c times its input's mean trace).
         tau_decay: τ_decay, in ms.
         tau_rise: τ_rise, in ms.
-        cutoff: the kernel's and the rule's last age, in ms.
-        initial_weight: every w and v at the start. Above ln c, unused cells outbid trained ones.
-        w_min: a floor for the weights, which inputs that are nearly always silent need.
+        cutoff: how long a spike counts for the potential and for the rule, in ms.
+        initial_weight: every w and v at the start. If it is above the values that weights learn,
+            unused cells win over trained ones, so every cell gets used.
+        w_min: a floor for the weights. Set it if some inputs are nearly always silent.
         dt: the time step, in ms. The kernel is sampled at it, and again when it is assigned.
     """
 
@@ -116,7 +117,7 @@ class BayesianWTA(Model, st.Network):
         """
         on, pixels = as_float_tensor("images", images), self.input_weight.shape[1] // 2
         if on.shape[-1:] != (pixels,):
-            raise ValueError(f"images must be [..., {pixels}], not {list(on.shape)}")
+            raise ValueError(f"images must have the shape [..., {pixels}], not {list(on.shape)}")
         if not ((on >= 0) & (on <= 1)).all():
             raise ValueError("pixels must be from 0 to 1; scale or threshold the images")
         on = on.to(self.input_weight)
@@ -135,7 +136,9 @@ class BayesianWTA(Model, st.Network):
                 f"neurons equally; got {list(beliefs.shape)}"
             )
         if not ((beliefs >= 0) & (beliefs <= 1)).all():
-            raise ValueError("beliefs must be from 0 to 1; pass labels through one_hot")
+            raise ValueError(
+                "beliefs must be from 0 to 1; to use class labels, apply one_hot first"
+            )
         return rate * beliefs.to(self.input_weight).repeat_interleave(size // classes, -1)
 
     def set_probabilities(self, likelihood: Tensor, prior: Tensor | None = None) -> None:
@@ -169,7 +172,10 @@ def _kernel(tau_decay: float, tau_rise: float, cutoff: float, dt: float) -> Tens
 def _probabilities(name: str, given: Tensor, shape: tuple[int, ...]) -> Tensor:
     values = as_float_tensor(name, given, torch.float64).detach().double()
     if values.shape != shape:
-        raise ValueError(f"{name} must be {list(shape)}, not {list(values.shape)}")
+        raise ValueError(f"{name} must have the shape {list(shape)}, not {list(values.shape)}")
     if not ((values > 0) & (values < 1)).all():
-        raise ValueError(f"{name} must be strictly between 0 and 1, to have a logarithm; clamp it")
+        raise ValueError(
+            f"{name} must be strictly between 0 and 1, since the weights are logarithms of "
+            "probabilities; clamp it"
+        )
     return values

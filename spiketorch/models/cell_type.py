@@ -14,7 +14,9 @@ _TIME_CONSTANTS_TO_PEAK = 10
 
 @dataclass(frozen=True, kw_only=True)
 class CellType:
-    """C dv/dt = C·(rest − v)/τ_m + i, where a spike adds its weight to i and τ_s di/dt = −i.
+    """A current-based LIF cell in physical units, which makes its own neuron and synapse.
+
+    C dv/dt = C·(rest − v)/τ_m + i, where a spike adds its weight to i and τ_s di/dt = −i.
 
     Capacitance is in nF, time in ms, voltage in mV, and `bias` and weights are currents in nA.
     """
@@ -34,7 +36,7 @@ class CellType:
         return self.tau_m / self.capacitance
 
     def neuron(self) -> LIF:
-        """It starts from where its bias holds it."""
+        """A LIF neuron of this type. The bias is included in its resting potential."""
         rest = self.rest + self.resistance * self.bias
         return LIF(
             self.tau_m,

@@ -23,13 +23,13 @@ class CreditAssignment(Model, st.Network):
     """A random network whose excitatory synapses, `exc->exc`, learn by `ThreeFactorSTDP`.
 
     Its inputs are `stimulus`, of which source g fires the 50 neurons of group g, and `reward`,
-    whose spikes raise the modulator of every excitatory neuron. Give `noise_exc` and `noise_inh`
-    their rates, as `inputs` does.
+    whose spikes raise the modulator of every excitatory neuron. `noise_exc` and `noise_inh` are
+    Poisson sources. The method `inputs` gathers all four for `run`.
 
     Args:
-        neurons: in all, of which a fifth inhibit. A neuron has 100 synapses at any size.
+        neurons: the total number, of which a fifth inhibit. Each has about 100 synapses.
         groups: the number of groups, drawn at random; they overlap.
-        reward: D, what a reward of amplitude 1 adds to the modulator, in nA per ms.
+        reward: what a reward of amplitude 1 adds to the modulator, in nA per ms.
 
     Attributes:
         members: each group's excitatory neurons, [groups, 50].
@@ -41,8 +41,8 @@ class CreditAssignment(Model, st.Network):
         super().__init__(dt=1.0)
         if neurons < SYNAPSES_A_NEURON or groups < 1:
             raise ValueError(
-                f"it needs at least {SYNAPSES_A_NEURON} neurons and 1 group, "
-                f"got {neurons} and {groups}"
+                f"CreditAssignment needs at least {SYNAPSES_A_NEURON} neurons and 1 group, "
+                f"got neurons={neurons} and groups={groups}"
             )
         require_synapses(neurons, SYNAPSES_A_NEURON + groups, bytes_each=16)
         sizes = {"exc": neurons - neurons // 5, "inh": neurons // 5}
@@ -77,13 +77,15 @@ class CreditAssignment(Model, st.Network):
     def inputs(
         stimuli: st.SpikeTimes, rewards: st.SpikeTimes, noise_hz: float = 10.0
     ) -> dict[str, st.SpikeTimes | float]:
-        """The inputs of `run`."""
+        """The inputs for `run`: the `stimuli`, the `rewards`, and each neuron's rate of noise."""
         noise = dict.fromkeys(["noise_exc", "noise_inh"], noise_hz)
         return {"stimulus": stimuli, "reward": rewards, **noise}
 
     def outgoing_weights(self) -> Tensor:
-        """The mean plastic weight out of each group [groups], and last that out of the neurons
-        that are not in group 0, in nA."""
+        """The mean weight of the plastic synapses that leave each group [groups + 1], in nA.
+
+        The last entry is the mean for all excitatory neurons outside group 0.
+        """
         link = self.projections["exc->exc"]
         source, size = link.edges()[0], self.populations["exc"].size
         belongs = link.weight.new_zeros(len(self.members), size).scatter(1, self.members, 1.0)

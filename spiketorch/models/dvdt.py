@@ -1,9 +1,4 @@
-"""Circuits that learn by the voltage-change rule (Pineda García 2019, section 6.4).
-
-Both have a layer "cells", and may have a layer "students", each taught by one of the cells. A
-layer `name` is driven by the `Input` "<name>_input" through the plastic projection
-"<name>_input-><name>", and competes through the single interneuron "<name>_inh".
-"""
+"""Circuits that learn by the voltage-change rule (Pineda García 2019, section 6.4)."""
 
 import math
 from typing import Literal
@@ -23,14 +18,19 @@ _IZHIKEVICH_LEAST_WEIGHT = 11.87
 class DvdtCircuit(Model, st.Network):
     """LIF cells in a soft winner-take-all, whose spikes boost the learning of their students.
 
+    Spikes given to the input "cells_input" reach "cells" through the plastic projection
+    "cells_input->cells". The cells compete through one interneuron, "cells_inh". With `students`,
+    there is a second such layer, whose names start with "students". The step is 1 ms.
+
     Args:
         weight: the cells' starting weights [cells, inputs], in nA, from 0 to `w_max`.
         rule: `VoltageChange` in the order "after" or "before", or `PairSTDP` for "stdp".
         students: the students' starting weights [cells, inputs]; None for no students.
         lateral: what a cell's spike adds to its student's boost trace; 0 for no boost.
-        w_max: the greatest weight, in nA. None: `W_MAX`.
-        lr: α of `VoltageChange`, and its boost β.
-        drive: the weight from a cell to the interneuron, in weights that just fire it.
+        w_max: the greatest weight, in nA. None means `W_MAX`.
+        lr: the learning rate of `VoltageChange`. A boost doubles it for rising slopes.
+        drive: the weight from a cell to the interneuron, as a multiple of the least weight
+            that fires it.
     """
 
     W_MAX = 1.0
@@ -50,9 +50,12 @@ class DvdtCircuit(Model, st.Network):
         if rule not in ("after", "before", "stdp"):
             raise ValueError(f"rule must be 'after', 'before' or 'stdp', not {rule!r}")
         if rule == "stdp" and students is not None:
-            raise ValueError("STDP has no boost to teach students by; use rule='after'")
+            raise ValueError(
+                "students are taught by a boost, and rule='stdp' has no boost; "
+                "leave out students, or use rule='after' or 'before'"
+            )
         if not 0 <= drive < math.inf:
-            raise ValueError(f"the drive must be finite and not negative, not {drive}")
+            raise ValueError(f"drive must be finite and not negative, not {drive}")
         least, top = _LIF.least_weight(), self.W_MAX if w_max is None else positive("w_max", w_max)
         for name, start in _layers(weight, students, top).items():
             learning = (
@@ -75,13 +78,14 @@ class DvdtCircuit(Model, st.Network):
 class SlowCurrentCircuit(Model, st.Network):
     """Izhikevich cells in a soft winner-take-all, guided by the slow gated current φ.
 
-    The `Input` "guide" has one source of φ for each cell. A cell's spike is φ to its student.
+    The populations have the same names as in `DvdtCircuit`. The further input "guide" has one
+    source of φ for each cell, and a cell's own spikes send φ to its student.
 
     Args:
         weight: the cells' starting weights [cells, inputs], from 0 to `W_MAX`, at which five
             inputs together just fire a cell.
-        order: that of `VoltageChange`.
-        lr: its α.
+        order: whether `VoltageChange` reads the slope "before" or "after" a spike acts.
+        lr: the learning rate of `VoltageChange`.
         students: the students' starting weights [cells, inputs]; None for no students.
         guide: the weight of φ from "guide".
         lateral: the weight of φ from a cell to its student.
@@ -130,7 +134,10 @@ def _layers(weight: Tensor, students: Tensor | None, w_max: float) -> dict[str, 
         if not isinstance(start, Tensor) or start.ndim != 2:
             raise ValueError(f"the weights of the {name} must be a tensor [cells, inputs]")
         if len(start) != len(weight):
-            raise ValueError(f"{len(weight)} cells need as many students, not {len(start)}")
+            raise ValueError(
+                f"there must be one student for each cell, but weight has {len(weight)} rows "
+                f"and students has {len(start)}"
+            )
         if not ((start >= 0) & (start <= w_max)).all():
             raise ValueError(f"the weights of the {name} must be from 0 to {w_max:g}; clamp them")
     return layers

@@ -11,7 +11,11 @@ from triton_cases import agree, outcome
 
 import spiketorch as st
 from spiketorch.network._engine import fused as engine
-from spiketorch.recipes._reward.checks import event_driven_change, simulated_change, single_synapse
+from spiketorch.recipes.reward.acceptance import (
+    event_driven_change,
+    simulated_change,
+    single_synapse,
+)
 
 UNBOUNDED = {"w_min": -math.inf, "w_max": math.inf}
 

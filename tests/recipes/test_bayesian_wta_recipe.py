@@ -9,9 +9,9 @@ import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.data import Split
-from spiketorch.recipes._wta import bars, line, mechanisms, mnist
-from spiketorch.recipes._wta import training as shared
-from spiketorch.recipes._wta.config import DEFAULTS, Config
+from spiketorch.recipes.bayesian_wta import acceptance, bars, line, mnist
+from spiketorch.recipes.bayesian_wta import training as shared
+from spiketorch.recipes.bayesian_wta.config import DEFAULTS, Config
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")  # as a fall-back would give
 
@@ -44,8 +44,8 @@ def test_the_thesiss_reference_is_not_the_posterior():
 
 def test_the_kernel_the_sampler_and_exact_bayes():
     with st.backend("reference"):
-        checks = mechanisms.kernel("cpu") + mechanisms.sampler("cpu")
-        checks += mechanisms.exact_bayes("cpu")
+        checks = acceptance.kernel("cpu") + acceptance.sampler("cpu")
+        checks += acceptance.exact_bayes("cpu")
     assert (len(checks), failed(checks)) == (11, [])
 
 
@@ -55,7 +55,7 @@ def test_exact_bayes_fails_for_wrong_weights(monkeypatch):
         st.models.BayesianWTA, "set_probabilities", lambda net, p, q: right(net, p**1.01, q)
     )
     with st.backend("reference"):
-        assert failed(mechanisms.exact_bayes("cpu")) == ["exact Bayes: error against the posterior"]
+        assert failed(acceptance.exact_bayes("cpu")) == ["exact Bayes: error against the posterior"]
 
 
 def test_published_inference():
@@ -81,9 +81,9 @@ def test_stimuli_have_the_stated_width_mask_and_noise(monkeypatch):
 def test_sectors_pass_when_even_and_fail_for_one_winner_for_noise_and_for_silence():
     even = 40.0 * torch.eye(10).repeat_interleave(18, 0)[:, None]
     assert bars.score(even).items() >= {"fair_sectors": 10, "winner_changes": 10}.items()
-    assert failed(bars.judge_sectors(bars.score(even))) == []
+    assert failed(acceptance.judge_sectors(bars.score(even))) == []
     for faulty in (even[:1].expand(180, 1, 10), torch.rand(180, 1, 10), 0 * even):
-        assert failed(bars.judge_sectors(bars.score(faulty)))
+        assert failed(acceptance.judge_sectors(bars.score(faulty)))
     assert bars.score(even * (torch.arange(180) % 2)[:, None, None])["winner_changes"] == 10
     assert bars.score(0 * even)["winning_neurons"] == 0
     assert bars.score(torch.cat([even, even], 1))["serving_both"] == 10
@@ -94,11 +94,11 @@ def test_two_of_three_seeds_must_meet_all_criteria_at_once():
         return [ex.Check.at_least(key, value, 1) for key, value in score.items()]
 
     good, no_a, no_b = {"a": 1, "b": 1}, {"a": 0, "b": 1}, {"a": 1, "b": 0}
-    assert failed(shared.by_majority("x", [good, good, no_a], judge)) == []
-    assert failed(shared.by_majority("x", [good, no_a, no_b], judge)) == [
+    assert failed(acceptance.by_majority("x", [good, good, no_a], judge)) == []
+    assert failed(acceptance.by_majority("x", [good, no_a, no_b], judge)) == [
         "x: seeds that meet all of these"
     ]
-    assert "x: a" in failed(shared.by_majority("x", [good, no_a, no_a], judge))
+    assert "x: a" in failed(acceptance.by_majority("x", [good, no_a, no_a], judge))
 
 
 def test_logging_changes_no_weight(tmp_path):
@@ -124,7 +124,7 @@ def test_logging_changes_no_weight(tmp_path):
         ("--input-rate 2000", "at most 1000 Hz"),
         ("--learning-rate nan", "--learning-rate must be"),
         ("--tau-decay 1", "--tau-decay must be above"),
-        ("--hold 0.5", "whole steps"),
+        ("--hold 0.5", "whole numbers of ms"),
         ("--w-min nan", "--w-min must be below"),
     ],
 )

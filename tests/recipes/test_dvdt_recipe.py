@@ -13,8 +13,8 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import DvdtCircuit, SlowCurrentCircuit
 from spiketorch.recipes import dvdt
-from spiketorch.recipes._dvdt import cells, lesson, lif, phi, single, window
-from spiketorch.recipes._dvdt.report import Report
+from spiketorch.recipes.dvdt import acceptance, cells, lesson, lif, phi, single, window
+from spiketorch.recipes.dvdt.report import Report
 
 SEEDS = range(3)
 
@@ -30,6 +30,10 @@ def reference():
         yield
 
 
+def checks_of(protocol):
+    return list(acceptance.BY_PROTOCOL[protocol](dvdt.run_protocol(protocol, dvdt.Config())))
+
+
 def failed(checks):
     return [check.name for check in checks if not check.passed]
 
@@ -37,7 +41,7 @@ def failed(checks):
 @pytest.mark.usefixtures("reference")
 @pytest.mark.parametrize(("protocol", "count"), [("signals", 7), ("silent", 6)])
 def test_the_short_protocols_pass(protocol, count):
-    checks = dvdt.experiments(dvdt.Config(protocols=(protocol,))).checks
+    checks = checks_of(protocol)
     assert (len(checks), failed(checks)) == (count, [])
 
 
@@ -46,7 +50,7 @@ def test_the_signals_checks_fail_for_a_longer_boost_and_a_gate_that_never_closes
     rule, synapse = st.VoltageChange, st.GatedCurrent
     monkeypatch.setattr(st, "VoltageChange", functools.partial(rule, tau_boost=105.0))
     monkeypatch.setattr(st, "GatedCurrent", lambda tau, **_: synapse(tau, gate=-math.inf))
-    assert failed(dvdt.experiments(dvdt.Config(protocols=("signals",))).checks) == [
+    assert failed(checks_of("signals")) == [
         "boost: ms of doubled positive updates",
         "phi: ms of current below the gate",
         "phi: current below the gate after 5 ms",
@@ -55,10 +59,10 @@ def test_the_signals_checks_fail_for_a_longer_boost_and_a_gate_that_never_closes
 
 @pytest.mark.usefixtures("reference")
 def test_the_least_weight_found_by_simulation_is_the_closed_form():
-    for cell, published in cells.LIF_CELLS.values():
+    for name, cell in cells.LIF_CELLS.items():
         found = cells.least_weight(Report(), cell)
         assert 0 <= found - cell.least_weight() < 0.0011
-        assert found == pytest.approx(published, rel=0.01)
+        assert found == pytest.approx(acceptance.PUBLISHED_LEAST_WEIGHTS[name], rel=0.01)
 
 
 def test_the_window_is_the_slope_around_spikes_and_a_mirrored_one_fails():
@@ -70,9 +74,9 @@ def test_the_window_is_the_slope_around_spikes_and_a_mirrored_one_fails():
     curve = window.by_lag(slope, spikes)
     assert torch.equal(curve, shape)
     assert window.shape(curve)["area_ratio"] == pytest.approx(1.5 * math.exp(-0.2), rel=0.01)
-    assert failed(window.checks("", curve, is_filtered=True)) == []
-    assert len(failed(window.checks("", curve.flip(0), is_filtered=True))) == 2
-    assert len(failed(window.checks("", curve, is_filtered=False))) == 1
+    assert failed(acceptance.window_shape("", curve, is_filtered=True)) == []
+    assert len(failed(acceptance.window_shape("", curve.flip(0), is_filtered=True))) == 2
+    assert len(failed(acceptance.window_shape("", curve, is_filtered=False))) == 1
 
 
 def test_guidance_leads_each_cells_own_diagonal_and_students_see_the_other():
@@ -178,7 +182,10 @@ def test_a_circuit_is_copied_and_reloaded_and_keeps_its_weights_in_eval(circuit)
         (lambda: DvdtCircuit(torch.zeros(2, 2), w_max=0.0), "w_max must be positive"),
         (lambda: DvdtCircuit(torch.zeros(2, 2), drive=-1.0), "drive must be"),
         (lambda: SlowCurrentCircuit(torch.full((2, 2), math.nan)), "from 0 to"),
-        (lambda: SlowCurrentCircuit(torch.rand(2, 2), students=torch.rand(3, 2)), "as many"),
+        (
+            lambda: SlowCurrentCircuit(torch.rand(2, 2), students=torch.rand(3, 2)),
+            "one student for each",
+        ),
         (lambda: SlowCurrentCircuit(torch.rand(2, 2), order="during"), "order must be"),
     ],
 )
@@ -221,28 +228,31 @@ def test_the_default_run_and_its_files(tmp_path):
     curve = EventAccumulator(str(tmp_path / "diagonals-after")).Reload()
     assert curve.Scalars("weights/cells_first")[-1].value > 0.9 * lif.W_MAX  # in nA
 
-    alone = dvdt.experiments(dvdt.Config(protocols=("teachers",))).metrics["teachers"]
+    alone = dvdt.run_protocol("teachers", dvdt.Config()).metrics["teachers"]
     assert alone["answers"] == result["metrics"]["teachers"]["answers"]
 
 
 @functools.cache
-def outcome(seed):
+def report_of(protocol, seed):
     with st.backend("cpu"):
-        return dvdt.experiments(dvdt.Config(seed=seed, neurons=300))
+        report = dvdt.run_protocol(protocol, dvdt.Config(seed=seed, neurons=300))
+    report.figures.clear()  # They hold the recordings.
+    return report
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_acceptance_check_on_several_seeds(seed):
-    checks = outcome(seed).checks
+    groups = acceptance.BY_PROTOCOL.items()
+    checks = [check for protocol, judge in groups for check in judge(report_of(protocol, seed))]
     assert (len(checks), failed(checks)) == (51, [])
 
 
 @pytest.mark.slow
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="both diagonals reach w_max")
 def test_students_keep_their_diagonal_at_the_one_layers_learning_rate():
-    kept = [outcome(seed).metrics["students-fast"]["cells_preferring_own_alone"] for seed in SEEDS]
-    assert min(kept) >= 3
+    runs = [report_of("students", seed).metrics["students-fast"] for seed in SEEDS]
+    assert min(run["cells_preferring_own_alone"] for run in runs) >= 3
 
 
 @pytest.mark.slow
@@ -271,4 +281,5 @@ def test_the_hodgkin_huxley_rate_is_that_of_an_adaptive_solver():
     start, crossing = [0, 0.318, 0.053, 0.596], lambda _, state: state[0] - 50
     times = solve_ivp(change, (0, 120), start, "LSODA", events=crossing, rtol=1e-8).t_events[0]
     expected = 1000 / (times[-1] - times[-3])  # It crosses twice in a spike.
-    assert outcome(0).metrics["neurons"]["hodgkin_huxley_hz"] == pytest.approx(expected, abs=0.1)
+    found = report_of("neurons", 0).metrics["neurons"]
+    assert found["hodgkin_huxley_hz"] == pytest.approx(expected, abs=0.1)

@@ -6,7 +6,7 @@ from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.models import CreditAssignment
 from spiketorch.recipes import reward
-from spiketorch.recipes._reward import protocol as reward_protocol
+from spiketorch.recipes.reward import protocol as reward_protocol
 
 
 def test_stimuli_are_spaced_and_each_of_the_first_group_earns_one_late_reward():
@@ -35,7 +35,11 @@ def test_a_stimulus_fires_its_group_alone():
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(["--reward", "nan"], "finite"), (["--groups", "1"], "choice"), (["--duration", "90"], "ms")],
+    [
+        (["--reward", "nan"], "finite"),
+        (["--groups", "1"], "at least 2"),
+        (["--duration", "90"], "ms"),
+    ],
 )
 def test_mistakes_get_a_message(flags, message, capsys):
     with pytest.raises(SystemExit, match="2"):

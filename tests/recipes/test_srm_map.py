@@ -6,7 +6,7 @@ import torch
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.recipes import srm
-from spiketorch.recipes._srm import self_organising as som
+from spiketorch.recipes.srm import self_organising as som
 
 SHEET = som.lattice(10, 0.05, 0.95)
 

@@ -7,8 +7,9 @@ import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
 from spiketorch.recipes import srm
-from spiketorch.recipes._srm import checks as acceptance
-from spiketorch.recipes._srm.bench import DT, F64, Bench, fire, psp_sum
+from spiketorch.recipes.srm import acceptance
+from spiketorch.recipes.srm.acceptance import fire, psp_sum
+from spiketorch.recipes.srm.bench import DT, F64, Bench
 
 GROUPS = {
     "direct_sum": lambda bench: acceptance.direct_sum(bench, duration=25.0),

@@ -6,9 +6,9 @@ import torch
 
 from spiketorch import cli
 from spiketorch import experiment as ex
-from spiketorch.recipes._wta import hierarchy, training
-from spiketorch.recipes._wta.config import DEFAULTS
-from spiketorch.recipes._wta.hierarchy import BARS, SIDE
+from spiketorch.recipes.bayesian_wta import acceptance, hierarchy, training
+from spiketorch.recipes.bayesian_wta.config import DEFAULTS
+from spiketorch.recipes.bayesian_wta.hierarchy import BARS, SIDE
 
 
 def test_only_the_other_windows_tell_which_bar_of_a_cross_is_meant(monkeypatch):
@@ -64,4 +64,4 @@ def test_feedback_that_has_not_learned_gains_nothing(monkeypatch):
     hierarchy.train(net := hierarchy.build(settings), settings, "cpu")
     metrics, _ = hierarchy.score(net, settings.input_rate, "cpu")
     assert metrics["cut"]["accuracy_clear"] > 0.9
-    assert [check.passed for check in hierarchy.checks(metrics)[1:3]] == [False, False]
+    assert [check.passed for check in acceptance.of_hierarchy(metrics)[1:3]] == [False, False]

@@ -58,11 +58,20 @@ def test_exact_bayes_fails_for_wrong_weights(monkeypatch):
         assert failed(acceptance.exact_bayes("cpu")) == ["exact Bayes: error against the posterior"]
 
 
+@pytest.mark.full
 def test_published_inference():
     found = line.infer(line.ideal_network(4.0, "cpu"), DEFAULTS[5])
     assert found.backend == "cpu"
     assert 0.008 < found.kl < 0.013
     assert found.kl_posterior == pytest.approx(0.34, abs=0.02)
+
+
+def test_a_short_run_infers_the_class_that_pixels_and_prior_agree_on(tmp_path):
+    flags = ["--experiment", "6", "--duration", "100", "--backend", "reference", "--no-tensorboard"]
+    assert cli.main(["bayesian-wta", *flags, "--out", str(tmp_path)]) == 0
+    shares = json.loads((tmp_path / "result.json").read_text())["metrics"]["shares"]
+    assert all(case[1] > 0.8 for case in shares[:4])
+    assert (tmp_path / "shares.png").is_file()
 
 
 def test_stimuli_have_the_stated_width_mask_and_noise(monkeypatch):

@@ -30,19 +30,16 @@ def reference():
         yield
 
 
-def checks_of(protocol):
-    return list(acceptance.BY_PROTOCOL[protocol](dvdt.run_protocol(protocol, dvdt.Config())))
-
-
 def failed(checks):
     return [check.name for check in checks if not check.passed]
 
 
-@pytest.mark.usefixtures("reference")
-@pytest.mark.parametrize(("protocol", "count"), [("signals", 7), ("silent", 6)])
-def test_the_short_protocols_pass(protocol, count):
-    checks = checks_of(protocol)
-    assert (len(checks), failed(checks)) == (count, [])
+def test_a_run_of_the_short_protocols_passes_its_checks(tmp_path):
+    flags = ["--protocols", "signals", "silent", "--backend", "reference", "--no-tensorboard"]
+    assert cli.main(["dvdt", *flags, "--out", str(tmp_path)]) == 0
+    checks = json.loads((tmp_path / "result.json").read_text())["checks"]
+    assert [check["passed"] for check in checks] == [True] * 13
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"signals", "silent"}
 
 
 @pytest.mark.usefixtures("reference")
@@ -50,7 +47,7 @@ def test_the_signals_checks_fail_for_a_longer_boost_and_a_gate_that_never_closes
     rule, synapse = st.VoltageChange, st.GatedCurrent
     monkeypatch.setattr(st, "VoltageChange", functools.partial(rule, tau_boost=105.0))
     monkeypatch.setattr(st, "GatedCurrent", lambda tau, **_: synapse(tau, gate=-math.inf))
-    assert failed(checks_of("signals")) == [
+    assert failed(acceptance.signals(dvdt.run_protocol("signals", dvdt.Config()))) == [
         "boost: ms of doubled positive updates",
         "phi: ms of current below the gate",
         "phi: current below the gate after 5 ms",
@@ -106,6 +103,7 @@ def test_a_cell_has_chosen_if_nine_in_ten_of_its_late_spikes_follow_one_diagonal
     assert lif.choices(layer, 20_000.0) == [0, 1, "both", "silent", "silent"]
 
 
+@pytest.mark.full
 def test_bursts_make_competing_cells_specialise_and_unopposed_ones_take_both():
     torch.manual_seed(0)
     found = {2.0: [], 0.0: []}
@@ -118,6 +116,7 @@ def test_bursts_make_competing_cells_specialise_and_unopposed_ones_take_both():
     assert set(found[0.0]) == {"both"}
 
 
+@pytest.mark.full
 def test_a_random_source_gains_the_rise_of_the_smoothed_voltage_and_gives_it_back():
     torch.manual_seed(0)
     v, changes, spikes = single.record(Report(), None, 0.25, single.trains(is_timed=False))

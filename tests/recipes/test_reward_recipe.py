@@ -33,6 +33,16 @@ def test_a_stimulus_fires_its_group_alone():
     assert out["exc.count"][0].nonzero().flatten().tolist() == sorted(net.members[2].tolist())
 
 
+def test_a_short_run_saves_the_weights_that_it_reports(tmp_path, monkeypatch):
+    monkeypatch.setattr(reward_protocol, "LONGEST_WAIT", 50)
+    small = {"duration": 50.0, "neurons": 100, "groups": 2, "backend": "reference"}
+    result = reward.main(reward.Config(out=tmp_path, checks=False, tensorboard=False, **small))
+    net = CreditAssignment(100, groups=2)
+    net.load_state_dict(ex.load_checkpoint(tmp_path)["state"]["model"])
+    assert float(net.outgoing_weights()[0]) == pytest.approx(result["metrics"]["weight_rewarded"])
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"learning", "responses"}
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

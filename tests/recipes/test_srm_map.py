@@ -25,6 +25,7 @@ def test_a_twist_folds_half_the_mesh_and_a_mirror_none():
     assert som.folded_share(torch.stack([x, x * y], 2)) == pytest.approx(0.5, abs=1e-4)
 
 
+@pytest.mark.full
 def test_the_best_match_fires_first_and_the_wave_needs_lateral_synapses():
     points, spikes = 0.2 + 0.6 * torch.rand(50, 2), {}
     for laterals in ("frozen", "absent"):
@@ -38,11 +39,22 @@ def test_the_best_match_fires_first_and_the_wave_needs_lateral_synapses():
     assert spikes["frozen"] > 5 * spikes["absent"]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("laterals", ["plastic", "frozen"])
 def test_only_plastic_inhibition_grows(laterals):
     net = som.build(laterals)
     assert list(som.learn(net, laterals, 45))[-1] == 45
     assert bool(net.projections["inhibition"].weight.any()) == (laterals == "plastic")
+
+
+def test_a_short_run_trains_three_maps_from_the_same_start(tmp_path, monkeypatch):
+    monkeypatch.setattr(som, "TEST_POINTS", 10)
+    monkeypatch.setattr(som, "DT", 1.0)
+    small = {"seeds": 1, "train_samples": 1, "backend": "reference", "tensorboard": False}
+    metrics = srm.main(srm.Config(experiment="map", out=tmp_path, **small))["metrics"]
+    assert list(metrics) == ["untrained", "plastic", "frozen", "absent"]
+    assert metrics["plastic"] == metrics["frozen"] != metrics["untrained"]  # no inhibition yet
+    assert (tmp_path / "map.png").is_file()
 
 
 @pytest.mark.parametrize("flags", [{"seeds": 2}, {"experiment": "map", "trials": 5}])

@@ -27,7 +27,9 @@ def failed(checks):
     return [check.name for check in checks if not check.passed]
 
 
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize(
+    "group", [pytest.param(k, marks=[pytest.mark.full] * (k == "other_rules")) for k in GROUPS]
+)
 def test_checks_pass_on_the_reference_backend(group):
     with st.backend("reference"):
         assert failed(GROUPS[group](Bench())) == []

@@ -119,6 +119,8 @@ def folded_share(centres: Tensor) -> float:
     """The share of the mesh's area that lies face down; a twist gives up to a half."""
     one, other = centres[1:, 1:] - centres[:-1, :-1], centres[1:, :-1] - centres[:-1, 1:]
     areas = one[..., 0] * other[..., 1] - one[..., 1] * other[..., 0]
+    if not areas.any():  # All cells stand for one point.
+        return 0.0
     return float(1 - areas.sum().abs() / areas.abs().sum()) / 2
 
 

@@ -21,6 +21,7 @@ def test_topographic_error_is_zero_for_a_sheet_and_near_chance_for_a_scrambled_o
 def test_a_twist_folds_half_the_mesh_and_a_mirror_none():
     sheet = SHEET.view(10, 10, 2) - 0.5
     assert som.folded_share(sheet) == som.folded_share(sheet.flip(0)) == pytest.approx(0)
+    assert som.folded_share(0 * sheet) == 0
     x, y = sheet.unbind(2)
     assert som.folded_share(torch.stack([x, x * y], 2)) == pytest.approx(0.5, abs=1e-4)
 

@@ -16,6 +16,7 @@ from PIL import Image, ImageOps
 import spiketorch as st
 from spiketorch import cli
 from spiketorch import experiment as ex
+from spiketorch.recipes import vision
 
 full, slow = pytest.mark.full, pytest.mark.slow
 dataset = functools.cache(st.data.load)
@@ -100,6 +101,24 @@ def test_the_test_images_as_files_reach_the_runs_accuracy(command, tmp_path, cap
         assert_reaches(found, expected, own["accuracy"], model or command)
         some = [tmp_path / "images" / f"{index:04}.png" for index in range(19, -1, -1)]
         assert predict(capsys, tmp_path / "run", *some, *flags) == found[19::-1]
+
+
+@slow
+def test_with_the_runs_own_draws_the_vision_predictor_is_exact(tmp_path, monkeypatch):
+    test, jitter, states = dataset().test[:200], st.encode.jitter, []
+
+    def watched(pixels, *args, **options):
+        if torch.equal(pixels[0].flatten(), test.inputs[0] / 255):
+            states.append(torch.get_rng_state())
+        return jitter(pixels, *args, **options)
+
+    monkeypatch.setattr(st.encode, "jitter", watched)
+    metrics = train("vision --stage digits --train-samples 300 --test-samples 200", tmp_path)
+    run = ex.load_checkpoint(tmp_path)
+    for model, state in run["state"].items():
+        predictor = vision.predictor(ex.Saved(state, dataset().classes, run["config"], model))
+        torch.set_rng_state(states[0])
+        assert ex.accuracy(predictor(test.inputs), test.labels) == metrics[model]["accuracy"]
 
 
 def test_scans_of_the_test_digits_are_read_nearly_as_well(tmp_path, capsys):

@@ -140,6 +140,7 @@ def test_patches_are_cut_and_pooled_by_place():
     assert torch.equal(patch_code.pool(counts)[0], expected.flatten())
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("whole_image", "neurons"), [(False, 16), (True, 100)])
 def test_the_balanced_classifier_saves_a_model_that_classifies_again(
     whole_image, neurons, tmp_path, data
@@ -168,6 +169,7 @@ def test_tuning_never_sees_test_images():
     assert len(train | scored | test) == len(train) + len(scored) + len(test) == 5000
 
 
+@pytest.mark.full
 def test_black_images_and_a_ragged_last_batch_have_a_defined_result(data):
     def blacken(split):
         return Split(split.inputs.index_fill(0, torch.tensor(0), 0), split.labels)

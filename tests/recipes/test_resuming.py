@@ -107,7 +107,13 @@ def run_until_saved(command, out, how):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="signals a process group")
-@pytest.mark.parametrize("name", ["SIGKILL", pytest.param("SIGINT", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("SIGKILL", marks=pytest.mark.full),
+        pytest.param("SIGINT", marks=pytest.mark.slow),
+    ],
+)
 def test_a_killed_process_resumes(name, tmp_path):
     how = getattr(signal, name)
     command, out = f"diehl-cook --neurons 10 --train-samples 400 {FEW}", tmp_path / "killed"

@@ -147,6 +147,7 @@ def test_torchrun_is_refused_where_it_cannot_work(monkeypatch, tmp_path, capsys)
     assert "without torchrun" in capsys.readouterr().err
 
 
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform == "win32", reason="keeps Gloo on a named loopback interface")
 def test_two_processes_train_the_model_of_one(tmp_path, data):
     # Batches of 33, 33 and 1: the shares differ, and the last leaves one process with nothing.

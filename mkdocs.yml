@@ -22,7 +22,6 @@ markdown_extensions:
 
 hooks:
   - docs/hooks/front_pages.py
-  - docs/hooks/tables.py
   - docs/hooks/reference.py
 
 plugins:

@@ -8,13 +8,16 @@ BIN := $(VENV)/bin
 endif
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test reproduce lint docs install
+.PHONY: demo test test-full reproduce lint docs install
 
 demo: $(INSTALLED)
 	$(BIN)/spiketorch compare
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2
+
+test-full: $(INSTALLED)
+	$(BIN)/pytest -n 2 -m full
 
 reproduce: $(INSTALLED)
 	$(BIN)/pytest -m slow -v

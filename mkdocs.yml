@@ -46,35 +46,36 @@ plugins:
 
 nav:
   - Home: index.md
-  - Tutorials:
+  - "Guide: first steps":
       - tutorials/classifier.md
       - tutorials/plastic-circuit.md
       - tutorials/hybrid.md
       - tutorials/own-models.md
       - Coming from other libraries: other-libraries.md
-  - Library:
+  - "Guide: layers":
       - layers.md
       - training.md
       - plastic.md
+      - once.md
+      - pytorch.md
+      - interchange.md
+  - "Guide: networks":
       - networks.md
       - synapses.md
+      - rules.md
       - network-gradients.md
-      - pytorch.md
       - large-networks.md
       - growth.md
       - extending.md
-      - gpu.md
-      - platforms.md
-      - interchange.md
-  - Data:
+  - "Guide: data and experiments":
       - data.md
+      - encoders.md
       - tables.md
       - events.md
-  - Running experiments:
       - recipes.md
       - runs.md
       - sweeps.md
-  - Results:
+  - Papers:
       - results.md
       - diehl-cook.md
       - deep-stdp.md
@@ -92,12 +93,13 @@ nav:
       - reward.md
       - reward-digits.md
       - dvdt.md
-  - Speed:
-      - benchmarks.md
-      - layer-benchmarks.md
       - simulators.md
       - microcircuit.md
-  - API reference: []  # filled by docs/hooks/reference.py
-  - Development:
+  - Reference:
+      - benchmarks.md
+      - layer-benchmarks.md
+      - gpu.md
+      - platforms.md
       - architecture.md
       - contributing.md
+  - API reference: []  # filled by docs/hooks/reference.py

@@ -69,7 +69,6 @@ nav:
       - extending.md
   - "Guide: data and experiments":
       - data.md
-      - encoders.md
       - tables.md
       - events.md
       - recipes.md

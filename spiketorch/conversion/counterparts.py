@@ -45,7 +45,8 @@ def from_spikingjelly(node: Any, copy: Copy) -> nn.Module:
         raise Unconvertible("spiketorch has no counterpart")
     if node.step_mode != "m":
         raise Unconvertible(
-            "it is in single-step mode; call functional.set_step_mode(model, 'm') before converting"
+            "it is in single-step mode; call functional.set_step_mode(model, 'm') before "
+            "converting, and pass [T, B, ...] at once in place of your loop over time"
         )
     if name.startswith("Dropout"):
         return SequenceDropout(node.p, channels=name == "Dropout2d")

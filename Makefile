@@ -17,7 +17,7 @@ test: $(INSTALLED)
 	$(BIN)/pytest -n 2
 
 test-full: $(INSTALLED)
-	$(BIN)/pytest -n 2 -m full
+	$(BIN)/pytest -n 2 -m "full and not slow"
 
 reproduce: $(INSTALLED)
 	$(BIN)/pytest -m slow -v

@@ -1,4 +1,5 @@
 import os
+from fnmatch import fnmatchcase
 from importlib.util import find_spec
 
 import pytest
@@ -15,6 +16,14 @@ def pytest_configure(config):
         os.environ.setdefault("TRITON_INTERPRET", "1")
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick = item.get_closest_marker("full_but")
+        if quick and not any(fnmatchcase(item.callspec.id, pattern) for pattern in quick.args):
+            item.add_marker(pytest.mark.full)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -13,18 +13,6 @@ import pytest
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("layers", "network", "once")]
 
 
-def _on_stand_in(function, *arguments):
-    import stand_in
-    import torch
-
-    device = stand_in.install()
-    device.launches.clear()
-    device.edit = str
-    torch.set_num_threads(1)
-    torch.manual_seed(0)
-    return function(device, *arguments)
-
-
 @pytest.fixture(scope="session")
 def emulate(pytestconfig):
     """Calls `function(device, *arguments)` in a process whose GPU is the stand-in.
@@ -32,6 +20,8 @@ def emulate(pytestconfig):
     This process cannot, since it has imported Triton as an interpreter.
     """
     pytest.importorskip("triton", "3.8")
+    import stand_in
+
     if ptx_executor.c_compiler() is None:
         pytest.skip("executing PTX needs gcc or clang")
     environment = {"TRITON_INTERPRET": "0", "CUDA_VISIBLE_DEVICES": ""}
@@ -43,7 +33,7 @@ def emulate(pytestconfig):
         if not pools:
             pools.append(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
         with mock.patch.dict(os.environ, environment):  # The first job starts the process.
-            job = pools[0].submit(_on_stand_in, function, *arguments)
+            job = pools[0].submit(stand_in.call, function, *arguments)
         if isinstance(job.exception(), BrokenProcessPool):
             pools.clear()
         return job.result()

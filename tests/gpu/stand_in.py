@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import ptx_executor
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import mangle_type
@@ -144,3 +145,13 @@ def install(execute=True, reverse=False):
         name, "cuda" if name == "triton" else where, subject
     )
     return device
+
+
+def call(function, *arguments):
+    """`function(device, *arguments)`, with nothing left over from an earlier test."""
+    device = install()
+    device.launches.clear()
+    device.edit = str
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    return function(device, *arguments)

@@ -104,8 +104,9 @@ def test_growing_writes_no_new_triton_kernel():
 
     net, sources = growing(), set()
     for _ in extremes(net):
-        kernels = Compiled(net._plans.current(net), "triton").program.kernels
-        sources.add(tuple(str(kernel._body) for kernel in kernels.values()))
+        program = Compiled(net._plans.current(net), "triton").program
+        kernels = program.persistent.kernels | program.grids.kernels
+        sources.add(tuple(kernel._source for kernel in kernels.values()))
     assert len(sources) == 1
 
 

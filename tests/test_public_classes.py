@@ -107,6 +107,7 @@ def float_types(values):
     return {value.dtype for value in values if value.is_floating_point()}
 
 
+@pytest.mark.full_but("models.BalancedCircuitB", "models.SpikingConvNet")
 @every_class(0)
 def test_eval_repeats_itself_and_learns_nothing_until_train(new):
     model = new().eval()
@@ -119,6 +120,7 @@ def test_eval_repeats_itself_and_learns_nothing_until_train(new):
     assert (learned(model) != before) == learns(model)
 
 
+@pytest.mark.full_but("encode.Poisson")
 @every_class(1)
 def test_copies_and_saved_values_go_on_as_the_original(new):
     model, fresh = new(), new(seed=1)
@@ -150,6 +152,7 @@ def test_conversion_after_a_run_leaves_nothing_behind(new):
     assert all(tensor.is_meta for tensor in tensors(model.to("meta")))
 
 
+@pytest.mark.full_but("models.DelayLineMotion", "models.SlowCurrentCircuit")
 @every_class(3)
 def test_carried_state_keeps_its_batch_size_and_one_reset_clears_it(new):
     model = new()
@@ -166,6 +169,7 @@ def test_carried_state_keeps_its_batch_size_and_one_reset_clears_it(new):
     assert learned(model) == learned(fresh)
 
 
+@pytest.mark.full_but("synapses.GapJunction")
 @pytest.mark.parametrize(
     "case",
     [
@@ -260,6 +264,7 @@ def weight_change(rule, copies):
     return torch.stack(changes)
 
 
+@pytest.mark.full_but("plasticity.VogelsSTDP")
 @each(public(st.Rule))
 def test_eight_copies_of_a_sample_reduce_as_asked(kind):
     def rule(reduction):
@@ -378,6 +383,7 @@ class TestTimeStep:
         size = [(8, 8)] * ("size" in inspect.signature(kind).parameters)
         assert len(kind(*size, frame_rate=50.0, dt=dt)(torch.rand(5, 1, 8, 8))) == steps
 
+    @pytest.mark.full_but("1.0-100")
     def test_fifty_hertz_stays_fifty_hertz(self, dt, steps):
         net = st.Network(dt)
         net.add("softmax", st.SoftmaxWTA(50.0), 2)

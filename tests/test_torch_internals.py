@@ -88,6 +88,7 @@ def test_every_name_is_found_in_this_release_or_is_known_to_be_newer():
             pkgutil.resolve_name(path)
 
 
+@pytest.mark.full_but("torch._C._autograd._top_saved_tensors_default_hooks")
 @pytest.mark.parametrize("path", sorted({*PATHS} - NEEDED))
 def test_results_are_the_same_without(path, take_away):
     expected = results()

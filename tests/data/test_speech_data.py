@@ -260,6 +260,7 @@ def test_shd_that_is_absent_or_wrong_says_what_to_do(tmp_path, monkeypatch):
         load_speech("shd", tmp_path)
 
 
+@pytest.mark.full
 def test_importing_loads_no_reader():
     code = "import sys, spiketorch.data; assert not {'h5py', 'scipy.io'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -21,6 +21,7 @@ def tensors(state_dict):
     return {key: value for key, value in state_dict.items() if torch.is_tensor(value)}
 
 
+@pytest.mark.full_but("encode.TuningCurves", "synapses.Jump-layer")
 @pytest.mark.parametrize(("path", "name"), STORED, ids=[name for _, name in STORED])
 def test_a_whole_model_loads_and_goes_on(path, name):
     saved = whole_models.load(path, name)
@@ -35,6 +36,7 @@ def test_a_whole_model_loads_and_goes_on(path, name):
     assert_close(carried, whole_models.outcome(twin)["output"])
 
 
+@pytest.mark.full_but("neurons.AdEx-layer")
 @pytest.mark.parametrize("name", ["neurons.AdEx-layer", "layers.Recurrent", "plasticity.PairSTDP"])
 def test_a_whole_model_runs_on_the_kernels(name):
     saved = whole_models.load(STORED[0][0], name)

@@ -8,6 +8,7 @@ import copy
 import io
 from contextlib import ExitStack
 
+import pytest
 import torch
 from habits import F64, SIZE, Exp, network
 from hypothesis import HealthCheck, settings
@@ -186,7 +187,7 @@ class History(RuleBasedStateMachine):
         self.record.update(weight=weight, theta=theta)
 
 
-TestHistory = History.TestCase
+TestHistory = pytest.mark.full(History.TestCase)
 TestHistory.settings = settings(
     max_examples=12,
     stateful_step_count=25,

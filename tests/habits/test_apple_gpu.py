@@ -83,6 +83,7 @@ def encoded(device):
     return [camera(torch.rand(4, 1, 5, 5).to(device))]
 
 
+@pytest.mark.full_but("encoded")
 @pytest.mark.parametrize(
     "work", [delays, plastic, network, single_spikes, encoded, layers, recurrent, calibrated]
 )

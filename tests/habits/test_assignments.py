@@ -19,6 +19,7 @@ def parameter():
     return nn.Parameter(network()[1].weight.clone())
 
 
+@pytest.mark.full_but("reference")
 def test_a_tied_weight_keeps_what_each_projection_learns(backend):
     weight, rule = parameter(), st.VogelsSTDP(lr=0.01)
     net, _ = network(st.LIF(threshold=1e9), weight=weight, rule=rule)
@@ -29,6 +30,7 @@ def test_a_tied_weight_keeps_what_each_projection_learns(backend):
     assert_close(weight.detach(), before - 0.012 * 0.2 * x[:-1].sum((0, 1)))
 
 
+@pytest.mark.full_but("ThreeFactorSTDP")
 @pytest.mark.parametrize("rule", [st.PairSTDP, st.ThreeFactorSTDP])
 def test_a_static_projection_sees_its_tied_weight_learn(rule):
     results = []
@@ -56,6 +58,7 @@ def test_weights_that_overlap_in_other_forms_are_refused_only_while_they_learn()
         assert net.eval()(spikes()).any()
 
 
+@pytest.mark.full
 def test_neighbours_in_one_flat_vector_are_not_tied():
     net, _ = network(weight=parameter(), rule=st.PairSTDP())
     net.connect("out", "out", weight=nn.Parameter(0.1 * parameter()), rule=st.PairSTDP())
@@ -64,6 +67,7 @@ def test_neighbours_in_one_flat_vector_are_not_tied():
     assert_close((net(spikes()), net.state_dict()), (twin(spikes()), twin.state_dict()))
 
 
+@pytest.mark.full
 @every_backend
 def test_pruned_synapses_are_absent_and_the_others_learn(name):
     options = {"rule": st.PairSTDP(), "normalize": st.Normalize(1.5, every=7.0)}
@@ -213,6 +217,7 @@ def hooked():
     return cell
 
 
+@pytest.mark.full_but("hooked")
 @pytest.mark.parametrize("make", [Doubling, hooked])
 def test_recurrent_calls_a_cells_own_forward_and_hooks(make):
     layer, plain = (st.Recurrent(cell, SIZE).double() for cell in (make(), st.LIF()))

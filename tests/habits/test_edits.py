@@ -152,6 +152,7 @@ def compiled(cell):
     return torch.compile(cell, backend="eager", fullgraph=True)
 
 
+@pytest.mark.full_but("computed name-layer", "computed name-network", "module-compiled")
 @pytest.mark.parametrize(
     "wrap", [lambda c: c, lambda c: network(c)[0], compiled], ids=["layer", "network", "compiled"]
 )
@@ -220,6 +221,7 @@ def test_a_childs_tensors_are_arguments_of_a_layer_with_gradients(fused):
     assert_close(*(torch.autograd.grad(y.sum(), gate.gain) for y in (found, wanted)))
 
 
+@pytest.mark.full_but("triton")
 @every_fused
 def test_a_childs_tensors_are_arguments_of_a_network(fused):
     net, _ = network(Gated())
@@ -258,6 +260,7 @@ def test_a_single_draw_is_not_frozen_into_a_kernel():
         assert 0.3 < cell(torch.ones(200, 1)).mean() < 0.7
 
 
+@pytest.mark.full_but("triton")
 @every_fused
 def test_a_parametrized_constant_is_fused_learns_and_keeps_its_own_unit(fused):
     cell, x = st.LI(nn.Parameter(torch.tensor(0.5, dtype=F64))), drive(8)
@@ -274,6 +277,7 @@ def test_a_parametrized_constant_is_fused_learns_and_keeps_its_own_unit(fused):
     assert_close(cell(x), st.LI(4.0)(x))
 
 
+@pytest.mark.full_but("recurrent")
 @pytest.mark.parametrize(
     "wrap",
     [lambda c: st.Recurrent(c, SIZE).double(), lambda c: network(c)[0]],

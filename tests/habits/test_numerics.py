@@ -18,6 +18,7 @@ def held(cell):
     return cell(synapse=st.FinitePSP([1.0]))
 
 
+@pytest.mark.full_but("cpu-QIF-currents1")
 @pytest.mark.parametrize(
     ("cell", "currents"),
     [(st.Izhikevich, [-10, -30, -60, -100, -1e3, -1e6]), (st.QIF, [-1, -30, -100, -1e3, -1e6])],
@@ -30,6 +31,7 @@ def test_an_inhibited_neuron_is_silent_and_settles_where_it_should(cell, current
     assert_close(out["v"][-1], (-b - (b * b - 4 * a * c).sqrt()) / (2 * a), rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("cell", [st.Izhikevich, st.QIF])
 def test_neither_a_deep_jump_nor_a_conductance_makes_it_fire(cell, backend):
     x = torch.zeros(40, 4, dtype=F64)
@@ -72,6 +74,7 @@ class Slow(st.LI):
         return {"v": state.v + self.dt * (current + self.rest - state.v) / 1e7}
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("cell", [Slow, lambda **options: st.LI(1e7, **options)])
 def test_a_slow_membrane_moves_in_float32(cell, backend):
     steps = 2000
@@ -94,6 +97,7 @@ def test_a_time_constant_that_is_assigned_later_decides_the_precision_too(compil
     assert model(x)[-1] > -64.999
 
 
+@pytest.mark.full_but("reference-on_pre-200")
 @pytest.mark.parametrize("runs", [1, 200])
 @pytest.mark.parametrize("method", ["drift", "on_pre"])
 def test_tiny_changes_to_a_float32_weight_add_up(method, runs, backend):
@@ -110,6 +114,7 @@ def test_tiny_changes_to_a_float32_weight_add_up(method, runs, backend):
     assert float(link.weight) == pytest.approx(0.6 + 4e-6, abs=1e-7)
 
 
+@pytest.mark.full_but("reference")
 def test_weights_that_grow_after_a_run_decide_the_precision_too(backend):
     net = st.Network()
     net.add("in", st.Poisson(), 1)
@@ -122,6 +127,7 @@ def test_weights_that_grow_after_a_run_decide_the_precision_too(backend):
     assert float(link.weight) == pytest.approx(0.6 + 4e-6, abs=1e-7)
 
 
+@pytest.mark.full_but("reference", "triton")
 @every_backend
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_margin_that_is_nan_for_one_step_stops_the_run(name):
@@ -146,6 +152,7 @@ def test_a_threshold_that_became_nan_stops_the_run(backend):
         net(spikes())
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("cell", [lambda: st.SoftmaxWTA(500.0), st.WindowedWTA])
 def test_an_infinite_potential_wins_and_an_undefined_one_stops_the_run(cell, backend):
     net = st.Network()
@@ -189,6 +196,7 @@ def as_logic(self, state, current, conductance):
     return {"v": 0.5 * state.v - either + torch.where(state.v > 0.6, 0.0, 0.25)}
 
 
+@pytest.mark.full_but("in_place-as_formulas-False-cpu", "truth_values-as_logic-False-triton")
 @every_backend
 @pytest.mark.parametrize("in_network", [False, True])
 @pytest.mark.parametrize(("written", "meant"), [(in_place, as_formulas), (truth_values, as_logic)])
@@ -206,6 +214,7 @@ def test_in_place_and_boolean_arithmetic_mean_the_same_everywhere(written, meant
     assert_close((given, dict(model.state_dict())), (x, before))
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("in_network", [False, True])
 def test_a_constant_that_is_edited_in_place_is_checked_again(in_network, backend):
     def build(tau):

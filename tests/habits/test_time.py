@@ -42,6 +42,7 @@ def test_delays_and_refractory_periods_round_alike(ms, steps, form, backend):
     assert fired[1:].argmax() == steps
 
 
+@pytest.mark.full_but("5/2-0-reference")
 @every_backend
 @pytest.mark.parametrize(("hold", "rest"), [("50/3", "0"), ("5/2", "0"), ("13/10", "12/5")])
 def test_a_schedule_and_its_windows_keep_a_fractional_period(hold, rest, name):
@@ -56,6 +57,7 @@ def test_a_schedule_and_its_windows_keep_a_fractional_period(hold, rest, name):
     assert torch.equal(out["in.binned"][:, 0], torch.tensor(held).float().diag())
 
 
+@pytest.mark.full_but("cpu", "reference")
 @every_backend
 def test_sampling_and_normalisation_keep_a_fractional_period(name):
     class Growing(st.Rule):
@@ -88,6 +90,7 @@ def test_every_given_spike_is_played_or_named(backend):
         net.run(9.0, {"in": times})
 
 
+@pytest.mark.full_but("Dense-1-reference")
 @every_backend
 @pytest.mark.parametrize("batch", [1, 2])
 @pytest.mark.parametrize("connector", [st.Dense, st.OneToOne])
@@ -115,6 +118,7 @@ def test_each_of_several_spikes_in_a_step_counts_for_a_rule(connector, batch, na
         assert_close(values, torch.tensor(wanted[key], dtype=F64).expand_as(values))
 
 
+@pytest.mark.full_but("reference")
 def test_two_spikes_in_one_step_potentiate_twice_as_much(backend):
     def change(times):
         net, link = network(st.LIF(threshold=50.0), weight=0.1, rule=st.PairSTDP(skips_ties=True))
@@ -129,6 +133,7 @@ def test_two_spikes_in_one_step_potentiate_twice_as_much(backend):
     assert change([4.9, 5.1]).abs() < 1e-12
 
 
+@pytest.mark.full_but("reference")
 def test_a_change_of_dt_keeps_what_is_under_way(backend):
     cell, delay = st.IF(refractory=10.0), st.Delay(6.0)
     net, _ = network(st.IF(refractory=10.0), weight=0.0)

@@ -29,6 +29,9 @@ def same_results(model, other):
         assert_close(call(model, 1), call(other, 1), rtol=0, atol=0)
 
 
+@pytest.mark.full_but(
+    "CreditAssignment", "DeepSTDP", "DvdtCircuit", "FinitePSP", "RewardClassifier"
+)
 @each_class
 def test_safetensors_holds_a_state_dict(kind):
     model, fresh = build(kind), build(kind)
@@ -52,6 +55,7 @@ def test_a_state_dict_is_contiguous_and_still_the_models_own(backend):
     assert not link.weight[0].any()
 
 
+@pytest.mark.full_but("Delay-True", "Plastic-True", "VogelsAbbott-True")
 @pytest.mark.parametrize("assign", [False, True])
 @each_class
 def test_a_model_built_on_the_meta_device_loads(kind, assign, monkeypatch):
@@ -99,6 +103,7 @@ LAYER_MAKERS = [
 ]
 
 
+@pytest.mark.full_but("pipeline-traced")
 @pytest.mark.parametrize("options", [{}, {"dynamo": False}], ids=["default", "traced"])
 @pytest.mark.parametrize("make", LAYER_MAKERS)
 def test_layers_export_to_onnx(make, options, tmp_path):
@@ -139,6 +144,7 @@ def test_the_guard_counts_all_that_a_long_delay_allocates(size, monkeypatch):
     assert taken <= counted[0] < 1.5 * taken
 
 
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_the_guard_heeds_ulimit():
     program = """

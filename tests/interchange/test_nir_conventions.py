@@ -74,6 +74,7 @@ def test_firing_at_the_threshold(reaches):
     assert run(model, 0.5, 0.5).tolist() == [0, reaches]
 
 
+@pytest.mark.full_but("reference")
 def test_a_threshold_that_doubles_runs_fused_trains_and_copies(backend):
     node, inputs = nir.IF(r=row(1), v_threshold=row(1)), (2.5, 0.0, 0.7, 0.0, 0.0)
     options = {"dialect": "norse", "reset_mode": "subtract"}

@@ -182,6 +182,7 @@ def test_from_spikingjelly(kind, dt, reset, tmp_path):
     assert_same_spikes(loaded(x), step_through(model, x, passes_state=False))
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("kind", ["IF", "LIF", "LIF, whole input", "CUBALIF"])
 def test_spikingjelly_fires_at_its_threshold(kind, backend):
     model = nn.Sequential(JELLY[kind](jelly("neuron")))
@@ -231,6 +232,7 @@ OURS = {
 }
 
 
+@pytest.mark.full_but("recurrent-norse", "recurrent-snntorch")
 @pytest.mark.parametrize(
     ("kind", "peer"),
     [

@@ -115,6 +115,15 @@ def again(model, shape, folder, **options):
     return st.nir.load(folder / "model.nir")
 
 
+@pytest.mark.full_but(
+    "a sum in place",
+    "adaptive pool",
+    "conv1d",
+    "learned delay",
+    "same",
+    "synaptic delays",
+    "threshold",
+)
 @pytest.mark.parametrize("name", [*MODELS, *SHAPED])
 def test_layers(name, tmp_path):
     make, shape = (MODELS[name], (6,)) if name in MODELS else (SHAPED[name][0], (2, 8, 8))

@@ -27,6 +27,7 @@ def start(folder):
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
 
+@pytest.mark.full
 def test_concurrent_cold_starts_leave_a_cache_that_needs_no_compiler(tmp_path):
     cold = [start(tmp_path), start(tmp_path)]
     outputs = sorted(process.communicate()[0].split() for process in cold)

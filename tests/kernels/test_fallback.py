@@ -82,6 +82,7 @@ def run_with_broken(package, folder, *arguments):
     subprocess.run([sys.executable, __file__, *arguments], env=environment, check=True)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("package", ["numba", pytest.param("llvmlite", marks=pytest.mark.slow)])
 def test_every_kind_of_model_falls_back(package, tmp_path):
     run_with_broken(package, tmp_path)
@@ -114,4 +115,5 @@ def test_a_fault_in_the_input_still_raises_and_disables_nothing():
 
 
 if __name__ == "__main__":
+    torch.set_num_threads(1)  # With more, so small a product would not need a kernel.
     falls_back_when_compiled() if sys.argv[1:] else falls_back()

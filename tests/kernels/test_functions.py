@@ -46,6 +46,7 @@ class Calculator(st.Neuron):
         return {name: torch.where(y != y, -777.0, y) for name, y in results.items()}
 
 
+@pytest.mark.full_but("dtype0")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_kernel_functions_match_torch(dtype):
     magnitudes = torch.logspace(-12, 3, 1500, dtype=dtype)

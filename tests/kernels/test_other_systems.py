@@ -29,6 +29,7 @@ def as_on(system, *tasks, cache):
     return subprocess.run(command, env=environment, capture_output=True, text=True, cwd=cache)
 
 
+@pytest.mark.full_but("linux-arm")
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_kernel_loads_far_from_the_c_library(system, tmp_path):
     done = as_on(system, "load_a_kernel", cache=tmp_path)

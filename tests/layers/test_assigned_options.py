@@ -70,6 +70,14 @@ def seeded(build, **options):
     return build(**options)
 
 
+@pytest.mark.full_but(
+    "CompetitiveLayer.winners",
+    "EventCamera.bounds",
+    "RankOrderCamera.budget",
+    "RankOrderCamera.dt",
+    "Saccades.camera",
+    "TuningCurves.low",
+)
 @pytest.mark.parametrize(("build", "name", "valid", "invalid"), CASES)
 def test_an_assigned_option_is_as_if_given_at_the_start(build, name, valid, invalid):
     module = seeded(build)

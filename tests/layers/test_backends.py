@@ -34,11 +34,13 @@ def assert_agree(layer, inputs, backend, chunks=None, tolerance=1e-9):
     assert_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.full_but("triton-ParametricLIF-jump")
 @pytest.mark.parametrize(("neuron", "synapse"), PAIRS)
 def test_every_neuron_and_synapse(neuron, synapse, fused):
     assert_agree(*make(neuron, synapse), fused)
 
 
+@pytest.mark.full_but("cpu-chunks1")
 @pytest.mark.parametrize("chunks", [1, [7, 0, 17]])
 def test_chunks_give_the_whole_sequences_outputs_and_gradients(chunks, fused):
     cell, inputs = make("LIF", "current")
@@ -46,6 +48,7 @@ def test_chunks_give_the_whole_sequences_outputs_and_gradients(chunks, fused):
         assert_agree(st.Recurrent(cell, SIZE).double(), inputs, backend, chunks)
 
 
+@pytest.mark.full_but("cpu-shape2")
 @pytest.mark.parametrize("shape", [(9, 1, 1), (5, 5, 16), (4, 2, 1, 37)])
 def test_recurrent_layers_of_awkward_shapes(shape, fused):
     layer = st.Recurrent(st.LIF(), shape[-1]).double()
@@ -70,6 +73,7 @@ def products_by_torch(monkeypatch):
     return shapes
 
 
+@pytest.mark.full_but("LI-jump-None")
 @pytest.mark.parametrize(
     ("neuron", "synapse", "chunks"),
     [("LIF", "current", [3, 0, 5]), ("LI", "jump", None)]
@@ -91,6 +95,7 @@ def test_autocast_does_not_narrow_those_products(products_by_torch):
     assert products_by_torch
 
 
+@pytest.mark.full_but("cpu-shape2")
 @pytest.mark.parametrize("shape", [(5,), (5, 1), (5, 17), (3, 2, 4, 5, 5), (3, 2, 3001)])
 def test_float32_on_awkward_shapes(shape, fused):
     assert_agree(st.LIF(), [torch.rand(shape)], fused, tolerance=1e-5)
@@ -129,6 +134,7 @@ def test_every_neuron_and_synapse_in_float32(neuron, synapse, fused):
     assert_within_the_published_tolerance(*make(neuron, synapse), fused)
 
 
+@pytest.mark.full_but("triton")
 def test_constants_per_channel(fused):
     layer = st.LIF(learn(5.0, 3, 1, 1), threshold=torch.tensor([0.8, 1.0])).double()
     assert_agree(layer, [torch.rand(8, 2, 3, 5, 2, dtype=F64)], fused)
@@ -153,6 +159,7 @@ def test_inputs_and_gradients_need_not_be_contiguous(view, fused):
     assert_close(*results)
 
 
+@pytest.mark.full_but("cpu-dtype1")
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_narrow_storage_keeps_float32_arithmetic(dtype, fused):
     # In bfloat16 itself, these steps would be too small to raise the voltage.
@@ -187,6 +194,7 @@ def test_the_derivative_of_every_function(fused):
     assert_agree(EveryFunction().double(), [torch.rand(10, 50, dtype=F64)], fused)
 
 
+@pytest.mark.full_but("triton")
 def test_a_users_surrogate_and_recorded_variables(fused):
     class Gaussian(st.surrogate.Surrogate):
         def derivative(self, x):

@@ -50,6 +50,7 @@ def test_calls_of_any_batch_size_start_from_rest(backend):
         assert_close(model(x[:, :batch]), whole[:, :batch])
 
 
+@pytest.mark.full_but("reference*", "cpu-shape1", "triton-shape2")
 @pytest.mark.parametrize("shape", [(0, 2), (4, 0), (0, 0)])
 def test_empty_inputs(shape, device):
     for model in (classifier(), st.Recurrent(st.LIF(), 6)):
@@ -60,6 +61,7 @@ def test_empty_inputs(shape, device):
         assert x.grad.shape == x.shape
 
 
+@pytest.mark.full_but("reference")
 def test_a_long_sequence_trains_in_chunks(device):
     model, x = classifier().to(device), drive(12, 4).to(device)
     optimiser = torch.optim.SGD(model.parameters(), lr=0.0)
@@ -148,6 +150,7 @@ def test_a_constant_pushed_out_of_range_by_hand_is_held_at_its_limit():
     assert all(tensor.isfinite().all() for tensor in gradients(model, model(drive(9, 4))))
 
 
+@pytest.mark.full_but("reference")
 def test_autocast_trains_time_constants(device):
     model = nn.Sequential(classifier(), st.Recurrent(st.LIF(), 3)).to(device)
     with torch.autocast(device, torch.bfloat16):
@@ -190,6 +193,7 @@ def test_new_lengths_sizes_and_constants_compile_nothing():
     assert set(native._loaded) == loaded
 
 
+@pytest.mark.full_but("True")
 @pytest.mark.parametrize("feedback", [False, True])
 def test_opcheck(feedback):
     cell = st.LIF() if feedback else st.LIF(learn(5.0)).to(DEVICE)
@@ -205,6 +209,7 @@ def test_opcheck(feedback):
     torch.library.opcheck(torch.ops.spiketorch.scan_backward, backward)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
 )

@@ -47,6 +47,7 @@ def check_jelly(model, x):
     return ours
 
 
+@pytest.mark.full_but("IFNode-options0--0.2", "LIFNode-options2--0.2", "LIFNode-options3--0.2")
 @pytest.mark.parametrize("v_reset", [0.0, -0.2, None])
 @pytest.mark.parametrize(
     ("kind", "options"),
@@ -79,6 +80,7 @@ def test_spikingjellys_layers():
     assert abs(st.calibrate(ours, x)["2"] - 50) < 5
 
 
+@pytest.mark.full
 def test_sew_resnet():
     model = sew_resnet.sew_resnet18(cnf="ADD", spiking_neuron=neuron.IFNode, num_classes=3)
     check_jelly(model, torch.randn(3, 2, 3, 32, 32, dtype=F64))
@@ -101,6 +103,7 @@ def check_snntorch(model, x):
     return ours
 
 
+@pytest.mark.full_but("current1-zero-False")
 @pytest.mark.parametrize("reset_delay", [True, False])
 @pytest.mark.parametrize("mechanism", ["subtract", "zero", "none"])
 @pytest.mark.parametrize("current", [{}, {"alpha": 0.5, "learn_alpha": True}])

@@ -58,6 +58,7 @@ def rank_main(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform == "win32", reason="keeps Gloo on a named loopback interface")
 def test_two_ranks_give_the_gradients_of_the_joined_batch(tmp_path):
     expected = two_chunks(*model_and_input())

@@ -97,6 +97,7 @@ def test_a_gaussian_has_its_closed_form(width):
     assert_close(layer(impulse(42)).flatten()[1:], bell / bell.sum())
 
 
+@pytest.mark.full_but("options0-shape0-dtype0", "options0-shape0-dtype1")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     "shape", [(1, 1, 1), (70, 3, 14), (9, 21, 35), (40, 2, 16, 5), (150, 16, 3)]

@@ -20,6 +20,7 @@ EVERY_VARIANT = [
 ]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "cases",
     [

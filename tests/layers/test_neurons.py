@@ -147,6 +147,7 @@ def assert_matches_finite_differences(module, x):
     assert gradcheck(call, (x.requires_grad_(), *module.parameters()), fast_mode=True)
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_a_smooth_recurrent_layer_matches_finite_differences():
     cell = st.LIF(learn(4.0), threshold=learn(1.0, 3), surrogate=st.surrogate.ATan(smooth=True))

@@ -100,6 +100,7 @@ def lif_box(norse, **options):
     return norse_loop(norse.LIFBoxCell(p, dt=0.001))
 
 
+@pytest.mark.full_but("zero-False-options1")
 @pytest.mark.parametrize(
     ("mechanism", "delay", "options"),
     [

@@ -30,6 +30,7 @@ def assert_widths(report, forward, backward):
     assert report["loads"] == report["stores"] == [forward, backward]
 
 
+@pytest.mark.full
 def test_lif_moves_128_bits_at_once_where_it_may_and_is_right_everywhere():
     aligned = ["aligned", "one vector", "transposed", "sliced", "broadcast"]
     unaligned = ["odd", "shifted", "shifted broadcast"]

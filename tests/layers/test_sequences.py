@@ -52,6 +52,7 @@ def everything():
     return nn.Sequential(*layers, st.LI(rest=-1.0)).double()
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("samples", [[0, 2], torch.tensor([True, False, True]), (-1, 0)])
 def test_chosen_samples_start_again_and_the_others_go_on(samples, backend):
     model, x = everything(), torch.rand(40, 3, 4, dtype=F64)
@@ -102,6 +103,7 @@ class Looping(nn.Module):
             return torch.cat([self.cell(step) for step in x.split(1)])
 
 
+@pytest.mark.full_but("False")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("compiles", [False, True])
 def test_a_loop_continues_an_enclosing_block_and_otherwise_starts_from_rest(compiles):
@@ -112,6 +114,7 @@ def test_a_loop_continues_an_enclosing_block_and_otherwise_starts_from_rest(comp
     assert_close((chunks, run(x), run(x)), (model.cell(x),) * 3)
 
 
+@pytest.mark.full_but("reference")
 def test_a_recurrent_layer_records(backend):
     layer, x = st.Recurrent(st.LIF(), 5).double(), torch.rand(20, 2, 5, dtype=F64)
     out = layer.record(x)
@@ -121,6 +124,7 @@ def test_a_recurrent_layer_records(backend):
     assert torch.autograd.grad(out["v"].sum(), layer.weight)[0].any()
 
 
+@pytest.mark.full_but("reference*", "cpu-False-order2")
 @pytest.mark.parametrize("order", [(0, 1, 3, 4, 2), (0, 2, 3, 4, 1), (0, 4, 3, 2, 1)])
 @pytest.mark.parametrize("compiles", [False, True])
 def test_neurons_keep_their_inputs_layout(order, compiles, backend):
@@ -146,6 +150,7 @@ def agrees_with(cell, by_hand, x):
     assert_close(*((y, torch.autograd.grad(y, [x, *m.parameters()], grad)) for y, m in pairs))
 
 
+@pytest.mark.full_but("reference")
 def test_the_parametric_lif_follows_its_paper(backend):
     def by_hand(cell, x):
         v = 0
@@ -161,6 +166,7 @@ def test_the_parametric_lif_follows_its_paper(backend):
         st.ParametricLIF(1.0)
 
 
+@pytest.mark.full_but("reference")
 def test_the_adaptive_lif_follows_its_paper(backend):
     def by_hand(cell, x):
         alpha, beta, (v, u, s) = torch.exp(-1 / cell.tau), math.exp(-1 / 60), (0, 0, 0)

@@ -55,6 +55,7 @@ def test_the_gradient_of_a_spike_is_the_surrogate_times_the_psp():
     assert_close(x.grad[:, 0], psp / (1 + (math.pi * (0.8 * psp[0] - 1)) ** 2))
 
 
+@pytest.mark.full_but("triton-False")
 @pytest.mark.parametrize("clears", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_backends_agree_on_spikes_and_gradients(clears, fused):
     constants = {"threshold": learn(1.0), "stretch": learn(0.8), "depth": learn(3.0, 21)}

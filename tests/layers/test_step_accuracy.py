@@ -84,6 +84,7 @@ CASES = {
 }
 
 
+@pytest.mark.full_but("fast spiking")
 @pytest.mark.parametrize("name", CASES)
 def test_intervals_are_as_accurate_as_documented(name):
     make, equations, currents, limits = CASES[name]

@@ -64,6 +64,7 @@ def check(ours, theirs, x, backend="cpu", grad=None, **tolerance):
     assert_close(*results, equal_nan=True, **tolerance)
 
 
+@pytest.mark.full_but("1-1-shape0-dtype1", "1-64-shape2-dtype0")
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 @pytest.mark.parametrize("shape", [(1, 1), (3, 5, 7), (70, 64), (9, 4, 130), (1100, 67), (33,)])
 @pytest.mark.parametrize("outputs", [1, 40, 64, 200])
@@ -86,6 +87,12 @@ WINDOWS = [
 ]
 
 
+@pytest.mark.full_but(
+    "1--2-32-{'kernel_size': 3, 'padding': 1}",
+    "1-input-2-32-{'kernel_size': 3, 'dilation': (2, 3), 'padding': (1, 3)}",
+    "1-weight-29-70-{'kernel_size': 3, 'padding': 1}",
+    "2-weight-29-70-{'kernel_size': 1, 'stride': 2, 'bias': False}",
+)
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
 @pytest.mark.parametrize("window", WINDOWS, ids=str)
 @pytest.mark.parametrize(("channels", "outputs"), [(1, 3), (2, 32), (29, 70), (64, 5)])
@@ -168,6 +175,7 @@ def test_the_input_is_not_kept_and_may_change(make, always):
     assert_close(ours.weight.grad, theirs.weight.grad)
 
 
+@pytest.mark.full_but("<lambda>-linear")
 @each_kind
 @pytest.mark.parametrize(
     "change",
@@ -195,6 +203,7 @@ def test_compiled_and_exported_layers_run_the_kernels(make, always, monkeypatch)
     assert len(calls) == 4
 
 
+@pytest.mark.full_but("channels_last")
 @pytest.mark.parametrize("lay_out", [torch.clone, channels_last])
 def test_the_operator_passes_torchs_checks(lay_out, always):
     x, weight = lay_out(spikes(3, 2, 5, 4)), torch.randn(3, 2, 2, 2, dtype=F64)
@@ -245,6 +254,7 @@ BLOCKS = {
 }
 
 
+@pytest.mark.full_but("1-Rectangle-recurrent-clone", "1-Triangle-convolution-channels_last")
 @pytest.mark.parametrize("lay_out", [torch.clone, channels_last])
 @pytest.mark.parametrize("block", BLOCKS)
 @pytest.mark.parametrize("kind", [st.surrogate.Rectangle, st.surrogate.Triangle])
@@ -274,6 +284,7 @@ def test_spikes_that_were_changed_on_the_way_keep_exact_gradients(between, alway
     assert_close(*(torch.autograd.grad(layer(between(c(x))).sin().sum(), x) for c in cells))
 
 
+@pytest.mark.full
 def test_a_checkpoint_recomputes_on_the_backend_that_it_began_with(always):
     model = nn.Sequential(st.Linear(6, 5), st.DelayedLinear(5, 4, max_delay=9.0), st.LI())
     x, weights = (torch.rand(12, 2, 6) < 0.2).float(), list(model.parameters())

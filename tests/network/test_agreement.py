@@ -80,6 +80,7 @@ def random_networks_agree(examples):
     check()
 
 
+@pytest.mark.full
 def test_random_networks_agree():
     random_networks_agree(examples=6)
 
@@ -89,6 +90,7 @@ def test_many_random_networks_agree():
     random_networks_agree(examples=120)
 
 
+@pytest.mark.full
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(some.integers(0, 2**32), some.integers(6, 50), some.integers(1, 5), some.booleans())
 def test_a_plastic_circuit_agrees_at_any_size_and_batch(seed, size, batch, training):
@@ -97,6 +99,7 @@ def test_a_plastic_circuit_agrees_at_any_size_and_batch(seed, size, batch, train
     assert result["inh.spikes"].any()
 
 
+@pytest.mark.full
 def test_float32_agrees_to_its_published_tolerance():
     result = compare(plastic_circuit().float(), random_spikes(200, 2, 12), tolerance=1e-3)
     assert result["exc.spikes"].any()

@@ -66,6 +66,7 @@ def test_bad_constants_are_named(bad):
         st.AhmadSTDP(**bad)
 
 
+@pytest.mark.full
 def test_backends_agree_on_all_three_rules():
     given = {"inputs": (torch.rand(200, 2, 6) < 0.1).double()}
     results = {}

@@ -17,6 +17,7 @@ PATTERNS = {
 }
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("per_synapse_delay", [False, True])
 @pytest.mark.parametrize("shared_weight", [False, True])
 def test_delivery_is_a_delayed_matrix_product(shared_weight, per_synapse_delay):
@@ -36,6 +37,7 @@ def test_delivery_is_a_delayed_matrix_product(shared_weight, per_synapse_delay):
     assert_close(dict(net.run(30.0, {"in": spikes}, record=expected)), expected)
 
 
+@pytest.mark.full_but("reference")
 def test_a_spike_arrives_once_on_its_step_across_separate_runs():
     delay = torch.arange(1, 101)[:, None] * 0.1
     net = pair(forgetful(), dt=0.1, targets=100, delay=delay)
@@ -51,6 +53,7 @@ def test_the_default_delay_is_one_step(delay):
     assert out["out.v"].flatten().tolist() == pytest.approx([0, 0, 1, 0])
 
 
+@pytest.mark.full_but("reference")
 def test_inhibition_lands_two_steps_after_an_excitatory_spike():
     net = st.Network(dt=0.5)
     net.add("exc", st.LIF(100.0, rest=-65.0, threshold=-52.0, refractory=5.0), size=2)
@@ -71,6 +74,7 @@ def test_nothing_is_dropped_when_every_neuron_fires_on_every_step():
     assert len(out["out.events"]) == 19 * 3 * 47
 
 
+@pytest.mark.full_but("reference")
 def test_edits_to_weights_and_delays_take_effect():
     net = pair(forgetful(), sources=2, targets=2, delay=torch.ones(2, 2))
     link = net.projections["in->out"]
@@ -86,6 +90,7 @@ def test_edits_to_weights_and_delays_take_effect():
     assert arrivals().tolist() == [[3, 4], [0, 3]]
 
 
+@pytest.mark.full_but("reference")
 def test_two_projections_between_the_same_populations_add_up():
     net = pair(forgetful())
     second = net.connect("in", "out", weight=torch.full((1, 1), 2.0))
@@ -93,6 +98,7 @@ def test_two_projections_between_the_same_populations_add_up():
     assert net.run(2.0, {"in": pulses(2, 0)}, record="out.v")["out.v"][1].item() == 3
 
 
+@pytest.mark.full_but("reference")
 def test_a_network_is_a_layer():
     net = st.Network(input="in", output="out")
     net.add("in", st.Input(), size=3)

@@ -32,6 +32,7 @@ def test_a_steady_current_charges_the_membrane_exponentially():
     assert_close(trace(net, pulses(50, 0)), 3 * (1 - torch.exp(-elapsed / 10)), atol=1e-12, rtol=0)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("g", [0.01, 2.0, 5000.0])
 def test_a_steady_conductance_is_solved_exactly_and_never_overshoots(g):
     synapse = st.Conductance(math.inf, reversal=-100.0)
@@ -81,6 +82,7 @@ def test_the_homeostatic_threshold_rises_at_a_spike_and_decays():
     assert cell.theta.item() == pytest.approx(0.25 * math.exp(-30 / 50) + math.exp(-24 / 50))
 
 
+@pytest.mark.full_but("cpu")
 def test_a_decay_too_slow_for_one_float32_step_is_not_lost():
     cell = st.HomeostaticLIF(theta=20.0, tau_theta=1e7)
     net = pair(cell, dt=0.5).float()
@@ -88,6 +90,7 @@ def test_a_decay_too_slow_for_one_float32_step_is_not_lost():
     assert 20 - cell.theta.item() == pytest.approx(20 * -math.expm1(-1e-4), rel=2e-3)
 
 
+@pytest.mark.full_but("reference")
 def test_constants_and_initial_values_may_differ_between_neurons():
     tau, start = torch.linspace(2, 30, 21, dtype=F64), torch.rand(3, 21, dtype=F64)
     net = pair(st.LI(tau), targets=21)

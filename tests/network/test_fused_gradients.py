@@ -71,6 +71,7 @@ WIRINGS = CONNECTIONS | {
 }
 
 
+@pytest.mark.full_but("fixed-kernel", "fixed-staged")
 @pytest.mark.parametrize("kind", WIRINGS)
 @pytest.mark.parametrize("form", ["shared", "fixed", "delays"])
 def test_every_connector_and_kind_of_delay(kind, form):
@@ -115,6 +116,7 @@ RECORD = [
 ]
 
 
+@pytest.mark.full
 @pytest.mark.usefixtures("_short_tape")
 @pytest.mark.parametrize(("batch", "pieces"), [(1, (40,)), (3, (17, 2, 0, 21))])
 def test_weights_constants_inputs_and_initial_state_of_a_circuit(batch, pieces):
@@ -148,6 +150,7 @@ def random_network(seed):
     return with_parameters(net)
 
 
+@pytest.mark.full_but("1")
 @pytest.mark.usefixtures("_short_tape")
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 30))]
@@ -224,6 +227,7 @@ def test_edits_between_the_two_passes_change_nothing_or_are_refused():
         second.backward()
 
 
+@pytest.mark.full
 def test_a_second_derivative_is_that_of_the_reference():
     found, built, x = [], circuit().eval(), random_spikes(12, 2, 6)
     for backend in ("reference", "cpu"):

@@ -32,6 +32,7 @@ def test_two_coupled_cells_relax_in_their_sum_and_their_difference(backend):
     assert float(last[0] - last[1]) == pytest.approx(20 * math.exp(-0.8), rel=2e-3)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("delay", [0.01, 0.05])
 def test_no_current_flows_between_cells_at_rest(delay, backend):
     net = coupled(st.LI(rest=-65.0), 1.5, delay=delay)
@@ -94,6 +95,7 @@ class Rate(st.GradedSynapse):
         return {}, st.Drive(jump=arriving)
 
 
+@pytest.mark.full_but("reference")
 def test_units_that_never_fire_pass_on_a_value_after_the_delay(backend):
     net = pair(forgetful(), weight=[[2.0], [-1.0]], targets=2)
     net.add("next", forgetful(), size=1)
@@ -120,12 +122,14 @@ def graded(kind, delays, weight):
     return net
 
 
+@pytest.mark.full_but("convolution")
 @pytest.mark.parametrize("kind", CONNECTIONS)
 def test_kernels_agree_on_every_connector(kind):
     inputs = {"in": random_spikes(20, 2, 32)}
     assert agree(graded(kind, False, 0.3), 20, inputs, backend="cpu")["a.spikes"].any()
 
 
+@pytest.mark.full_but("triton-True")
 @pytest.mark.parametrize("grows", [False, True])
 def test_kernels_agree_with_delays_and_hand_their_state_on(grows, fused):
     net, _ = joined(

@@ -65,6 +65,7 @@ def test_a_group_longer_than_the_shortest_delay_is_refused(backend):
         vogels_abbott(100).run(1.0, group=9)
 
 
+@pytest.mark.full
 def test_a_plastic_noisy_network_learns_the_same_on_any_threads(teams):
     net = st.Network(dt=0.5)
     net.add("in", st.Poisson(), size=30)

@@ -30,10 +30,12 @@ def growing():
     return net
 
 
+@pytest.mark.full_but("reference")
 def test_random_edits_follow_an_independent_simulator(backend):
     growth_oracle.follow(growing(), seed=0, rounds=30)
 
 
+@pytest.mark.full_but("2")
 @pytest.mark.parametrize("seed", range(3))
 def test_random_edits_of_dense_projections(seed):
     with st.backend("reference"):

@@ -104,6 +104,7 @@ def agree(structure, count):
     assert active >= 0.9 * count
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_a_few_networks_of_each_structure_agree(structure):
     agree(structure, 5)

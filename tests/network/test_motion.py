@@ -90,6 +90,7 @@ def test_a_product_cell_fires_once_when_fast_follows_slow_within_200_ms():
     assert out["cells.count"][0].tolist() == [*lags.values(), 0, 0]
 
 
+@pytest.mark.full_but("cpu")
 def test_a_product_cell_agrees_on_every_backend(fused):
     net, keys = product_network(5, dt=1.0), ["cells.spikes", "cells.v", "cells.fast"]
     inputs = {name: (torch.rand(30, 2, 5) < 0.15).double() for name in ("slow", "fast")}

@@ -207,6 +207,7 @@ def loaded(growth):
     return fresh[0]
 
 
+@pytest.mark.full_but("deepcopy")
 @pytest.mark.parametrize("clone", [loaded, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copy_goes_on_growing_alike(clone):
     growth, pieces = lively(), random_spikes(60, 1, 3, 0.4).split(10)

@@ -193,6 +193,7 @@ class ReadsW(st.Rule):
         return {"w": state.w + 0.01 * state.post.w}
 
 
+@pytest.mark.full_but("triton")
 def test_a_network_agrees_with_the_reference(fused):
     weight = 0.1 + 0.2 * torch.rand(19, 3)
     options = {"synapse": st.AlphaConductance(1.0, reversal=3.0), "rule": ReadsW()}
@@ -204,6 +205,7 @@ def test_a_network_agrees_with_the_reference(fused):
     assert (out["projections.in->out.weight"] > weight + 1e-4).any()
 
 
+@pytest.mark.full
 def test_a_layer_and_its_gradients_agree_with_the_reference(fused):
     options = {"method": "exponential_euler", "substeps": 2, "dt": 0.5}
     cell = Everything(synapse=st.AlphaCurrent(nn.Parameter(torch.tensor(1.0))), **options)

@@ -27,6 +27,7 @@ def decayed(ms, tau=20.0):
     return math.exp(-ms / tau)
 
 
+@pytest.mark.full_but("reference")
 def test_pair_stdp_is_the_sum_over_all_pairs():
     arrivals, posts = [3, 10, 11, 40, 70], [5, 11, 30, 31]
     gain = sum(decayed(post - pre, 15) for pre in arrivals for post in posts if pre <= post)
@@ -35,11 +36,13 @@ def test_pair_stdp_is_the_sum_over_all_pairs():
     assert learn(net, arrivals, posts) == pytest.approx(0.5 + 0.01 * gain - 0.02 * loss, abs=1e-14)
 
 
+@pytest.mark.full_but("reference")
 def test_a_rule_sees_the_arrival_not_the_emission():
     net = taught(st.PairSTDP(), delay=5.0)
     assert learn(net, [10], [12]) == pytest.approx(0.5 - 0.0105 * decayed(2), abs=1e-14)
 
 
+@pytest.mark.full_but("reference")
 def test_triplet_stdp_reads_the_slow_trace_before_setting_it():
     expected = 0.5 + 0.01 * decayed(11) * decayed(15, 40) - 1e-4 * (decayed(4) + decayed(10))
     assert learn(taught(st.TripletSTDP()), [2, 9, 30], [5, 20]) == pytest.approx(
@@ -47,29 +50,34 @@ def test_triplet_stdp_reads_the_slow_trace_before_setting_it():
     )
 
 
+@pytest.mark.full_but("reference")
 def test_power_law_stdp():
     x = decayed(8) + decayed(3)
     expected = 0.3 + 0.01 * (x - 0.4) * 0.7**0.2
     assert learn(taught(st.PowerLawSTDP(), 0.3), [2, 7], [10]) == pytest.approx(expected, abs=1e-14)
 
 
+@pytest.mark.full_but("reference")
 def test_exponential_stdp():
     expected = 0.3 + 0.01 * (decayed(8) * math.exp(-0.9) - 0.4 * math.exp(-2.1))
     net = taught(st.ExponentialSTDP(beta=3.0), 0.3)
     assert learn(net, [2], [10]) == pytest.approx(expected, abs=1e-14)
 
 
+@pytest.mark.full_but("reference")
 def test_pre_and_post_stdp():
     w = 0.3 + 0.01 * (decayed(8) - 0.4) * 0.7**0.2
     expected = w - 1e-4 * decayed(5) * w**0.2
     assert learn(taught(st.PrePostSTDP(), 0.3), [2, 15], [10]) == pytest.approx(expected, abs=1e-14)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("rule", [st.PowerLawSTDP, st.PrePostSTDP])
 def test_a_weight_above_its_bound_does_not_make_a_power_nan(rule):
     assert learn(taught(rule(), 1.5), [], [10]) == 1.0
 
 
+@pytest.mark.full_but("reference")
 def test_bounds_hold():
     def rule():
         return st.PairSTDP(lr_pre=9.0, lr_post=9.0, w_min=0.2, w_max=0.7)
@@ -78,6 +86,7 @@ def test_bounds_hold():
     assert learn(taught(rule()), [6], [5]) == 0.2
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize(("reduction", "factor"), [("mean", 1), ("sum", 8)])
 def test_eight_copies_of_a_sample_reduce_as_asked(reduction, factor):
     def change(copies):
@@ -94,6 +103,7 @@ def test_eight_copies_of_a_sample_reduce_as_asked(reduction, factor):
     assert_close(change(8), factor * change(1), atol=1e-13, rtol=0)
 
 
+@pytest.mark.full_but("reference")
 def test_a_batch_is_bounded_after_it_is_reduced():
     net = taught(st.PairSTDP(lr_post=0.8, tau_x=math.inf))
     only_first = torch.tensor([1.0, 0.0])[:, None]
@@ -101,6 +111,7 @@ def test_a_batch_is_bounded_after_it_is_reduced():
     assert net.projections["in->out"].weight.item() == pytest.approx(0.9)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("order", [1, 2])
 def test_normalisation_reaches_the_total_and_spares_a_zero_row(order):
     weight = torch.randn(37, 5, dtype=F64)
@@ -112,6 +123,7 @@ def test_normalisation_reaches_the_total_and_spares_a_zero_row(order):
     assert_close(net.projections["in->out"].weight, expected, atol=1e-12, rtol=0)
 
 
+@pytest.mark.full_but("reference")
 def test_normalisation_keeps_to_the_carried_clock():
     net = pair(st.LI(), normalize=st.Normalize(2.0, every=10.0))
     weight = net.projections["in->out"].weight
@@ -122,6 +134,7 @@ def test_normalisation_keeps_to_the_carried_clock():
     assert recorded.flatten().tolist() == [5] * 6 + [2] * 2
 
 
+@pytest.mark.full_but("reference")
 def test_absent_self_connections_stay_exactly_zero():
     net = st.Network().double()
     net.add("cells", st.LIF(rest=2.0, reset=0.0), size=18, initial={"v": torch.rand(18)})
@@ -139,6 +152,7 @@ def test_absent_self_connections_stay_exactly_zero():
     assert link.weight[~torch.eye(18, dtype=torch.bool)].std() > 1e-3
 
 
+@pytest.mark.full_but("reference")
 def test_eval_freezes_all_that_is_learned_and_train_resumes_it():
     net, inputs = plastic_circuit(), {"in": random_spikes(100, 2, 12)}
     before = copy.deepcopy(net.state_dict())
@@ -151,6 +165,7 @@ def test_eval_freezes_all_that_is_learned_and_train_resumes_it():
     assert changed == {"projections.in->exc.weight", "populations.exc.neuron.theta"}
 
 
+@pytest.mark.full_but("reference")
 def test_learning_holds_no_autograd_history_and_updates_a_parameter_in_place():
     net = taught(st.PairSTDP(), size=3)
     weight = net.projections["in->out"].weight = torch.nn.Parameter(torch.rand(3, 3, dtype=F64))
@@ -164,6 +179,7 @@ def test_learning_holds_no_autograd_history_and_updates_a_parameter_in_place():
     assert weight.equal(out["in->out.weight"][-1])
 
 
+@pytest.mark.full_but("reference")
 def test_connect_copies_a_plain_weight():
     given = torch.full((1, 1), 0.5, dtype=F64)
     assert learn(taught(st.PairSTDP(), given), [3], [5]) > 0.5

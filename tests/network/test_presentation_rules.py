@@ -76,6 +76,7 @@ CASES = [
 ]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("name", "fused"), CASES, indirect=["fused"])
 def test_backends_agree(name, fused):
     normalize = st.Normalize(1.0, every=float(LENGTH)) if name == "hebbian" else None

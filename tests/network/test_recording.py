@@ -5,6 +5,7 @@ from circuits import pair, plastic_circuit, pulses, random_spikes
 import spiketorch as st
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_counts_bins_and_events_tell_the_same_story_as_the_raster():
     keys = [
@@ -23,6 +24,7 @@ def test_counts_bins_and_events_tell_the_same_story_as_the_raster():
         assert torch.equal(out[f"{name}.events"], spikes.nonzero())
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_every_thins_variables_and_weights():
     keys = ["exc.v", "exc.theta", "in->exc.g", "in->exc.x", "in->exc.weight", "exc->inh.weight"]

@@ -22,6 +22,7 @@ def delivered(release, spikes, dt=1.0, **options):
     return v[v != 0].tolist()
 
 
+@pytest.mark.full_but("reference")
 def test_with_no_recovery_each_spike_halves_the_next(backend):
     release = st.TsodyksMarkram(0.5, math.inf)
     assert delivered(release, pulses(9, 0, 3, 4)) == [0.5, 0.25, 0.125]
@@ -29,6 +30,7 @@ def test_with_no_recovery_each_spike_halves_the_next(backend):
     assert delivered(st.TsodyksMarkram(0.5, 0.0), pulses(9, 0, 1)) == [0.5, 0.5]
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("dt", [1.0, 0.25])
 def test_a_regular_train_settles_at_the_closed_form(dt, backend):
     use, period, tau_d, tau_f = 0.1, 5.0, 12.0, 20.0
@@ -40,6 +42,7 @@ def test_a_regular_train_settles_at_the_closed_form(dt, backend):
     assert (found[0], found[-1]) == pytest.approx((use, u * x), abs=1e-8)
 
 
+@pytest.mark.full_but("reference")
 def test_it_starts_from_rest_goes_on_in_eval_and_keeps_samples_apart(backend):
     net = pair(forgetful(), release=st.TsodyksMarkram(0.5, math.inf)).eval()
     spikes = torch.cat([pulses(4, 0, 1), pulses(4, 1)], 1)
@@ -72,6 +75,7 @@ def counted_spikes(steps, batch):
     return {"in": random_spikes(steps, batch, 32, 0.15) * torch.randint(1, 4, (steps, batch, 32))}
 
 
+@pytest.mark.full_but("True-sparse")
 @pytest.mark.parametrize("kind", CONNECTIONS)
 @pytest.mark.parametrize("by_synapse", [False, True])
 def test_kernels_agree_on_every_connector(kind, by_synapse):
@@ -79,6 +83,7 @@ def test_kernels_agree_on_every_connector(kind, by_synapse):
     assert agree(net, 20, counted_spikes(20, 2), backend="cpu")["a.spikes"].any()
 
 
+@pytest.mark.full_but("cpu-convolution-True", "triton-convolution-True")
 @pytest.mark.parametrize("by_synapse", [False, True])
 @pytest.mark.parametrize("kind", ["dense", "convolution"])
 def test_kernels_agree_under_a_rule_and_with_delays(kind, by_synapse, fused):
@@ -100,6 +105,7 @@ def test_threads_that_share_one_sample_change_nothing():
     assert_same(outcome(net, pieces, group=3), expected, 0)
 
 
+@pytest.mark.full_but("reference", "triton")
 @pytest.mark.parametrize("name", ["reference", "cpu", "triton"])
 def test_stochastic_release_draws_for_each_synapse(name):
     net = pair(forgetful(), sources=4, targets=250, release=st.StochasticRelease(0.3))
@@ -119,6 +125,7 @@ def test_it_is_differentiable_in_its_constants():
     assert float(use.grad) == pytest.approx(2 - 2 * 0.3)  # of U + U·(1 − U)
 
 
+@pytest.mark.full_but("reference")
 def test_growth_keeps_each_synapses_own_constants_and_state(backend):
     use = torch.tensor([[0.5, 0.25]], dtype=F64)
     net = pair(forgetful(), sources=2, release=st.TsodyksMarkram(use, math.inf))
@@ -136,6 +143,7 @@ def test_growth_keeps_each_synapses_own_constants_and_state(backend):
     assert built.projections["in->out"].use.tolist() == [0.25, 0.125]
 
 
+@pytest.mark.full_but("reference")
 def test_a_new_source_with_shared_constants_is_at_rest(backend):
     net = pair(forgetful(), release=st.TsodyksMarkram(0.5, math.inf))
     with st.carry(net):

@@ -100,6 +100,7 @@ def test_inhibition_is_the_overlap_of_two_kernels_at_their_distance_in_the_image
     assert not between[0::2, 1::2].any()
 
 
+@pytest.mark.full_but("channels1-1-2")
 @pytest.mark.parametrize("scale", range(3))
 @pytest.mark.parametrize(("channels", "copies"), [([0], 1), ([1], 1), ([0, 1], 0)])
 def test_a_lone_ganglion_spike_is_relayed_and_on_with_off_is_not(scale, channels, copies):
@@ -138,6 +139,7 @@ def test_orientation_maps_inhibit_themselves_by_the_autocorrelation():
     torch.testing.assert_close(around, torch.tensor(-1.2 * overlap / overlap.sum())[::3, ::3])
 
 
+@pytest.mark.full_but("OrientationMaps")
 @pytest.mark.parametrize("model", MODELS)
 def test_a_model_is_a_layer_that_streams_saves_and_copies(model):
     net, x = model(10, 12), busy_events(10, 12)

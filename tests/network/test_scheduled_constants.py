@@ -16,6 +16,7 @@ def network():
     return net
 
 
+@pytest.mark.full_but("reference", "triton")
 @pytest.mark.parametrize("name", ["reference", "cpu", "triton"])
 def test_it_equals_assigning_the_constant_between_steps(name):
     net, spikes = network(), random_spikes(8, 2, 1, 0.7)
@@ -36,6 +37,7 @@ def test_it_equals_assigning_the_constant_between_steps(name):
     torch.testing.assert_close(found["out.v"], last)
 
 
+@pytest.mark.full_but("reference")
 def test_a_schedule_holds_each_value_and_leaves_the_constant_as_it_was(backend):
     net = pair(st.LIF(1e-6), weight=0.5)
     inputs = {"in": pulses(6, *range(6))}

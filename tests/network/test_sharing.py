@@ -88,6 +88,7 @@ def test_only_equal_linear_synapses_onto_one_population_are_pooled():
     assert pools.find(untraced_plan(column(synapse=Saturating))) == []
 
 
+@pytest.mark.full_but("recorded-own delays")
 @pytest.mark.parametrize("delay", [None, 1.0], ids=["own delays", "one delay"])
 @pytest.mark.parametrize("record", [[], ["p1p0.i"]], ids=["unrecorded", "recorded"])
 def test_each_pooled_projection_keeps_its_own_state(delay, record):

@@ -44,6 +44,7 @@ def delayed_product(spikes, link, targets):
     return v
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("weight", [0.5, Normal(0.0, 1.0)], ids=["shared", "drawn"])
 @pytest.mark.parametrize("delay", [3.0, Uniform(2.0, 9.0)], ids=["uniform", "drawn"])
 def test_sparse_delivery_follows_the_edges(backend, weight, delay):
@@ -52,6 +53,7 @@ def test_sparse_delivery_follows_the_edges(backend, weight, delay):
     assert_close(arrivals(net, spikes), delayed_product(spikes, link, 45))
 
 
+@pytest.mark.full_but("reference")
 def test_an_edge_list_keeps_its_order_and_its_repeated_pairs(backend):
     pre, post = [2, 0, 2, 1, 2], [1, 3, 1, 0, 0]
     weight, delay = torch.tensor([1.0, 2, 4, 8, 16]), torch.tensor([1.0, 2, 1, 3, 2])
@@ -62,6 +64,7 @@ def test_an_edge_list_keeps_its_order_and_its_repeated_pairs(backend):
     assert arrivals(net, pulses(4, 0, size=3))[:, 0].round().tolist() == expected
 
 
+@pytest.mark.full_but("reference")
 def test_one_spike_arrives_once_on_each_synapse_across_wraps_and_runs(backend):
     net = st.Network(dt=0.1).double()
     net.add("kick", st.Input(), size=1)
@@ -78,6 +81,7 @@ def test_one_spike_arrives_once_on_each_synapse_across_wraps_and_runs(backend):
     assert v.sum(0).tolist() == [2 if k == 50 else 1 for k in range(100)]
 
 
+@pytest.mark.full_but("reference")
 def test_spikes_in_flight_deliver_the_weight_that_they_find(backend):
     net, link = joined(1, 2, weight=torch.ones(2, 1), delay=torch.tensor([[1.0], [4.0]]))
     with st.carry(net):
@@ -107,6 +111,7 @@ def test_a_sparse_matrix_is_its_own_connector(convert):
         assert_close(arrivals(net, spikes), arrivals(dense, spikes))
 
 
+@pytest.mark.full_but("reference")
 def test_slices_join_only_their_neurons(backend):
     net = st.Network().double()
     source, target = net.add("in", st.Input(), size=9), net.add("out", forgetful(), size=40)
@@ -163,6 +168,7 @@ def test_a_network_whose_dense_matrix_would_take_a_terabyte_is_built():
     assert link.synapse_count == pytest.approx(250_000, rel=0.02)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize(("pre_step", "offset", "step"), [(1, 0, 1), (1, 2, 3), (2, 1, 3)])
 def test_a_kernel_is_a_zero_padded_cross_correlation(backend, pre_step, offset, step):
     pre, post = st.Grid(9, 12, step=pre_step), st.Grid(9, 12, offset=offset, step=step)
@@ -201,6 +207,7 @@ def test_synapses_by_distance_lie_within_the_radius_and_are_binomial(p):
     assert abs(link.synapse_count - p * pairs) <= 4 * math.sqrt(pairs * p * (1 - p))
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize(("stride", "padding"), [(1, 0), ((2, 3), (1, 2))])
 def test_a_convolution_delivers_what_conv2d_computes(backend, stride, padding):
     wiring = st.Convolution((2, 7, 8), 3, (2, 3), stride=stride, padding=padding)
@@ -265,6 +272,7 @@ def test_a_refused_load_changes_nothing(targets, delay, message):
     assert_close(net.state_dict(), before)
 
 
+@pytest.mark.full_but("reference")
 def test_delays_cannot_change_under_spikes_in_flight(backend):
     net, link = joined(1, 2, weight=torch.ones(2, 1), delay=torch.tensor([[2.0], [6.0]]))
     with st.carry(net):
@@ -274,6 +282,7 @@ def test_delays_cannot_change_under_spikes_in_flight(backend):
             arrivals(net, pulses(4))
 
 
+@pytest.mark.full_but("reference")
 def test_a_network_built_in_inference_mode_notices_edits(backend):
     with torch.inference_mode():
         net, link = joined(1, 2, weight=torch.ones(2, 1), delay=torch.tensor([[2.0], [3.0]]))
@@ -295,6 +304,7 @@ def test_all_but_self_refuses_slices_that_overlap_at_an_offset():
         recurrent(10, st.AllButSelf(), slice(5), slice(2, 7))
 
 
+@pytest.mark.full_but("reference")
 def test_a_projection_may_draw_no_synapse_at_all(backend):
     options = {"weight": Normal(0.0, 1.0), "delay": Uniform(2.0, 9.0)}
     net, _ = joined(3, 4, connector=st.FixedProbability(0.0), **options)

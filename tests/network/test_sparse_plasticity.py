@@ -65,6 +65,7 @@ def joined(neuron, sources=32, targets=27, span=slice(None), **options):
     return net, net.connect(source[span], target[span], **options)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("kind", "rule", "delays"), CASES)
 def test_backends_agree_on_every_kind_and_rule(kind, rule, delays):
     options = {"rule": rule(), "normalize": st.Normalize(1.5, every=9.0), **KINDS[kind]()}
@@ -98,6 +99,7 @@ def trains(size):
     return torch.cat([random_spikes(40, 1, size), torch.zeros(8, 1, size)])
 
 
+@pytest.mark.full_but("reference")
 def test_sparse_stdp_is_the_sum_over_spike_pairs(backend):
     net, link = taught(7, 6, connector=st.FixedProbability(0.5), delay=Uniform(1.0, 6.0))
     pre, post = trains(7), trains(6)
@@ -107,6 +109,7 @@ def test_sparse_stdp_is_the_sum_over_spike_pairs(backend):
     assert_close(link.weight, expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.full_but("reference")
 def test_a_shared_weight_learns_the_sum_over_its_positions(backend):
     net, link = taught(32, 27, connector=st.Convolution((2, 4, 4), 3, 2))
     pre, post = trains(32), trains(27)
@@ -117,6 +120,7 @@ def test_a_shared_weight_learns_the_sum_over_its_positions(backend):
     assert_close(link.weight, expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.full_but("reference")
 def test_normalisation_scales_each_filter_of_a_convolution(backend):
     options = {"connector": st.Convolution((2, 4, 4), 3, 2), "weight": Uniform(0.0, 1.0)}
     net, link = joined(st.LIF(), normalize=st.Normalize(2.0, every=5.0), **options)

@@ -25,6 +25,7 @@ def through_a_file(value, weights_only=True):
     return torch.load(file, weights_only=weights_only)
 
 
+@pytest.mark.full_but("reference")
 def test_plain_runs_of_any_batch_size_start_from_rest(backend):
     net, spikes = plastic_circuit().eval(), random_spikes(60, 32, 12)
     whole = run(net, spikes)
@@ -36,6 +37,7 @@ def test_plain_runs_of_any_batch_size_start_from_rest(backend):
         )
 
 
+@pytest.mark.full_but("reference-17")
 @pytest.mark.parametrize("chunk", [1, 17])
 @pytest.mark.usefixtures("backend")
 def test_chunked_and_whole_runs_agree(chunk):
@@ -46,6 +48,7 @@ def test_chunked_and_whole_runs_agree(chunk):
     assert_same({key: torch.cat([part[key] for part in parts]) for key in whole}, whole)
 
 
+@pytest.mark.full_but("reference-reference")
 @pytest.mark.parametrize("second", ["reference", "cpu"])
 def test_saved_state_continues_on_any_backend(backend, second):
     net, spikes = plastic_circuit(), random_spikes(120, 3, 12)
@@ -59,6 +62,7 @@ def test_saved_state_continues_on_any_backend(backend, second):
         assert_same(run(fresh, spikes[61:]), expected, tolerance=0 if second == backend else 1e-9)
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_copied_state_branches_and_survives_a_change_of_mode():
     net, spikes = plastic_circuit(), random_spikes(40, 2, 12)
@@ -71,6 +75,7 @@ def test_copied_state_branches_and_survives_a_change_of_mode():
     assert not torch.equal(run(net, spikes)["exc.v"], first["exc.v"])
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_one_reset_reaches_everything_however_nested():
     net, spikes = plastic_circuit(), random_spikes(50, 2, 12)
@@ -81,6 +86,7 @@ def test_one_reset_reaches_everything_however_nested():
         assert_same(run(net, spikes[:, :1]), run(fresh, spikes[:, :1]), tolerance=0)
 
 
+@pytest.mark.full_but("reference*", "cpu-1-4")
 @pytest.mark.parametrize(("first", "second"), [(1, 4), (4, 1), (4, 7)])
 @pytest.mark.usefixtures("backend")
 def test_carried_state_is_never_stretched_to_another_batch(first, second):
@@ -105,6 +111,7 @@ def test_state_of_another_network_or_format_is_refused():
         other.run(1.0)
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_a_state_dict_carries_weights_constants_and_delays_but_no_batch():
     net = plastic_circuit()
@@ -139,6 +146,7 @@ def test_constants_load_whether_they_were_saved_as_numbers_tensors_or_parameters
             assert torch.as_tensor(cell.tau).equal(torch.as_tensor(saved))
 
 
+@pytest.mark.full_but("reference-torch.save")
 @pytest.mark.parametrize(
     "duplicate",
     [
@@ -156,6 +164,7 @@ def test_a_copy_computes_the_same_before_and_after_training(duplicate):
         assert_same(run(twin, spikes), run(net, spikes), tolerance=0)
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_conversion_leaves_nothing_behind():
     net, spikes = plastic_circuit().eval(), random_spikes(20, 2, 12)
@@ -167,6 +176,7 @@ def test_conversion_leaves_nothing_behind():
     assert all(tensor.is_meta for tensor in net.to("meta").buffers())
 
 
+@pytest.mark.full_but("cpu")
 @pytest.mark.usefixtures("backend")
 def test_a_trained_network_is_freed():
     net = plastic_circuit()
@@ -178,6 +188,7 @@ def test_a_trained_network_is_freed():
     assert weight() is None
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_inference_mode_works():
     net, spikes = plastic_circuit().eval(), random_spikes(20, 2, 12)
@@ -205,6 +216,7 @@ def test_ctrl_c_stops_a_long_run_and_leaves_it_consistent(backend, monkeypatch):
     assert cell.theta.item() == pytest.approx(torch.exp(-steps / 1e6).item())
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_state_is_carried_out_of_inference_mode():
     net, spikes = plastic_circuit(), random_spikes(40, 2, 12)

@@ -39,6 +39,7 @@ def test_a_current_given_to_a_run_acts_in_the_same_step():
     assert_close(played, current[[0, 0, 0, 1, 1, 1]] * torch.tensor([1, 1, 0] * 2)[:, None, None])
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize(("dt", "tau"), [(1.0, 5.0), (0.1, 5.0), (1.0, 0.0)])
 def test_noise_has_its_mean_spread_and_correlation_time_at_any_step(dt, tau):
     net = driven(st.NoisyCurrent(3.0, std=2.0, tau=tau), 4000, dt=dt)
@@ -49,6 +50,7 @@ def test_noise_has_its_mean_spread_and_correlation_time_at_any_step(dt, tau):
     assert v[1].view(2, -1).corrcoef()[0, 1].abs() < 0.07
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 @pytest.mark.parametrize("mean", [0.0, 0.05, 2.0, 64.0])
 def test_background_counts_are_poisson(mean, dtype):

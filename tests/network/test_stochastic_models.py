@@ -22,6 +22,7 @@ def held_at(neuron, u, backend, steps, batch):
         return net.run(float(steps), record=["cells.spikes"], batch=batch)["cells.spikes"].cpu()
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("offset", [0.0, 1000.0])
 def test_softmax_spikes_sample_the_softmax_at_the_total_rate(backend, offset):
     spikes = held_at(st.SoftmaxWTA(), U + offset, backend, steps=100, batch=1000)
@@ -29,6 +30,7 @@ def test_softmax_spikes_sample_the_softmax_at_the_total_rate(backend, offset):
     assert (spikes.sum((0, 1)) / spikes.sum() - U.softmax(0)).abs().max() < 0.015
 
 
+@pytest.mark.full_but("reference-SoftmaxWTA")
 @pytest.mark.parametrize("neuron", [st.SoftmaxWTA, st.WindowedWTA])
 def test_the_largest_potentials_overflow_nothing(backend, neuron):
     spikes = held_at(neuron(), torch.tensor([1e38, -1e38, 0.0, 9e37]), backend, 50, 4)
@@ -36,11 +38,13 @@ def test_the_largest_potentials_overflow_nothing(backend, neuron):
     assert not spikes[..., 1:].any()
 
 
+@pytest.mark.full_but("reference")
 def test_a_window_gives_the_largest_potential_one_spike_every_5_ms(backend):
     spikes = held_at(st.WindowedWTA(), U + 20, backend, steps=20, batch=1)
     assert spikes[:, 0].nonzero().tolist() == [[0, 3], [5, 3], [10, 3], [15, 3]]
 
 
+@pytest.mark.full_but("reference")
 def test_a_window_draws_among_ties_and_fires_at_the_summed_rate(backend):
     spikes = held_at(st.WindowedWTA(), torch.full((4,), math.log(100)), backend, 1, 20_000)[0]
     assert spikes.sum(1).max() == 1
@@ -75,6 +79,7 @@ def test_the_rule_sees_the_latest_arrival_within_its_window(form, age):
     assert net.projections["in->out"].weight.flatten().tolist() == pytest.approx(expected, 1e-12)
 
 
+@pytest.mark.full_but("triton-graded")
 @pytest.mark.parametrize("form", ["graded", pytest.param("binary", marks=pytest.mark.slow)])
 def test_the_rule_agrees_and_survives_a_very_low_weight(fused, form):
     weight = torch.rand(3, 9, dtype=F64)
@@ -106,6 +111,7 @@ def test_options_that_would_quietly_do_something_else_are_refused():
         st.SoftmaxWTA(refractory=2.0)
 
 
+@pytest.mark.full_but("reference")
 def test_a_finite_kernel_in_a_layer_is_a_convolution_and_a_tap_can_learn(backend):
     synapse = st.FinitePSP([1.0, 2.0, 3.0])
     synapse.tap1 = torch.nn.Parameter(torch.tensor(2.0))

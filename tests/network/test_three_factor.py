@@ -55,6 +55,7 @@ LAYOUTS = [
 ]
 
 
+@pytest.mark.full_but("1-dense-False")
 @pytest.mark.parametrize(("kind", "delays"), LAYOUTS)
 @pytest.mark.parametrize("batch", [1, 3])
 def test_lazy_updates_equal_the_reference_under_clipping_and_punishment(kind, delays, batch):
@@ -66,6 +67,7 @@ def test_lazy_updates_equal_the_reference_under_clipping_and_punishment(kind, de
     assert ((weight == 0) | (weight == 0.55)).any()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("kind", "delays"), LAYOUTS)
 def test_triton_agrees(kind, delays):
     pytest.importorskip("triton")
@@ -117,6 +119,7 @@ def test_an_interrupted_run_leaves_the_weights_of_its_last_step(monkeypatch):
     assert_same(net.state_dict(), twin.state_dict())
 
 
+@pytest.mark.full_but("reference")
 def test_the_modulator_can_be_set_between_runs(backend):
     net = rewardable(st.ThreeFactorSTDP(tau_c=math.inf, tau_m=math.inf, **UNBOUNDED))
     with st.carry(net):

@@ -99,6 +99,7 @@ QUICK = [
 ]
 
 
+@pytest.mark.full_but("dense-shared-one_delay-persistent")
 @pytest.mark.usefixtures("watched")
 @pytest.mark.parametrize(("name", "schedule"), in_turn(PROJECTIONS, QUICK), indirect=["schedule"])
 def test_every_connection_delay_and_rule_agrees(name):
@@ -111,6 +112,7 @@ def test_every_connection_delay_and_rule_agrees(name):
         assert not torch.equal(result[f"projections.{link.name}.weight"], link.weight)
 
 
+@pytest.mark.full_but("persistent-None-lengths0")
 @pytest.mark.usefixtures("watched")
 @pytest.mark.parametrize(("group", "lengths"), [(None, [3, 3, 3, 2]), (2, [2] * 5 + [1])])
 def test_steps_go_in_groups_with_a_partial_one_at_the_end(launches, schedule, group, lengths):
@@ -121,6 +123,7 @@ def test_steps_go_in_groups_with_a_partial_one_at_the_end(launches, schedule, gr
     assert_groups(launches, schedule, lengths)
 
 
+@pytest.mark.full
 @pytest.mark.usefixtures("watched")
 def test_frozen_rules_keep_their_traces_through_a_group(launches, schedule):
     spikes = random_spikes(8, 2, 32, chance=0.1) * torch.randint(1, 3, (32,))
@@ -129,6 +132,7 @@ def test_frozen_rules_keep_their_traces_through_a_group(launches, schedule):
     assert_groups(launches, schedule, [3, 3, 2])
 
 
+@pytest.mark.full_but("19-3-False-expected1")
 @pytest.mark.parametrize(
     ("size", "batch", "training", "expected"),
     [
@@ -149,12 +153,14 @@ def test_a_small_network_has_one_kernel_and_a_program_a_sample_unless_it_learns(
         assert "advance" in {name for name, *_ in launches}
 
 
+@pytest.mark.full
 @pytest.mark.usefixtures("watched")
 def test_release_models_graded_synapses_and_filters_have_no_race():
     result = agree(NETWORKS["dynamic"](), 5, {"in": random_spikes(5, 2, 32, chance=0.1)})
     assert result["a.spikes"][:3].any()
 
 
+@pytest.mark.full_but("grids")
 @pytest.mark.usefixtures("watched")
 def test_a_group_ends_where_weights_are_normalised(launches, schedule):
     result = agree(NETWORKS["adapting"](), 10, {"in": random_spikes(10, 2, 4, chance=0.5)})
@@ -162,6 +168,7 @@ def test_a_group_ends_where_weights_are_normalised(launches, schedule):
     assert_groups(launches, schedule, [3, 2, 3, 2])
 
 
+@pytest.mark.full_but("persistent")
 @pytest.mark.usefixtures("watched")
 def test_variables_are_read_within_a_group():
     record = ["a.v", "a->a.i", "readout.v", "a->a.weight", "a.binned"]
@@ -169,6 +176,7 @@ def test_variables_are_read_within_a_group():
     assert agree(NETWORKS["recurrent"](), 9, inputs, record=record, every=4.0)["a->a.i"].any()
 
 
+@pytest.mark.full_but("persistent-circuit-dtype2-1")
 @pytest.mark.usefixtures("watched")
 @pytest.mark.parametrize(
     ("name", "dtype", "batch"),
@@ -181,6 +189,7 @@ def test_a_circuit_with_every_kind_of_state_agrees(name, dtype, batch):
     assert result["inh.spikes"].any()
 
 
+@pytest.mark.full_but("persistent")
 @pytest.mark.usefixtures("watched")
 def test_a_users_neuron_synapse_and_rule_agree():
     record = ["out.bias", "in->out.tag", "in->out.peak"]
@@ -189,12 +198,14 @@ def test_a_users_neuron_synapse_and_rule_agree():
     assert result["in->out.tag"].any()
 
 
+@pytest.mark.full_but("persistent")
 @pytest.mark.usefixtures("watched")
 def test_sums_and_maxima_over_a_population_agree():
     result = agree(NETWORKS["competing"](), 6, {"in": random_spikes(6, 2, 32, chance=0.1)})
     assert 0 < result["a.spikes"].mean() < 0.5
 
 
+@pytest.mark.full_but("persistent")
 @pytest.mark.usefixtures("watched")
 def test_spike_times_and_fed_currents_agree():
     net = pair(st.LIF(), weight=0.3 * torch.rand(3, 20), sources=20, targets=3)
@@ -208,6 +219,7 @@ def test_spike_times_and_fed_currents_agree():
     assert_same(out, expected)
 
 
+@pytest.mark.full
 @pytest.mark.usefixtures("schedule")
 @pytest.mark.parametrize(
     "name", ["recurrent", pytest.param("convolution-Eligible-delays", marks=pytest.mark.slow)]
@@ -221,6 +233,7 @@ def test_carried_state_moves_between_all_backends(name):
     assert_same(outcome(net, pieces), expected)
 
 
+@pytest.mark.full_but("persistent")
 @pytest.mark.usefixtures("watched")
 def test_nothing_is_dropped_when_every_neuron_fires_on_every_step():
     net = st.Network().double()
@@ -266,6 +279,7 @@ def correlation(a, b):
     return torch.stack([a.flatten(), b.flatten()]).corrcoef()[0, 1].abs()
 
 
+@pytest.mark.full_but("dtype0")
 @pytest.mark.usefixtures("wide")
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 def test_poisson_sources_fire_independently_at_their_rates(dtype):
@@ -280,6 +294,7 @@ def test_poisson_sources_fire_independently_at_their_rates(dtype):
         assert correlation(a[..., 2], other[..., 2]) < 0.04
 
 
+@pytest.mark.full_but("2.0")
 @pytest.mark.usefixtures("wide")
 @pytest.mark.parametrize("mean", [0.1, 2.0, 64.0])
 def test_a_background_draws_poisson_counts(mean):
@@ -346,6 +361,7 @@ def hears_ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.full_but("persistent")
 @pytest.mark.usefixtures("hears_ctrl_c", "schedule")
 def test_ctrl_c_between_two_launches_leaves_whole_steps_and_keeps_what_was_learned(monkeypatch):
     bind = kernel.Kernel.bind
@@ -473,6 +489,7 @@ def test_one_graph_serves_all_chunks_of_a_run(monkeypatch, schedule):
     assert (taped.captures, taped.replays) == (1, 9)
 
 
+@pytest.mark.full_but("is empty-did not take-grids")
 @interpreted
 @pytest.mark.parametrize("schedule", ["grids"], indirect=True)
 @pytest.mark.parametrize(

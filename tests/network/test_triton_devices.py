@@ -51,6 +51,7 @@ def test_what_the_engine_cannot_run_is_explained(monkeypatch):
             pair(st.LIF()).run(1.0)
 
 
+@pytest.mark.full
 def test_triton_is_imported_only_when_needed_and_a_broken_one_shows_its_cause(tmp_path):
     (tmp_path / "triton.py").write_text("raise OSError('libcuda is too old')")
     script = f"""

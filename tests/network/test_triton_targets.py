@@ -33,6 +33,7 @@ def kernels_compiled(cases, cache):
     return {kernel for _, _, kernel, _ in rows}
 
 
+@pytest.mark.full
 def test_the_kernels_of_spikes_and_neurons_compile_for_sm80_sm90_and_gfx942(tmp_path):
     assert kernels_compiled(SAMPLE, tmp_path) == EVERY_KERNEL
 

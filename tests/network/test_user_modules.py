@@ -68,6 +68,7 @@ class Tagging(st.Rule):
         return {"tag": state.tag + state.x * state.w, "peak": state.post.v.clamp(max=3), "w": w}
 
 
+@pytest.mark.full_but("1")
 @pytest.mark.parametrize("batch", [1, 3])
 def test_a_users_neuron_synapse_and_rule_run_fused(batch):
     weight = torch.rand(20, 7, dtype=F64)
@@ -104,6 +105,7 @@ class Softmax(st.Neuron):
         return odds / odds.sum(-1, keepdim=True) - torch.rand_like(state.v)
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_a_neuron_may_draw_random_numbers_and_read_its_population():
     net, v = st.Network(), torch.linspace(-1, 1, 19)
@@ -165,6 +167,7 @@ def test_mistakes_in_a_definition_are_explained():
         pair(st.LIF(), rule=Mixed()).run(3.0, {"in": pulses(3, 0)})
 
 
+@pytest.mark.full_but("reference")
 @pytest.mark.usefixtures("backend")
 def test_a_rule_that_makes_a_weight_nan_is_reported():
     class Broken(st.Rule):

@@ -15,6 +15,7 @@ from spiketorch.models import CellType, DvdtCircuit, SlowCurrentCircuit
 UNBOUNDED = {"w_min": -math.inf, "w_max": math.inf}
 
 
+@pytest.mark.full_but("triton-dense-before")
 @pytest.mark.parametrize("order", ["before", "after"])
 @pytest.mark.parametrize("kind", ["dense", pytest.param("convolution", marks=pytest.mark.slow)])
 def test_backends_agree(fused, order, kind):
@@ -76,6 +77,7 @@ def test_a_gated_current_stops_below_its_gate_once_the_window_has_passed(gate, f
     assert_close(v, expected)
 
 
+@pytest.mark.full_but("cpu")
 def test_the_new_synapses_agree(fused):
     net = pair(st.LIF(), weight=0.4, sources=3, targets=5, synapse=st.GatedCurrent(4.0, gate=0.5))
     net.connect("in", "out", weight=0.2, synapse=st.ExactCurrent(2.0, tau_m=10.0, capacitance=1.0))

@@ -47,6 +47,7 @@ def fire_and_learn(times):
     return work
 
 
+@pytest.mark.full_but("cpu-35-5-window2-9.0-None")
 @pytest.mark.parametrize(
     ("channels", "maps", "window", "threshold", "steps"),
     [
@@ -66,6 +67,7 @@ def test_a_convolution_fires_and_learns_alike(fused, channels, maps, window, thr
     assert 0.02 < firing.times.isfinite().double().mean() < 0.6
 
 
+@pytest.mark.full_but("cpu")
 def test_exact_ties_go_the_same_way_in_float32(fused):
     layer = once.Conv2d(2, 100, 2, threshold=1.0, winners=once.Winners(5, 0))
     layer.weight.copy_(torch.randint(3, layer.weight.shape) / 2)
@@ -99,6 +101,7 @@ def test_the_rank_code_is_the_same(fused, dtype):
     assert_close(on(fused, once.RankTimes(40), work), on("reference", once.RankTimes(40), work))
 
 
+@pytest.mark.full_but("cpu-3-5-None-2.0")
 @pytest.mark.parametrize(
     ("classes", "group", "steps", "threshold"),
     [(3, 5, None, 2.0), (2, 1, 4, 3.2), (23, 3, 7, 3.0), (2, 2, 4, 50.0)],
@@ -128,6 +131,7 @@ def test_a_backend_that_cannot_run_says_why(monkeypatch):
         layer(times)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("real", ["fp32", pytest.param("fp64", marks=pytest.mark.slow)])
 def test_the_triton_kernels_compile_for_sm90_and_gfx942(real, tmp_path):
     pytest.importorskip("triton", "3.8")

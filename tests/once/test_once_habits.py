@@ -135,6 +135,7 @@ def test_learning_under_data_parallelism_is_refused(monkeypatch):
         conv()(times())
 
 
+@pytest.mark.full_but("cpu-aot_eager")
 @pytest.mark.parametrize(
     "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
 )

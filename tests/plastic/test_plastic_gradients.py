@@ -23,6 +23,7 @@ def gradients(output, *inputs):
     return torch.autograd.grad((output * weights).sum(), inputs)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("update", ["call", "grad"])
 def test_gradients_are_those_of_the_plain_layers(kind, update, backend):
@@ -49,6 +50,7 @@ def by_hand(layer, x):
     return torch.cat(fired)
 
 
+@pytest.mark.full_but("triton-convolution")
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_pass_thresholds_and_carried_state(kind, fused):
     layer = complete(kind, "call")
@@ -114,6 +116,7 @@ def test_two_layers_may_share_a_neuron_under_carry():
     assert_close(found[1], found[0], **EXACT)
 
 
+@pytest.mark.full
 def test_backpropagation_never_changes_the_rules_weights():
     layer = linear(update="call", bias=True)
     for mode in (True, False):
@@ -192,6 +195,7 @@ def rank_main(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform == "win32", reason="keeps Gloo on a named loopback interface")
 def test_two_ranks_learn_the_weights_of_one_process_on_the_joined_batch(tmp_path):
     expected = [trained(*case) for case in CASES]

@@ -27,6 +27,7 @@ def assert_alike(layer, other, x):
     assert_close(layer.state_dict(), other.state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.full_but("convolution")
 @pytest.mark.parametrize("kind", KINDS)
 def test_copies_and_saved_layers_go_on_alike(kind):
     layer = complete(kind, "step")
@@ -63,6 +64,7 @@ EDITS = {
 }
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("edit", EDITS)
 def test_an_edit_between_calls_takes_effect(edit):
     layer = complete("linear", "step")
@@ -75,6 +77,7 @@ def test_an_edit_between_calls_takes_effect(edit):
     assert not torch.equal(layer.connection.weight, unedited.connection.weight)
 
 
+@pytest.mark.full_but("step-convolution")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("update", ["step", "call", "grad"])
 def test_pruned_synapses_stay_absent(kind, update):
@@ -130,6 +133,7 @@ def test_batches_shapes_and_types_may_change_between_calls():
     assert [maps(spikes(4, 2, 2, n, n)).shape[3] for n in (5, 3, 5)] == [6, 4, 6]
 
 
+@pytest.mark.full_but("call")
 @pytest.mark.parametrize("update", ["step", "call"])
 def test_changes_too_small_for_bfloat16_add_up(update):
     neuron = st.HomeostaticLIF(theta=0.5, theta_plus=2e-4)
@@ -201,6 +205,7 @@ def test_the_measuring_tools_see_it_and_leave_it_unchanged():
         assert torch.equal(model.train()(x), activity.spikes["0"])
 
 
+@pytest.mark.full_but("linear")
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_it_has_learned_goes_to_nir(kind):
     layer = KINDS[kind]()

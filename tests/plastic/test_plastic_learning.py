@@ -46,6 +46,7 @@ def matching_network(layer, x):
     return net
 
 
+@pytest.mark.full_but("Sharp-1-linear")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("batch", [1, 3])
 @pytest.mark.parametrize("rule", [st.PairSTDP, Sharp])
@@ -76,6 +77,7 @@ WINDOWS = {
 }
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("window", WINDOWS)
 def test_frozen_it_is_its_connection_and_then_its_neuron(window, backend):
     layer = convolution(connection=WINDOWS[window]()).eval()
@@ -90,6 +92,7 @@ def test_frozen_it_is_its_connection_and_then_its_neuron(window, backend):
     assert_close(layer.state_dict(), before, atol=0, rtol=0)
 
 
+@pytest.mark.full_but("reference*")
 @pytest.mark.parametrize("window", WINDOWS)
 def test_a_convolutions_summed_update_is_a_correlation(window, backend):
     """With x the presynaptic trace and y the postsynaptic one, Δw = Σ a₊·post·x − a₋·pre·y."""
@@ -108,6 +111,7 @@ def test_a_convolutions_summed_update_is_a_correlation(window, backend):
     assert_close(layer.connection.weight, plain.weight + change, **EXACT)
 
 
+@pytest.mark.full_but("cpu-grad-convolution")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("update", UPDATES)
 def test_backends_agree(kind, update, fused):
@@ -118,6 +122,7 @@ def test_backends_agree(kind, update, fused):
     assert_close(outcome(layer, fused, pieces), expected, **EXACT)
 
 
+@pytest.mark.full_but("cpu-call")
 @pytest.mark.parametrize("update", ["step", "call"])
 def test_backends_agree_on_strides_and_groups(update, fused):
     filters = nn.Conv2d(4, 6, 2, stride=(1, 2), padding=1, groups=2, dilation=(2, 1), bias=False)
@@ -126,6 +131,7 @@ def test_backends_agree_on_strides_and_groups(update, fused):
     assert_close(outcome(layer, fused, pieces), outcome(layer, "reference", pieces), **EXACT)
 
 
+@pytest.mark.full_but("cpu-call-convolution", "triton-call-linear", "triton-step-linear")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("update", ["step", "call"])
 def test_backends_agree_on_a_reward(kind, update, fused):
@@ -136,6 +142,7 @@ def test_backends_agree_on_a_reward(kind, update, fused):
     assert_close(outcome(layer, fused, pieces, reward), expected, **EXACT)
 
 
+@pytest.mark.full
 def test_a_late_reward_strengthens_what_fired_and_no_reward_changes_nothing():
     layer = linear(rule=st.ThreeFactorSTDP(a_minus=0.0))
     x, before = input_for(layer), layer.connection.weight.clone()
@@ -147,6 +154,7 @@ def test_a_late_reward_strengthens_what_fired_and_no_reward_changes_nothing():
     assert (layer.connection.weight > before).any()
 
 
+@pytest.mark.full_but("convolution")
 @pytest.mark.parametrize("kind", KINDS)
 def test_pieces_that_are_carried_equal_the_whole(kind):
     layer = complete(kind, "step")
@@ -154,6 +162,7 @@ def test_pieces_that_are_carried_equal_the_whole(kind):
     assert_close(outcome(layer, "cpu", x.split(1)), outcome(layer, "cpu", [x]), **EXACT)
 
 
+@pytest.mark.full_but("convolution")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_held_call_fires_as_a_frozen_layer_does(kind):
     layer = complete(kind, "call")
@@ -184,6 +193,7 @@ def test_held_weights_are_normalised_as_a_call_begins_if_that_is_due(update):
     assert sums == pytest.approx([3.0, 1.5, 3.0, 1.5])  # Steps 0 and 10 are in calls 0 and 2.
 
 
+@pytest.mark.full_but("sum-linear")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("reduction", ["mean", "sum"])
 def test_eight_copies_of_a_sample_on_any_threads(kind, reduction):
@@ -197,6 +207,7 @@ def test_eight_copies_of_a_sample_on_any_threads(kind, reduction):
         assert_close(eight, one * (8 if reduction == "sum" else 1), **EXACT)
 
 
+@pytest.mark.full_but("linear")
 @pytest.mark.parametrize("kind", KINDS)
 def test_one_step_of_descent_is_the_call_s_update(kind):
     by_call = KINDS[kind](rule=st.PairSTDP(lr_pre=0.05, lr_post=0.05, w_max=0.4), update="call")
@@ -227,6 +238,7 @@ class Jelly(st.Rule):
         return {"w": state.w + state.w * (0.01 * state.x - 0.02 * state.now), "y": state.y + 1}
 
 
+@pytest.mark.full_but("linear")
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_learns_what_spikingjelly_does(kind):
     from spikingjelly.activation_based import layer as layers
@@ -253,6 +265,7 @@ def test_a_neuron_that_never_fires_gives_its_voltage():
     assert not torch.equal(layer.connection.weight, before)
 
 
+@pytest.mark.full_but("False")
 @pytest.mark.parametrize("in_layer", [False, True])
 def test_a_convolution_with_billions_of_synapses_lists_none(in_layer):
     x = spikes(2, 1, 64, 160, 160, chance=1e-3).float()

@@ -252,6 +252,7 @@ def test_a_damaged_study_is_refused_and_left_alone(study, file, old, new, messag
     assert path.read_text() == damaged
 
 
+@pytest.mark.full_but("--resume --seed 1---seed was 0 and is now 1", "-add --resume")
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -76,6 +76,7 @@ def test_failures_are_recorded_and_the_rest_is_reported(tmp_path, capsys):
 signals = pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "sent", ["kill", pytest.param(signal.SIGINT, marks=[pytest.mark.slow, signals])]
 )

@@ -14,10 +14,10 @@ demo: $(INSTALLED)
 	$(BIN)/spiketorch compare
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-full: $(INSTALLED)
-	$(BIN)/pytest -n 2 -m "full and not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "full and not slow"
 
 reproduce: $(INSTALLED)
 	$(BIN)/pytest -m slow -v

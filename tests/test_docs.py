@@ -13,17 +13,7 @@ WITH_EXAMPLES = [
 ]
 
 
-@pytest.mark.full_but(
-    "bayesian-wta.md",
-    "dvdt.md",
-    "events.md",
-    "microcircuit.md",
-    "neurogenesis.md",
-    "pitch.md",
-    "plastic-circuit.md",
-    "rules.md",
-    "training.md",
-)
+@pytest.mark.full_but("README.md", "layers.md", "networks.md")
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_examples_run_without_falling_back(page, tmp_path, monkeypatch):

@@ -25,6 +25,7 @@ COMMANDS = {
 }
 
 
+@pytest.mark.full_but("ei-digits-1")
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_same_command_resumes_to_the_releases_weights(name, tmp_path, monkeypatch):
     (flags, steps_left), steps = COMMANDS[name], []

@@ -150,7 +150,7 @@ def random_network(seed):
     return with_parameters(net)
 
 
-@pytest.mark.full_but("1")
+@pytest.mark.full
 @pytest.mark.usefixtures("_short_tape")
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 30))]
@@ -263,6 +263,7 @@ class Floored(st.LIF):
         return {"v": 0.4 * state.v.clamp(min=0) + 0.3 * state.v.clamp(min=self.rest) + given}
 
 
+@pytest.mark.full
 def test_kinks_and_no_grad_are_as_in_torch():
     x = random_spikes(9, 2, 1, 0.3)
     agree(with_parameters(pair(Floored(), weight=0.4)), {"in": x}, ["out.v"])
@@ -278,6 +279,7 @@ def leaky():
     return net, lambda x: net.run(9.0, {"in": x}, record=["out.v"])["out.v"]
 
 
+@pytest.mark.full
 def test_a_vectorised_jacobian_and_a_checkpointed_first_call():
     (_, run), x = leaky(), random_spikes(9, 1, 1).requires_grad_()
     found = torch.autograd.grad(checkpoint(run, x, use_reentrant=False).sum(), x)[0]

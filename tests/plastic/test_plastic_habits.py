@@ -188,6 +188,7 @@ def test_it_learns_inside_a_compiled_model():
     assert_close(model.state_dict(), twin.state_dict())
 
 
+@pytest.mark.full
 def test_the_measuring_tools_see_it_and_leave_it_unchanged():
     model = nn.Sequential(convolution(inhibition=0.01))
     x, before = input_for(model[0]), copy.deepcopy(model.state_dict())

@@ -154,7 +154,7 @@ def test_a_late_reward_strengthens_what_fired_and_no_reward_changes_nothing():
     assert (layer.connection.weight > before).any()
 
 
-@pytest.mark.full_but("convolution")
+@pytest.mark.full
 @pytest.mark.parametrize("kind", KINDS)
 def test_pieces_that_are_carried_equal_the_whole(kind):
     layer = complete(kind, "step")

@@ -22,6 +22,7 @@ def test_on_cells_answer_a_bright_line_and_off_cells_its_flanks():
     assert not (on * off).any()
 
 
+@pytest.mark.full
 def test_filters_divide_two_orientations_among_themselves():
     net = ConvolutionalSTDP(16, shape=(9, 9), lr=0.003)
 

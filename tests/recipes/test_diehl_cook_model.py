@@ -44,6 +44,7 @@ def test_bad_images_are_refused(net, shape, value):
         net.encode(torch.full(shape, value))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("length", [None, 2350.0])
 def test_a_black_image_is_shown_once_and_evokes_nothing(net, showings, training, length):
@@ -111,6 +112,7 @@ def test_inhibition_lands_two_steps_after_an_excitatory_spike():
     assert (out["exc.v"][:, 0, 1] < -65.1).nonzero()[0] == fired + 2
 
 
+@pytest.mark.full
 def test_reference_and_fused_agree_on_a_fixed_raster(digits):
     torch.manual_seed(0)
     fused = DiehlCook(10, source=st.Input()).double()

@@ -61,6 +61,7 @@ def test_the_least_familiar_image_founds_the_neuron(data):
     assert_close(net.input_weight[2], expected)
 
 
+@pytest.mark.full_but("grown")
 @pytest.mark.parametrize("name", ["grown", "random-births", "fixed"])
 def test_every_network_ends_at_the_same_size_and_labels_shape_no_weight(name, data):
     stream, test = incremental.in_pairs(data.train, 33), data.test[:20]

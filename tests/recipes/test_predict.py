@@ -121,6 +121,7 @@ def test_with_the_runs_own_draws_the_vision_predictor_is_exact(tmp_path, monkeyp
         assert ex.accuracy(predictor(test.inputs), test.labels) == metrics[model]["accuracy"]
 
 
+@pytest.mark.full
 def test_scans_of_the_test_digits_are_read_nearly_as_well(tmp_path, capsys):
     def scanned(image):
         page = Image.new("L", (260, 200))

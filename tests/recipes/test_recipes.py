@@ -40,6 +40,7 @@ def assert_same_model(first, second):
     assert torch.equal(first.predictions, second.predictions)
 
 
+@pytest.mark.full_but("*perceptron*")
 @pytest.mark.parametrize("recipe", SMALL)
 def test_shuffling_test_labels_changes_no_weight_readout_or_prediction(recipe, data):
     labels = data.test.labels[torch.randperm(40, generator=torch.Generator().manual_seed(0))]
@@ -49,6 +50,7 @@ def test_shuffling_test_labels_changes_no_weight_readout_or_prediction(recipe, d
     assert first.metrics["accuracy"] > second.metrics["accuracy"]
 
 
+@pytest.mark.full_but("*perceptron*")
 @pytest.mark.parametrize("recipe", SMALL)
 def test_logging_changes_no_result_and_the_seed_does(recipe, data, tmp_path):
     board = ex.Board(tmp_path)
@@ -59,6 +61,7 @@ def test_logging_changes_no_result_and_the_seed_does(recipe, data, tmp_path):
     assert not torch.equal(logged.fields, other.fields)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("recipe", [diehl_cook, classifier])
 def test_baselines_change_no_result_and_see_no_training(recipe, data):
     config = SMALL[recipe]

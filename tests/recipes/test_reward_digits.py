@@ -104,7 +104,7 @@ def test_a_patch_sees_one_channel_around_its_centre(front):
     assert torch.equal(seen[0, 2, 1, 0], expected)
 
 
-@pytest.mark.parametrize("backend", [pytest.param("reference", marks=pytest.mark.full), "cpu"])
+@pytest.mark.full_but("reference")
 def test_a_verdict_changes_weights_as_the_rule_says_and_only_in_its_classes(backend):
     cached, _ = three_patterns(1)
     lesson = replace(TUNED, reward=1e-4, a_minus=0.004)

@@ -42,6 +42,7 @@ def test_simulate_counts_every_neuron_and_keeps_the_trains_of_some():
     )
 
 
+@pytest.mark.full
 def test_plastic_brunel_saves_what_it_learned(tmp_path):
     result = brunel.main(brunel.Config(out=tmp_path, neurons=1500, duration=300.0, stdp=True))
     net = Brunel(1500, stdp=True)

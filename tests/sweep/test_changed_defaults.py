@@ -23,6 +23,7 @@ NEW = """    gain: float = 5.0
 """
 
 
+@pytest.mark.full
 def test_its_remaining_trials_take_the_former_defaults(tmp_path):
     recipe, out = tmp_path / "recipe.py", tmp_path / "out"
     recipe.write_text(RECIPE.format(fields=OLD))

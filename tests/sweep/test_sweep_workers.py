@@ -134,6 +134,7 @@ def cluster(folder, workers):
         yield json.loads(file.read_text())["address"], *processes
 
 
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform == "win32", reason="counts processes, which a venv doubles there")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     assert sweep(TOY, *GRID, "--workers", 1, "--out", tmp_path / "local") == 0

@@ -54,7 +54,7 @@ def test_plastic_brunel_saves_what_it_learned(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["vogels-abbott", "--duration", "100"], "over the 200 ms"),
+        (["vogels-abbott", "--duration", "100"], "over 200 ms"),
         (["vogels-abbott", "--delay", "0.01"], "under one step"),
         (["vogels-abbott", "--scale", "100000"], "GB of memory"),
         (["brunel", "--neurons", "10"], "at least 1000"),

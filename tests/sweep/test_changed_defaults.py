@@ -1,5 +1,6 @@
 """A sweep that was begun before its recipe's defaults changed goes on with its own."""
 
+import pytest
 from sweep_tools import sweep, trials
 
 RECIPE = """

@@ -57,7 +57,7 @@ def test_a_recipe_runs_as_a_script(recipe, monkeypatch, capsys):
         ("compare --seeds 0", "--seeds must be positive"),
         ("pitch --neurons 5", "--neurons must be at least 15"),
         ("pitch --regimes", "--regimes needs at least one"),
-        ("pitch --backend cpu", "no spiking part"),
+        ("pitch --backend cpu", "no spiking neurons"),
         ("delays --noise nan", "--noise must be from 0 to 1000"),
         ("delays --train-samples 9", "--train-samples must be at least 10"),
     ],

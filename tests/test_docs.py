@@ -7,10 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
-NEEDS_A_RUN_FOLDER = ROOT / "docs/surrogate.md"
-WITH_EXAMPLES = [
-    page for page in PAGES if "```python" in page.read_text("utf-8") and page != NEEDS_A_RUN_FOLDER
-]
+WITH_EXAMPLES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
 @pytest.mark.full_but("README.md", "layers.md", "networks.md")

@@ -63,6 +63,8 @@ def surface():
         config = importlib.import_module(f"spiketorch.recipes.{file.stem}").Config
         flags = {f"--{field.name.replace('_', '-')}" for field in dataclasses.fields(config)}
         found[f"spiketorch {command}"] = flags
+    found |= {f"spiketorch {form.split()[0]}": set() for form in spiketorch_command._COMMANDS}
+    del found["spiketorch RECIPE"]
     for command, parser in {"predict": predict._parser(), "sweep": _flags.parser({})}.items():
         found[f"spiketorch {command}"] = set(parser._option_string_actions)
     return found

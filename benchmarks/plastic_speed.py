@@ -113,7 +113,7 @@ def main() -> None:
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
             for name in list(LAYERS)[:2]:
                 found = (fresh.submit(extra_megabytes, name, *size).result() for size in sizes)
-                rows.append([name, *(f"{megabytes:.0f}" for megabytes in found)])
+                rows.append([name, *(round(megabytes) for megabytes in found)])
         print_table(["Extra MB", *(f"{n} × {steps} steps" for steps, n in sizes)], rows)
         return
     for name in LAYERS:

@@ -69,6 +69,8 @@ class Recipe:
                 )
         except SystemExit:
             raise ValueError(f"{self.source.name}: {_gist(complaint.getvalue())}") from None
+        except ValueError as error:  # An older tyro leaves the config's own checks to its caller.
+            raise ValueError(f"{self.source.name}: {error}") from None
         with st.backend(getattr(config, "backend", None)):
             pass  # refuses an unknown one
         if "score_on" in self.fields and getattr(config, "has_test_data", True):

@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_leaves
 import spiketorch as st
 from spiketorch._core import backend
 
-triton = pytest.importorskip("triton")
+triton = pytest.importorskip("triton", "3.8")
 scan = pytest.importorskip("spiketorch_kernels.gpu.scan")
 once = pytest.importorskip("spiketorch_kernels.gpu.once")
 

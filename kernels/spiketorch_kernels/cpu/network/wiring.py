@@ -113,7 +113,9 @@ def _first_at_least(low: Tensor, high: Tensor, target: Tensor, bound: int) -> Te
     """A binary search in every row at once."""
     while (is_open := low < high).any():
         middle = (low + high) // 2
-        is_below = target[middle.clamp(max=len(target) - 1)].int() < bound
+        # Through NumPy, since PyTorch 2.6 cannot index 16-bit unsigned integers.
+        found = target.numpy()[middle.clamp(max=len(target) - 1).numpy()]
+        is_below = torch.from_numpy(found.astype("int64")) < bound
         low = torch.where(is_open & is_below, middle + 1, low)
         high = torch.where(is_open & ~is_below, middle, high)
     return low

@@ -85,9 +85,11 @@ class Classifier(ABC):
     @abstractmethod
     def _answer(self, rows: Tensor) -> Answer: ...
 
-    def _training(self, rows: Split, count: int, batch_size: int, board: ex.Board) -> ex.Training:
+    def _training(
+        self, rows: Split, count: int, batch_size: int, board: ex.Board, title: str = ""
+    ) -> ex.Training:
         return ex.Training(
-            f"training on {len(rows):,} rows",
+            title or f"training on {len(rows):,} rows",
             rows,
             presentations=count,
             batch_size=batch_size,

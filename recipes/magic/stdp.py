@@ -124,15 +124,8 @@ class DiehlCookClassifier(Voting):
 
     def _fit(self, rows: Split, board: ex.Board) -> dict[str, Any]:
         net, presentations = self.net.train(), PRESENTATIONS_A_NEURON * self.neurons
-        training = ex.Training(
-            f"diehl-cook, {len(rows):,} images",  # stopped runs resume under this title
-            rows,
-            presentations=presentations,
-            batch_size=ROWS_A_RUN,
-            seed=self.config.seed,
-            weights=self.weights,
-            board=board,
-        )
+        title = f"diehl-cook, {len(rows):,} images"  # stopped runs resume under this title
+        training = self._training(rows, presentations, ROWS_A_RUN, board, title)
         rule = net.projections["pixels->exc"].rule
         base = {name: getattr(rule, name) for name in ("lr_pre", "lr_post")}
         theta = net.get_buffer("populations.exc.neuron.theta")

@@ -235,6 +235,11 @@ class Projection:
         return len(self.synapses.target) if self.synapses else self.weights
 
     @property
+    def lies_as_matrix(self) -> bool:
+        """Whether the weight from source j to target i is number j·targets + i."""
+        return self.is_matrix or self.layout in ("dense", "all_but_self")
+
+    @property
     def defers(self) -> bool:
         """Whether even one sample's updates must be summed apart from the weights."""
         return self.holds or self.filters is not None

@@ -14,15 +14,11 @@ from spiketorch_kernels.network.description import Projection
 from spiketorch_kernels.network.ticks import middle_code
 
 
-def _is_matrix(projection: Projection) -> bool:
-    return projection.is_matrix or projection.layout in ("dense", "all_but_self")
-
-
 def watches_changes(projection: Projection) -> bool:
     """Whether to sum only the weights that the rule has changed. At 6,400 targets, summing them
     all took an eighth of the time."""
     has_other_writers = projection.drift is not None or projection.is_tied
-    return _is_matrix(projection) and projection.norm_term is not None and not has_other_writers
+    return projection.lies_as_matrix and projection.norm_term is not None and not has_other_writers
 
 
 def changed(code: Writer) -> str:
@@ -62,7 +58,7 @@ def _by_filter(code: Writer) -> None:
 
 def _stale_sites(code: Writer) -> Iterator[Site]:
     """All weights, or of a matrix those onto the first `stale` vectors of targets in that list."""
-    if _is_matrix(code.projection):
+    if code.projection.lies_as_matrix:
         with code.block(f"for axon in range({code.pre.size})"):
             yield from matrix_row(code, only=(code.own.stale, "stale"))
     else:

@@ -18,8 +18,7 @@ def is_numbered(projection: Projection) -> bool:
 
 def has_columns(projection: Projection) -> bool:
     """Whether the weights of a target, or of a filter, are a column of one matrix."""
-    is_matrix = projection.is_matrix or projection.layout in ("dense", "all_but_self")
-    return is_matrix or projection.filters is not None
+    return projection.lies_as_matrix or projection.filters is not None
 
 
 def row_length(projection: Projection, direction: Direction) -> int:
